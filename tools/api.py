@@ -1,13 +1,13 @@
 """Starloop's public Python interface. Nothing else in the package is."""
 
 from starloop.bus.errors import InputError, RunError
-from starloop.tools.formats.arrays import read_topic
-from starloop.tools.ground.align.estimate import Alignment, estimate_alignment
-from starloop.tools.ground.measurements.samples import Attitudes, Directions, Fields, Rates
-from starloop.tools.ground.precision.directions import direction_precision
-from starloop.tools.ground.precision.quaternions import quaternion_precision
-from starloop.tools.ground.precision.taste import star_losses, star_precision
-from starloop.tools.ground.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
+from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Fields, Rates
+from starloop.tools.analysis.precision.directions import direction_precision
+from starloop.tools.analysis.precision.quaternions import quaternion_precision
+from starloop.tools.analysis.precision.taste import star_losses, star_precision
+from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.files.arrays import read_topic
 from starloop.tools.launch.driver import Run
 
 __all__ = [

@@ -12,8 +12,8 @@ from typing import Final, NamedTuple
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Record, padded_record_type, routine
-from starloop.fsw.maths.lanes import WIDTH, load, plus_scaled, scaled, store
 from starloop.fsw.maths.linear import Mat, Vec
+from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
 
 MAX_STATES: Final = 56
 BIAS: Final = 3

@@ -9,11 +9,11 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.environment.ephemeris import FIELD, SUN, Ephemeris
 from starloop.fsw.estimator.memory import COMMAND, DISABLE, ENABLE, INPUT, RESET
 from starloop.fsw.estimator.rows import columns_of
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.fsw.world.ephemeris import FIELD, SUN, Ephemeris
 
 AT: Final = columns_of(INPUT)
 ROW_WIDTH: Final = INPUT.itemsize // 8

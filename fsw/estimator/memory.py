@@ -11,7 +11,7 @@ from starloop.fsw.estimator.filter import FILTER, MAX_STATES
 from starloop.fsw.estimator.gyro import TRACK
 from starloop.fsw.estimator.measurements import MEASUREMENT, SENSOR
 from starloop.fsw.maths.jit import padded_record_type, record_type
-from starloop.fsw.maths.lanes import WIDTH
+from starloop.fsw.maths.simd import WIDTH
 from starloop.fsw.scenario.model import MAX_SENSORS
 
 # Limits of one call of the kernel.

@@ -11,7 +11,7 @@ from starloop.fsw.estimator.filter import MAX_STATES, absorb
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Record, record_type, routine
-from starloop.fsw.maths.lanes import WIDTH, load, plus_scaled, scaled, store
+from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
 
 # Each matrix has one more row than a filter can have states. Its row n carries the mean along.
 _SQUARE: Final = (float, (MAX_STATES, MAX_STATES))

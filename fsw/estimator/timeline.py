@@ -12,7 +12,7 @@ from starloop.fsw.estimator.fusion import advance, fuse
 from starloop.fsw.estimator.memory import DUPLICATE, LATE, WAITING, WAYPOINT
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.jit import Record, routine
-from starloop.fsw.maths.lanes import WIDTH, load, store
+from starloop.fsw.maths.simd import WIDTH, load, store
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 # Between measurements, empty entries this far apart keep the way back short.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch
-from starloop.fsw.emulators.factory import make_sensor, make_world
+from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.scenario import parse_scenario
 
 MOUNT = [0.1, -0.5, 0.3, 0.8]

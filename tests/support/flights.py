@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
 from starloop.bus.recording import Recorder
-from starloop.fsw.emulators.factory import make_sensor
+from starloop.fsw.devices.factory import make_sensor
 from starloop.fsw.scenario import load_scenario
-from starloop.tools.papers.figures import fly
+from starloop.tools.validation.papers.figures import fly
 
 
 def flight_of(*settings, name="demo", estimate=False):

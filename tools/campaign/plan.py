@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from starloop.bus.errors import InputError, suggest
-from starloop.fsw.emulators.noise import stream
+from starloop.fsw.maths.noise import stream
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.scenario.loading import parse_value, read_tables
 from starloop.tools.simulation.chain import refuse_external

@@ -6,12 +6,12 @@ from typing import Any, Final
 
 import numpy as np
 
+from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.pages.chart import GREY, TIME, Chart, colour
+from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.campaign import tables
 from starloop.tools.campaign.plan import as_text
 from starloop.tools.campaign.trial import METRICS
-from starloop.tools.pages import page
-from starloop.tools.pages.chart import GREY, TIME, Chart, colour
-from starloop.tools.scoring.summary import figure
 
 _CASES_SHOWN: Final = 24
 _RUNS_SHOWN: Final = 1000

@@ -4,11 +4,11 @@ import csv
 from pathlib import Path
 from typing import Any, Final
 
+from starloop.tools.analysis.scoring.summary import Table, figure, percent, printable, table
 from starloop.tools.campaign.ensemble import PERCENTILES
 from starloop.tools.campaign.plan import as_settings, as_text
 from starloop.tools.campaign.trial import METRICS
-from starloop.tools.formats.exporting.tables import as_spreadsheet_text
-from starloop.tools.scoring.summary import Table, figure, percent, printable, table
+from starloop.tools.files.exporting.tables import as_spreadsheet_text
 
 LABELS: Final = {
     "attitude_error_rms_arcsec": "RMS error (″)",

@@ -8,8 +8,8 @@ import numpy as np
 
 from starloop.bus.errors import InputError, RunError
 from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.campaign.plan import Run
-from starloop.tools.scoring.scorer import Scorer
 from starloop.tools.simulation.chain import simulate
 
 METRICS: Final = (

@@ -8,12 +8,12 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.flight import load_flight
 from starloop.tools.cli import options
-from starloop.tools.formats.output import check_output, replacing
-from starloop.tools.ground.flight import load_flight
+from starloop.tools.files.output import check_output, replacing
 
 if TYPE_CHECKING:
-    from starloop.tools.ground.align.fit import Method
+    from starloop.tools.analysis.align.fit import Method
 
 
 @click.command()
@@ -60,8 +60,8 @@ def command(
         check_output(out, force, [path])
     flight = load_flight(path, settings, duration, (), source)
 
-    from starloop.tools.ground.align.corrected import corrected_scenario, to_toml
-    from starloop.tools.ground.align.summary import align_flight, describe, summarise
+    from starloop.tools.analysis.align.corrected import corrected_scenario, to_toml
+    from starloop.tools.analysis.align.summary import align_flight, describe, summarise
 
     try:
         alignment = align_flight(flight, method, prelaunch_sigma * ARCSEC)

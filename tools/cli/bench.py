@@ -14,8 +14,8 @@ from rich.table import Table
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.tools.bench.result import Result
 from starloop.tools.cli import options
+from starloop.tools.validation.bench.result import Result
 
 # Each row, and the module and function that measure it.
 _ROWS: Final = {
@@ -51,14 +51,16 @@ def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
     if soak:
         if find_spec("psutil") is None:
             raise InputError(f"--soak needs psutil: {_INSTALL}")
-        options.print_json(importlib.import_module("starloop.tools.bench.live").soak(soak))
+        options.print_json(
+            importlib.import_module("starloop.tools.validation.bench.live").soak(soak)
+        )
         return
     results: dict[str, Result] = {}
     for name in names or _ROWS:
         log.info("measuring", row=name)
         module, function = _ROWS[name]
         results[name] = getattr(
-            importlib.import_module(f"starloop.tools.bench.{module}"), function
+            importlib.import_module(f"starloop.tools.validation.bench.{module}"), function
         )()
     if any(result.peer_us is None for result in results.values()):
         log.warning(f"some peers are not installed: {_INSTALL}")

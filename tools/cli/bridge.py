@@ -13,6 +13,7 @@ from starloop.bus.log import log
 from starloop.bus.security import ClientKeys
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
+from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.links import layout
 from starloop.tools.links.bridge import Bridge, Downlink
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, MAX_BYTES
@@ -23,7 +24,6 @@ from starloop.tools.links.ports import (
     SerialPort,
     UdpPort,
 )
-from starloop.tools.recordings.topics import choose_topics
 
 _POSITIVE = click.FloatRange(0, min_open=True)
 

@@ -9,7 +9,7 @@ import click
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.tools.cli import options
-from starloop.tools.formats.output import replacing
+from starloop.tools.files.output import replacing
 
 
 @click.command()

@@ -39,7 +39,7 @@ def command(
     overrides = options.overrides(settings, duration, seed)
     scenarios = {source: load_scenario(source, overrides) for source in sources or _SHIPPED}
 
-    from starloop.tools.simulation.comparison import VARIANTS, each_seed, pooled, scored_from_s
+    from starloop.tools.validation.comparison import VARIANTS, each_seed, pooled, scored_from_s
 
     results = {}
     for source, scenario in scenarios.items():

@@ -7,8 +7,8 @@ import click
 
 from starloop.bus.recording import Recording
 from starloop.tools.cli import options
-from starloop.tools.recordings.diff import compare, describe, reproducible_topics
-from starloop.tools.recordings.topics import choose_topics
+from starloop.tools.files.recordings.diff import compare, describe, reproducible_topics
+from starloop.tools.files.recordings.topics import choose_topics
 
 
 @click.command()

@@ -9,8 +9,8 @@ import click
 from starloop.bus.security import ClientKeys
 from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
 from starloop.tools.cli import options
-from starloop.tools.display.guard import Guard
-from starloop.tools.display.web import DEFAULT_PORT, serve
+from starloop.tools.console.guard import Guard
+from starloop.tools.console.web import DEFAULT_PORT, serve
 
 
 @click.command()

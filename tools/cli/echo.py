@@ -17,9 +17,9 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
 from starloop.bus.messages import KINDS, Message
 from starloop.bus.security import ClientKeys
+from starloop.tools.analysis.scoring.summary import figure, printable, table
 from starloop.tools.cli import options
-from starloop.tools.recordings.topics import names_topic
-from starloop.tools.scoring.summary import figure, printable, table
+from starloop.tools.files.recordings.topics import names_topic
 
 _TABLE_PERIOD_S: Final = 2.0
 

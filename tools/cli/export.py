@@ -54,11 +54,11 @@ def command(
     and the whole recording to .mcap with JSON messages, for Foxglove.
     """
     from starloop.bus.recording import Recording
-    from starloop.tools.formats.exporting import ephemeris, json_files, tables
-    from starloop.tools.formats.exporting.source import Source
-    from starloop.tools.formats.output import check_output, replacing
+    from starloop.tools.files.exporting import ephemeris, json_files, tables
+    from starloop.tools.files.exporting.source import Source
+    from starloop.tools.files.output import check_output, replacing
+    from starloop.tools.files.recordings.topics import choose_topics
     from starloop.tools.progress import progress
-    from starloop.tools.recordings.topics import choose_topics
 
     form = form or out.suffix[1:].lower().replace("ndjson", "jsonl")
     if form not in _FORMATS:

@@ -51,8 +51,8 @@ def command(
     from starloop.bus.log import log
     from starloop.fsw.scenario import load_scenario
     from starloop.fsw.scenario.data import DataFile
-    from starloop.tools.formats.importing.importer import import_files
-    from starloop.tools.formats.output import check_output
+    from starloop.tools.files.importing.importer import import_files
+    from starloop.tools.files.output import check_output
 
     scenario = load_scenario(source, options.overrides(settings, None, seed))
     files = _files(data, [*scenario.sensors, "truth"])

@@ -6,7 +6,7 @@ import click
 
 from starloop.bus.recording import Recording
 from starloop.tools.cli import options
-from starloop.tools.recordings.info import describe, summarise
+from starloop.tools.files.recordings.info import describe, summarise
 
 
 @click.command()

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Final
 import click
 import numpy as np
 
+from starloop.tools.analysis.scoring.summary import table
 from starloop.tools.cli import options
 from starloop.tools.progress import progress
-from starloop.tools.scoring.summary import table
 
 if TYPE_CHECKING:
-    from starloop.tools.papers.figures import Figure
+    from starloop.tools.validation.papers.figures import Figure
 
 # Each is the `reproduce` of the module of that name.
 _PAPERS: Final = {
@@ -35,7 +35,7 @@ def command(papers: tuple[str, ...], quick: bool, seed: int | None, as_json: boo
     """
     found: dict[str, list[Figure]] = {}
     for name in dict.fromkeys(papers or _PAPERS):
-        paper = importlib.import_module(f"starloop.tools.papers.{name}")
+        paper = importlib.import_module(f"starloop.tools.validation.papers.{name}")
         with progress(name) as done:
             found[name] = paper.reproduce(1 if seed is None else seed, 0.1 if quick else 1.0, done)
     passed = all(figure.agrees for figures in found.values() for figure in figures)

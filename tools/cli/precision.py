@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import click
 
 from starloop.bus.errors import InputError
+from starloop.tools.analysis.flight import load_flight
 from starloop.tools.cli import options
-from starloop.tools.ground.flight import load_flight
 
 if TYPE_CHECKING:
-    from starloop.tools.ground.precision.summary import Source
+    from starloop.tools.analysis.precision.summary import Source
 
 
 @click.command()
@@ -39,7 +39,7 @@ def command(
     """
     flight = load_flight(path, settings, duration, (), source)
 
-    from starloop.tools.ground.precision.summary import describe, flight_precision
+    from starloop.tools.analysis.precision.summary import describe, flight_precision
 
     result = flight_precision(flight, basis)
     if not result["sensors"]:

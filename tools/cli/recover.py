@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from starloop.tools.cli import options
-from starloop.tools.recordings.recover import recover
+from starloop.tools.files.recordings.recover import recover
 
 
 @click.command()

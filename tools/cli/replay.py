@@ -13,15 +13,15 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.recording import Recorder, Recording, check_writable
 from starloop.fsw.scenario import Scenario
+from starloop.tools.analysis.scoring.summary import print_summary
 from starloop.tools.cli import options
-from starloop.tools.display.server import console
+from starloop.tools.console.server import console
+from starloop.tools.files.recordings.origin import scenario_for
+from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.progress import progress
-from starloop.tools.recordings.origin import scenario_for
-from starloop.tools.recordings.topics import choose_topics
 from starloop.tools.replay.outlet import Outlet
 from starloop.tools.replay.player import Player, Programme
 from starloop.tools.replay.sources import OWN_TOPICS, choose_span, window
-from starloop.tools.scoring.summary import print_summary
 
 if TYPE_CHECKING:
     from starloop.tools.replay.estimation import Estimation

@@ -7,11 +7,11 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recording
+from starloop.tools.analysis.flight import load_flight
+from starloop.tools.analysis.scoring.summary import printable
 from starloop.tools.cli import options
-from starloop.tools.formats.output import check_output, replacing
-from starloop.tools.ground.flight import load_flight
+from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
-from starloop.tools.scoring.summary import printable
 
 _NOT_SHOWN: Final = ("consumed", "environment", "torque", "command", "clock", "ack", "scenario")
 
@@ -40,7 +40,7 @@ def command(
     if not flight.topics:
         raise InputError(f"{path}: there are no messages to report on")
 
-    from starloop.tools.report.document import write_report
+    from starloop.tools.analysis.report.document import write_report
 
     with replacing(out) as draft:
         result = write_report(flight, draft, path.name, recording.truncated)

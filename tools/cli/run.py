@@ -7,7 +7,7 @@ import click
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.security import Access
-from starloop.fsw.processes.system import Tuning
+from starloop.fsw.runtime.system import Tuning
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
 from starloop.tools.cli.verdict import check_outputs, conclude

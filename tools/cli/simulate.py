@@ -38,7 +38,7 @@ def command(
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
     check_outputs(out, junit, force)
 
-    from starloop.tools.scoring.scorer import Scorer
+    from starloop.tools.analysis.scoring.scorer import Scorer
     from starloop.tools.simulation.chain import simulate
 
     blocks, scorer = simulate(scenario), Scorer(scenario)

@@ -10,15 +10,15 @@ import numpy as np
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recorder
 from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.flight import load_flight
+from starloop.tools.analysis.scoring.summary import figure, percent, table
 from starloop.tools.cli import options
-from starloop.tools.formats.output import check_output, replacing
-from starloop.tools.ground.flight import load_flight
+from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
-from starloop.tools.scoring.summary import figure, percent, table
 
 if TYPE_CHECKING:
-    from starloop.tools.ground.smooth.passes import Smoothed
-    from starloop.tools.ground.smooth.prior import States
+    from starloop.tools.analysis.smooth.passes import Smoothed
+    from starloop.tools.analysis.smooth.prior import States
 
 _MESSAGES_A_WRITE: Final = 1000
 
@@ -52,7 +52,7 @@ def command(
     with progress("smoothing") as done:
         flight = load_flight(path, settings, duration, (), source, lambda part: done(0.3 * part))
 
-        from starloop.tools.ground.smooth.smoother import as_batch, smooth_flight
+        from starloop.tools.analysis.smooth.smoother import as_batch, smooth_flight
 
         try:
             smoothed = smooth_flight(flight, states, lambda part: done(0.3 + 0.2 * part))

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 from starloop.bus.errors import InputError
 from starloop.bus.recording import check_writable
+from starloop.tools.analysis.scoring.summary import print_summary, write_junit
 from starloop.tools.cli.options import print_json
-from starloop.tools.scoring.summary import print_summary, write_junit
 
 
 def check_outputs(out: Path | None, junit: Path | None, force: bool) -> None:

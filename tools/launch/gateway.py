@@ -9,12 +9,12 @@ from typing import Any, Final
 from starloop.bus.codec import pack, unpack
 from starloop.bus.log import log
 from starloop.bus.messages import Message
-from starloop.fsw.processes.bodies import bundled, contents
-from starloop.fsw.processes.link import PARCEL, SAY, Link
-from starloop.fsw.processes.table import LAUNCHER, Plan
+from starloop.fsw.runtime.bodies import bundled, contents
+from starloop.fsw.runtime.link import PARCEL, SAY, Link
+from starloop.fsw.runtime.table import LAUNCHER, Plan
+from starloop.tools.analysis.scoring.summary import printable
 from starloop.tools.launch.ports import Ports
 from starloop.tools.launch.watch import Watch
-from starloop.tools.scoring.summary import printable
 
 # The terminal shows one event of a name and source in this time; the bus has them all.
 _LOG_GAP_S: Final = 2.0

@@ -13,10 +13,10 @@ from starloop.bus.codec import MalformedError, unpack
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
 from starloop.bus.sockets import readable
-from starloop.fsw.processes.link import DONE, TO
-from starloop.fsw.processes.meter import Meter
-from starloop.fsw.processes.table import LAUNCHER, Plan
-from starloop.fsw.processes.worker import HEALTH_S, HEARTBEAT_S
+from starloop.fsw.runtime.link import DONE, TO
+from starloop.fsw.runtime.meter import Meter
+from starloop.fsw.runtime.table import LAUNCHER, Plan
+from starloop.fsw.runtime.worker import HEALTH_S, HEARTBEAT_S
 from starloop.tools.launch.commands import Commander
 from starloop.tools.launch.gateway import Gateway
 from starloop.tools.launch.intake import Intake, RefusedCommandError

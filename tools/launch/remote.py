@@ -16,8 +16,8 @@ from starloop.bus.log import log
 from starloop.bus.messages import SENSOR_KINDS, Message
 from starloop.bus.recording import Recorder
 from starloop.fsw.component import Component
-from starloop.fsw.processes.logger import FLUSH_S
-from starloop.fsw.processes.stepped import make_component
+from starloop.fsw.runtime.logger import FLUSH_S
+from starloop.fsw.runtime.stepped import make_component
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.launch.cues import cue_of
 

@@ -14,11 +14,11 @@ import zmq
 
 from starloop.bus.log import log
 from starloop.bus.security import Access
-from starloop.fsw.processes.logger import parts_of
-from starloop.fsw.processes.system import Tuning
-from starloop.fsw.processes.table import Plan
+from starloop.fsw.runtime.logger import parts_of
+from starloop.fsw.runtime.system import Tuning
+from starloop.fsw.runtime.table import Plan
 from starloop.fsw.scenario import Scenario
-from starloop.tools.display.server import console
+from starloop.tools.console.server import console
 from starloop.tools.launch.folder import socket_folder
 from starloop.tools.launch.launcher import Conduct, Launcher
 from starloop.tools.launch.ports import Ports

@@ -7,7 +7,7 @@ from typing import Final
 
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
-from starloop.fsw.processes.table import Plan
+from starloop.fsw.runtime.table import Plan
 from starloop.tools.launch.gateway import Gateway
 from starloop.tools.launch.supervisor import Supervisor
 from starloop.tools.launch.timekeeper import CLOCK_S, Blocks

@@ -5,9 +5,9 @@ import math
 import time
 from typing import Final
 
-from starloop.fsw.processes.clock import ROUNDING_S, Clock
-from starloop.fsw.processes.link import CLOCK, DONE
-from starloop.fsw.processes.table import LAUNCHER, Plan
+from starloop.fsw.runtime.clock import ROUNDING_S, Clock
+from starloop.fsw.runtime.link import CLOCK, DONE
+from starloop.fsw.runtime.table import LAUNCHER, Plan
 from starloop.tools.launch.gateway import Gateway
 from starloop.tools.launch.supervisor import Supervisor
 

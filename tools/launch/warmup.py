@@ -9,9 +9,9 @@ from functools import partial
 from numba.core import event
 
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.processes.system import become_child, drop_inherited_files
+from starloop.fsw.runtime.system import become_child, drop_inherited_files
 from starloop.fsw.scenario import Scenario
-from starloop.tools.scoring.scorer import Scorer
+from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.simulation.chain import simulate
 
 

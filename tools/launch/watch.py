@@ -12,11 +12,11 @@ from starloop.bus.codec import unpack
 from starloop.bus.columns import decode_columns
 from starloop.bus.log import log
 from starloop.bus.messages import SENSOR_KINDS, Message
-from starloop.fsw.processes.meter import TOTALS
+from starloop.fsw.runtime.meter import TOTALS
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
-from starloop.tools.scoring.scorer import Scorer
-from starloop.tools.scoring.summary import figure, printable
+from starloop.tools.analysis.scoring.scorer import Scorer
+from starloop.tools.analysis.scoring.summary import figure, printable
 
 _SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health", *SENSOR_KINDS)
 _LOG_PERIOD_S: Final = 2.0

@@ -17,10 +17,10 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.scenario import Scenario, parse_scenario
+from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.links.layout import NOT_CARRIED, assign_apids, layout_for
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, Packets, is_telecommand, split
 from starloop.tools.links.ports import Port
-from starloop.tools.recordings.topics import choose_topics
 
 COUNTS: Final = ("sent", "trimmed", "dropped", "received", "corrupt", "malformed", "refused")
 # Each of these is news in itself, or is waited for in lockstep.

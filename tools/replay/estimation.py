@@ -16,7 +16,7 @@ from starloop.bus.recording import Entry, Recording
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.recordings.origin import recorded_scenario
+from starloop.tools.files.recordings.origin import recorded_scenario
 from starloop.tools.replay.feeds import Feed, Step, obstacle
 from starloop.tools.replay.score import Score
 from starloop.tools.replay.sources import window

@@ -8,8 +8,8 @@ from starloop.bus.batch import Batch
 from starloop.bus.messages import Message
 from starloop.bus.recording import Recording
 from starloop.fsw.scenario import Scenario
+from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.replay.feeds import Step
-from starloop.tools.scoring.scorer import Scorer
 
 _COUNTED: Final = ("t", "valid", "taste", "n_stars")
 

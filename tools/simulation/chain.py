@@ -8,7 +8,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
 from starloop.bus.messages import Message
 from starloop.fsw.component import Component
-from starloop.fsw.emulators.factory import make_sensor, make_world
+from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.scenario import Scenario
 
 # Long enough to hide Python's share, short enough to stay in the processor's cache.

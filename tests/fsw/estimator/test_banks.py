@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.units import ARCSEC
 from starloop.tools.simulation.chain import simulate
-from starloop.tools.simulation.comparison import each_seed, pooled
+from starloop.tools.validation.comparison import each_seed, pooled
 
 IDENTIFYING = "imm, identify_noise"
 

@@ -5,7 +5,7 @@ import pytest
 from estimation import Run, shipped
 from scipy.stats import binom, chi2, norm
 
-from starloop.fsw.emulators.factory import make_sensor
+from starloop.fsw.devices.factory import make_sensor
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.units import ARCSEC
 

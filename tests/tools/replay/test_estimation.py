@@ -14,7 +14,7 @@ from starloop.bus.codec import unpack
 from starloop.bus.recording import Recorder, Recording
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.api import read_topic
-from starloop.tools.recordings.origin import recorded_scenario
+from starloop.tools.files.recordings.origin import recorded_scenario
 from starloop.tools.replay.estimation import Estimation
 
 FAULTS = """faults=[

@@ -1,0 +1,125 @@
+"""The gyro emulator."""
+
+import math
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Batch, Floats
+from starloop.fsw.devices.sensor import Emulator, effect_at
+from starloop.fsw.maths import linear as la
+from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.jit import Records, kernel, record_type
+from starloop.fsw.maths.noise import Noise, drawn
+from starloop.fsw.scenario import Scenario
+from starloop.fsw.scenario.sensors import Gyro
+from starloop.fsw.units import DEG, DEG_PER_H, PPM, URAD
+
+# `errors` and their `steps` per sample: bias, scale factors, then xy, xz, yz, yx, zx, zy.
+_GYRO: Final = record_type(
+    dt=float,
+    mount=(float, 4),
+    errors=(float, 12),
+    steps=(float, 12),
+    white=(float, 3),
+    quantum=float,
+    limit=float,
+    last_q=(float, 4),
+    carry=(float, 3),
+)
+_SENSING_AXES: Final = (0, 0, 1, 1, 2, 2)
+
+
+class GyroEmulator(Emulator):
+    """`true_errors` has `bias`, `scale` and `misalignment`."""
+
+    _span = 1
+
+    def __init__(self, scenario: Scenario, name: str, gyro: Gyro, start_s: float) -> None:
+        super().__init__(scenario, name, start_s)
+        sigma_urad = tuple(gyro.misalignment_sigma_urad[axis] for axis in _SENSING_AXES)
+        priors = {
+            "bias": (gyro.bias_deg_per_h, gyro.bias_sigma_deg_per_h, gyro.true_bias_deg_per_h),
+            "scale": (gyro.scale_ppm, gyro.scale_sigma_ppm, gyro.true_scale_ppm),
+            "misalignment": (gyro.misalignment_urad, sigma_urad, gyro.true_misalignment_urad),
+        }
+        for (error, prior), unit in zip(priors.items(), (DEG_PER_H, PPM, URAD), strict=True):
+            self.true_errors[error] = drawn(self._stream(error), *prior) * unit
+
+        self._dt = dt = 1 / gyro.rate_hz
+        arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
+        scale_walk = np.array(gyro.scale_walk_ppm_per_sqrt_s) * PPM
+        misalignment_walk = np.full(6, gyro.misalignment_walk_urad_per_sqrt_s * URAD)
+        self._state = np.zeros(1, _GYRO)
+        state = self._state[0]
+        state["dt"], state["mount"] = dt, self._mount
+        state["errors"] = np.concatenate(list(self.true_errors.values()))
+        state["steps"] = np.concatenate([rrw, scale_walk, misalignment_walk]) * math.sqrt(dt)
+        # The second term is what the bias does within a sample, beyond the mean of its two ends.
+        state["white"] = np.sqrt(arw**2 / dt + rrw**2 * dt / 12)
+        state["quantum"] = gyro.quantisation_urad * URAD
+        state["limit"] = (gyro.saturation_deg_per_s or math.inf) * DEG
+
+        self._white = self._white_noise(3)
+        self._bias_walk = Noise(self._stream("bias_walk"), 3)
+        wanders = scale_walk.any() or misalignment_walk.any()
+        self._matrix_walk = Noise(self._stream("matrix_walk"), 9 if wanders else 0)
+
+    @property
+    def current_errors(self) -> dict[str, Floats]:
+        """`true_errors` as they have wandered by the last sample, without any fault."""
+        parts = np.split(self._state["errors"][0].copy(), [3, 6])
+        return dict(zip(self.true_errors, parts, strict=True))
+
+    def _start(self) -> None:
+        state, before = self._state[0], self._cadence.index - 1
+        q, _ = self._truth.sample(np.array([self._cadence.time(before)]), self._reach_s)
+        state["last_q"] = q[0]
+        if self._start_s:
+            walked = np.concatenate([self._bias_walk.skip(before), self._matrix_walk.skip(before)])
+            state["errors"][: len(walked)] += state["steps"][: len(walked)] * walked
+
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+        n = len(times)
+        dt, valid = np.empty(n), np.empty(n, bool)
+        dt.fill(self._dt)
+        valid.fill(True)
+        white, bias_walk = self._white.take(n), self._bias_walk.take(n)
+        _measure(self._state, q, effects, white, bias_walk, self._matrix_walk.take(n), rate)
+        return Batch(self.topic, {"t": times, "valid": valid, "dt": dt, "rate": rate})
+
+
+@kernel
+def _measure(
+    gyros: Records,
+    attitudes: Floats,
+    effects: Records,
+    white: Floats,
+    bias_walk: Floats,
+    matrix_walk: Floats,
+    out: Floats,
+) -> None:
+    """Lam and Crassidis eq. 7, averaged over each sample: (I + S) ω + bias + noise."""
+    gyro = gyros[0]
+    e = gyro.errors
+    for i in range(len(attitudes)):
+        effect, q = effect_at(effects, i), rot.quat(attitudes[i])
+        mount = rot.misaligned(rot.quat(gyro.mount), la.vec(effect.misalignment))
+        turn = la.apply(rot.matrix(mount), rot.difference(q, rot.quat(gyro.last_q)))
+        rot.put_quat(gyro.last_q, q)
+        omega = la.scale(turn, 1.0 / gyro.dt)
+        coupled = la.apply(((e[3], e[6], e[7]), (e[9], e[4], e[8]), (e[10], e[11], e[5])), omega)
+        sensed = la.add(la.add(omega, coupled), la.times(la.vec(effect.scale), omega))
+        limit = min(gyro.limit, effect.limit)
+        for axis in range(3):
+            step = gyro.steps[axis] * bias_walk[i, axis]
+            noise = gyro.white[axis] * effect.noise * white[i, axis]
+            rate = sensed[axis] + e[axis] + 0.5 * step + effect.offset[axis] + noise
+            e[axis] += step
+            if gyro.quantum > 0:
+                angle = rate * gyro.dt + gyro.carry[axis]
+                counted = np.rint(angle / gyro.quantum) * gyro.quantum
+                rate, gyro.carry[axis] = counted / gyro.dt, angle - counted
+            out[i, axis] = min(max(rate, -limit), limit)
+        for k in range(matrix_walk.shape[1]):
+            e[3 + k] += gyro.steps[3 + k] * matrix_walk[i, k]

@@ -1,1 +1,0 @@
-"""The orbit, the Sun, the geomagnetic field and the stars."""

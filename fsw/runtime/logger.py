@@ -1,0 +1,114 @@
+"""The process that records every topic."""
+
+import errno
+import itertools
+import math
+import os
+import shutil
+import signal
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Final
+
+from starloop.bus.codec import pack, unpack
+from starloop.bus.recording import Recorder
+from starloop.fsw.runtime.bodies import contents, unbundled
+from starloop.fsw.runtime.link import PARCEL
+from starloop.fsw.runtime.worker import Welcome, Worker
+
+FLUSH_S: Final = 0.2
+_QUIET_S: Final = 0.1
+
+
+class Logger(Worker):
+    """It closes the recording when the launcher says so, on SIGTERM, and when the launcher dies."""
+
+    _recorder: Recorder | None = None
+    _early_failure: OSError | None = None
+    _flush_at = _work_s = 0.0
+
+    def start(self, welcome: Welcome) -> None:
+        assert self.plan.out
+        path = _next_part(self.plan.out) if welcome.restarts else self.plan.out
+        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "running", False))
+        try:
+            self._recorder = Recorder(path, self.plan.scenario.header(), force=not welcome.restarts)
+        except OSError as error:
+            # Nobody listens yet; the first flush tells.
+            self._early_failure = error
+
+    def run(self) -> None:
+        try:
+            super().run()
+            while self.done < math.inf and (received := self.link.receive(_QUIET_S)):
+                if received[0] == PARCEL:
+                    self.take(*received)
+                if time.monotonic() > self._flush_at + FLUSH_S:
+                    break
+        finally:
+            if os.getppid() != self.parent:
+                shutil.rmtree(self.plan.folder, ignore_errors=True)
+            self._close()
+
+    def take(self, topic: str, body: bytes) -> None:
+        began, (horizon, bodies) = time.monotonic(), unbundled(body)
+        if self._recorder:
+            try:
+                _write(self._recorder, bodies)
+            except OSError as error:
+                self._give_up(error)
+        if horizon == math.inf:
+            self._close()
+        self._work_s += time.monotonic() - began
+        self.announce(horizon)
+
+    def work(self) -> float:
+        if (now := time.monotonic()) >= self._flush_at:
+            self._flush_at = now + FLUSH_S
+            self._flush()
+            self.meter.tick(self._work_s + time.monotonic() - now)
+            self._work_s = 0.0
+        return self._flush_at
+
+    def _flush(self) -> None:
+        if self._early_failure:
+            self._give_up(self._early_failure)
+        try:
+            if self._recorder:
+                self._recorder.flush()
+        except OSError as error:
+            self._give_up(error)
+
+    def _close(self) -> None:
+        try:
+            if self._recorder:
+                self._recorder.close()
+        except OSError as error:
+            self._give_up(error)
+        self._recorder = None
+
+    def _give_up(self, error: OSError) -> None:
+        self._recorder = self._early_failure = None
+        cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror
+        text = f"{error.filename}: {cause}; the run goes on, but is no longer recorded"
+        self.say("event", {"name": "disk_full", "level": "error", "source": "logger", "text": text})
+
+
+def _write(recorder: Recorder, bodies: list[tuple[str, bytes]]) -> None:
+    for topic, body in bodies:
+        if isinstance(found := contents(body), list):
+            for payload in found:
+                recorder.write(topic, unpack(payload)["t"], payload)
+        else:
+            for message in found.messages():
+                recorder.write(topic, message["t"], pack(message))
+
+
+def parts_of(path: Path) -> Iterator[Path]:
+    """The names under which a restarted logger may go on: NAME.1.mcap, NAME.2.mcap and so on."""
+    return (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
+
+
+def _next_part(path: Path) -> Path:
+    return next(part for part in parts_of(path) if not os.path.lexists(part))

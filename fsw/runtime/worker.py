@@ -1,0 +1,125 @@
+"""What every child process does: join the mesh, take messages, work, and show that it lives."""
+
+import gc
+import math
+import os
+import time
+from dataclasses import dataclass
+from typing import Final
+
+from starloop.bus.codec import unpack
+from starloop.bus.messages import Message
+from starloop.fsw.runtime.clock import Clock
+from starloop.fsw.runtime.link import CLOCK, DONE, SAY, TO, Link
+from starloop.fsw.runtime.meter import Meter
+from starloop.fsw.runtime.table import LAUNCHER, Plan, Role
+
+HEARTBEAT_S: Final = 0.25
+HEALTH_S: Final = 1.0
+
+
+@dataclass(frozen=True)
+class Welcome:
+    """What a process needs to take up its work: when to start, and what it has missed."""
+
+    start_s: float
+    restarts: int
+    commands: list[Message]
+    truth: Message | None
+    torque: Message | None
+
+
+class Worker:
+    """`reached` holds how far the processes before it have come, and `done` how far it has.
+
+    Infinity means finished: when the launcher's time is infinite, the run ends at `clock.limit`.
+    """
+
+    def __init__(self, plan: Plan, role: Role, parent: int) -> None:
+        self.plan, self.role, self.parent = plan, role, parent
+        self.link = Link(role.name, plan.places)
+        self.meter = Meter()
+        self.clock = Clock(plan.speed)
+        self.reached = dict.fromkeys((LAUNCHER, *role.after), -math.inf)
+        self.done = -math.inf
+        self.running = True
+        self._unheard = {name for name in role.after if name in plan.roles}
+        self._beat_at, self._health_at = 0.0, time.monotonic() + HEALTH_S
+
+    def start(self, welcome: Welcome) -> None:
+        raise NotImplementedError
+
+    def take(self, topic: str, body: bytes) -> None:
+        raise NotImplementedError
+
+    def work(self) -> float:
+        """Do what is due, and return the monotonic time at which more will be."""
+        raise NotImplementedError
+
+    def run(self) -> None:
+        self._join()
+        gc.freeze()
+        spin_s = self.plan.tuning.spin_s if self.role.job in ("sensor", "estimator") else 0.0
+        while self.running:
+            wake = self.work() - spin_s
+            now = time.monotonic()
+            if now >= self._beat_at:
+                self._heartbeat(now)
+                continue
+            if received := self.link.receive(min(wake, self._beat_at) - now):
+                topic, body = received
+                if topic[0] == "~":
+                    self.obey(topic, body)
+                else:
+                    self.take(topic, body)
+
+    def obey(self, topic: str, body: bytes) -> None:
+        if topic == CLOCK:
+            self.clock = Clock(**unpack(body))
+        elif topic.startswith(DONE) and (name := topic[len(DONE) :]) in self.reached:
+            self.reached[name] = max(self.reached[name], unpack(body)["t"])
+            if name in self._unheard:
+                self._unheard.remove(name)
+                self.announce(self.done)
+
+    def announce(self, done: float) -> None:
+        """Tell the others that everything up to this time has been sent."""
+        if done == math.inf != self.done:
+            self.report_health()
+        self.done = done
+        self.link.tell(DONE + self.role.name, t=done, pid=os.getpid(), ready=not self._unheard)
+
+    def say(self, topic: str, message: Message) -> None:
+        self.link.tell(SAY, topic=topic, message=message)
+
+    def report_health(self) -> None:
+        self.say(f"health/{self.role.name}", self.meter.report())
+
+    def _heartbeat(self, now: float) -> None:
+        self._beat_at = now + HEARTBEAT_S
+        self.running = self.running and os.getppid() == self.parent
+        self.announce(self.done)
+        if now >= self._health_at:
+            self._health_at = now + HEALTH_S - HEARTBEAT_S / 2
+            self.report_health()
+
+    def _join(self) -> None:
+        """Return when all that this process sends will be heard."""
+        plan, role, link = self.plan, self.role, self.link
+        link.listen((*role.inputs, CLOCK, *(DONE + name for name in self.reached)))
+        link.connect(LAUNCHER)
+        while not (received := link.receive(HEARTBEAT_S)) or received[0] != TO + role.name:
+            self._check_parent()
+        for name in self._unheard:
+            link.connect(name)
+        fields = unpack(received[1])
+        self.clock = Clock(**fields.pop("clock"))
+        self.start(Welcome(**fields))
+        absent = {LAUNCHER, *(r.name for r in plan.roles.values() if role.name in r.after)}
+        while absent := absent - set(link.newcomers()):
+            link.out.poll(round(HEARTBEAT_S * 1000))
+            self._check_parent()
+
+    def _check_parent(self) -> None:
+        if os.getppid() != self.parent:
+            raise SystemExit

@@ -1,0 +1,71 @@
+import json
+
+import numpy as np
+import pytest
+from flights import flight_of, import_sentinel2, misaligned, record
+from harness import starloop
+
+from starloop.fsw.scenario import load_scenario
+from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.align.summary import align_flight
+from starloop.tools.api import read_topic
+from starloop.tools.validation.papers.figures import fly
+
+
+def result_of(*args):
+    return json.loads(starloop(*args, "--json").stdout)
+
+
+@pytest.fixture(scope="module")
+def sentinel2(tmp_path_factory):
+    return import_sentinel2(tmp_path_factory.mktemp("sentinel2") / "flight.mcap")
+
+
+@pytest.mark.parametrize("method", ["batch", "filter", "two-stage"])
+def test_a_wrong_mount_of_sentinel2_is_recovered(sentinel2, method):
+    theta = np.array([60, -48, 64])  # 100 arcsec
+    wrong = misaligned(load_scenario("sentinel2").sensors["st2"].mount, -theta * ARCSEC)
+    mount = f"sensors.st2.mount={wrong.as_quat().tolist()}"
+    result = result_of("align", sentinel2, "--method", method, "--set", mount)
+    assert np.linalg.norm(result["relative_arcsec"]["st2"] - theta) < 2
+    assert result["relative_arcsec"]["st1"] == [0, 0, 0]
+    assert [e["observable"] for e in result["eigenmisalignments"]] == [False] * 3 + [True] * 3
+
+
+def test_the_precision_of_sentinel2s_trackers(sentinel2):
+    sigmas = result_of("precision", sentinel2)["sigma_arcsec"]
+    for x, y, z in (sigmas["st1"], sigmas["st2"]):
+        assert 1 < x < 2 and 1 < y < 2 and 7 < z < 14
+
+
+def test_the_corrected_scenario_leaves_no_misalignment(tmp_path):
+    flight = flight_of(
+        "duration_s=60",
+        "sensors.st2.true_misalignment_arcsec=[900, -500, 200]",
+        'sensors.mag={type="mag", bias_sigma_nt=300, sigma_nt=5}',
+    )
+    log, out = record(flight, tmp_path / "log.mcap"), tmp_path / "corrected.toml"
+    text = starloop("align", log, "--method", "filter", "--out", out).stdout
+    assert all(
+        word in text for word in ("Launch shock", "Eigenmisalignment", "bias_nt", "scale_ppm")
+    )
+    assert np.abs(align_flight(fly(load_scenario(out))).relative[1]).max() < 2 * ARCSEC
+    left = result_of("align", log, "--scenario", out)["relative_arcsec"]["st2"]
+    assert np.abs(left).max() < 1
+    replayed = tmp_path / "replayed.mcap"
+    starloop("replay", log, "--estimate", "--scenario", out, "--speed", "max", "--out", replayed)
+    assert read_topic(replayed, "innovation/st2")["fused"].mean() > 0.99
+    assert "already exists" in starloop("align", log, "--out", out, status=2).stderr
+    assert "also an input" in starloop("align", log, "--out", log, "--force", status=2).stderr
+
+
+def test_data_that_cannot_answer_prints_no_number(tmp_path):
+    log = record(flight_of(name="taste"), tmp_path / "one.mcap")
+    assert "stars" in starloop("precision", log).stdout
+    for args, cause in [
+        (["align", log], "two attitude sensors"),
+        (["precision", log, "--from", "quaternions", "--duration", 1], "too few"),
+    ]:
+        done = starloop(*args, status=2)
+        assert not done.stdout
+        assert "one.mcap" in done.stderr and cause in done.stderr

@@ -1,0 +1,1 @@
+"""Analysis on the ground: smoothing, alignment, precision, scoring and reports."""

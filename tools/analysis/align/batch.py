@@ -1,0 +1,114 @@
+"""The attitude-independent batch estimator (Shuster 1990, eqs. 29 to 43).
+
+The paper removes the attitude by taking cosines between pairs of directions, and then has to
+reduce the pairs to 2n − 3 and to carry their correlations. Here each frame's attitude is
+eliminated from its normal equations. That leaves the same equations, and also serves quaternions,
+any set of sensors in a frame, and coplanar directions, where cosines lose a measurement.
+"""
+
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
+from starloop.tools.analysis.measurements.frames import Frames
+from starloop.tools.analysis.measurements.outliers import outlier_limits
+from starloop.tools.analysis.measurements.samples import apply, best_attitudes
+
+# A frame's information below this share of its largest is rounding: its directions are parallel.
+_RANK_TOLERANCE: Final = 1e-12
+
+
+class BatchEstimator:
+    def __init__(self, model: Model, frames: Frames) -> None:
+        self.model, self.frames = model, frames
+        self.good = np.ones(len(frames.t), dtype=bool)
+        present = np.zeros((len(frames.t), len(frames.members)), dtype=bool)
+        for index, member in enumerate(frames.members):
+            present[member.frames, index] = True
+        self._measurements = present @ np.array([sensor.dof for sensor in model.sensors])
+        self._patterns = np.unique(present, axis=0, return_inverse=True)[1].ravel()
+        self._stretch = np.argsort(np.argsort(frames.t)) * STRETCHES // max(len(frames.t), 1)
+        self._normals = np.zeros((STRETCHES, model.size + 1, model.size + 1))
+
+    def evidence(self, point: Floats, screen: bool) -> Evidence:
+        """The normal equations about `point`. With `screen`, outliers are chosen anew."""
+        model, members, count = self.model, self.frames.members, len(self.frames.t)
+        if not count:
+            none = [0] * len(members)
+            return Evidence(np.zeros((model.size,) * 2), np.zeros(model.size), none, none, 0, 0)
+        attitudes = self._attitudes(point)
+        # Each frame's [H C r]ᵀ[H C r], of which only the rows of H are kept apart.
+        fisher, coupling = np.zeros((count, 3, 3)), np.zeros((count, 3, model.size + 1))
+        squares, blocks = np.zeros(count), []
+        for index, (samples, frames, turns, _) in enumerate(members):
+            if not len(frames):
+                continue
+            value, h, c = model.linearise(index, samples, attitudes[frames] @ turns, point)
+            h, block = h @ turns.mT, np.concatenate([c, value[:, :, None]], axis=2)
+            fisher[frames] += h.mT @ h
+            coupling[frames] += h.mT @ block
+            squares[frames] += np.sum(value**2, axis=1)
+            blocks.append((frames, h, block))
+
+        strengths, axes = np.linalg.eigh(fisher)
+        seen = strengths > _RANK_TOLERANCE * strengths[:, -1:]
+        inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)
+        absorbed = (axes * inverse[:, None, :]) @ axes.mT @ coupling
+        squares -= np.sum(coupling[:, :, -1] * absorbed[:, :, -1], axis=1)
+        dof = self._measurements - seen.sum(axis=1)
+        if screen:
+            self.good = squares <= outlier_limits(squares, dof, self._patterns)
+
+        self._normals[:] = 0
+        for frames, h, block in blocks:
+            left = block - h @ absorbed[frames]
+            for stretch, total in enumerate(self._normals):
+                rows = left[self.good[frames] & (self._stretch[frames] == stretch)]
+                rows = rows.reshape(-1, model.size + 1)
+                total += rows.T @ rows
+        # Whatever the gyro adds about a common turn is no part of this method.
+        self._normals[:, :3], self._normals[:, :, :3] = 0, 0
+        normal = self._normals.sum(axis=0)
+        return Evidence(
+            normal[:-1, :-1],
+            normal[:-1, -1],
+            used=[int(self.good[member.frames].sum()) for member in members],
+            rejected=[int((~self.good[member.frames]).sum()) for member in members],
+            squares=float(squares[self.good].sum()),
+            dof=int(dof[self.good].sum()),
+        )
+
+    def stretches(self) -> Floats:
+        """The last normal equations, by stretch of time."""
+        return self._normals
+
+    def directions(self, index: int, point: Floats) -> tuple[Floats, Floats]:
+        """A sensor's calibrated observations in the body axes of their frames, and references."""
+        samples, _, turns, _ = self.frames.members[index]
+        obs, ref = self.model.calibrated(index, samples, point).directions()
+        return apply(turns @ self.model.mount(index, point), obs), ref
+
+    def outliers(self, index: int) -> Floats:
+        """The times of a sensor's samples that are in rejected frames."""
+        member = self.frames.members[index]
+        times: Floats = member.samples.t[~self.good[member.frames]]
+        return times
+
+    def informations(self, point: Floats) -> Floats:
+        """Each sensor's Fisher matrix in body axes, (frames, n, 3, 3), in the accepted frames."""
+        found = np.zeros((len(self.frames.t), len(self.frames.members), 3, 3))
+        for index, (samples, frames, turns, _) in enumerate(self.frames.members):
+            axes = turns @ self.model.mount(index, point)
+            found[frames, index] = axes @ samples.information() @ axes.mT
+        accepted: Floats = found[self.good]
+        return accepted
+
+    def _attitudes(self, point: Floats) -> Floats:
+        """A rough attitude for each frame to linearise about. The result does not depend on it."""
+        profiles = np.zeros((len(self.frames.t), 3, 3))
+        for index, (samples, frames, turns, _) in enumerate(self.frames.members):
+            if len(frames):
+                profiles[frames] += self.model.profile(index, samples, point) @ turns.mT
+        return best_attitudes(profiles)

@@ -1,0 +1,281 @@
+"""Alignment calibration on arrays: from the sensors' samples to everything that is reported."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Final, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import chdtri
+
+from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError, suggest
+from starloop.tools.analysis.align import absolute
+from starloop.tools.analysis.align.absolute import Eigenmisalignments, LaunchShock
+from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, FORMS, Fit, Method, fit
+from starloop.tools.analysis.align.model import WIDE_SIGMA, Model
+from starloop.tools.analysis.measurements.frames import SIMULTANEOUS_S
+from starloop.tools.analysis.measurements.gyro import GyroTrack
+from starloop.tools.analysis.measurements.outliers import FALSE_ALARM
+from starloop.tools.analysis.measurements.samples import (
+    Fields,
+    Rates,
+    Samples,
+    check_samples,
+)
+
+_FEWEST_SAMPLES: Final = 5
+_NOTABLE_MISFIT: Final = 1.5
+_NOTABLE_REJECTED_SHARE: Final = 0.05
+
+
+class Calibrated(NamedTuple):
+    """Values, their 1σ, and the 1σ before the data."""
+
+    value: Floats
+    sigma: Floats
+    prior_sigma: Floats
+
+    @property
+    def observable(self) -> Floats:
+        """The values, with NaN for those whose variance the data has not halved."""
+        return np.where(self.sigma**2 < self.prior_sigma**2 / 2, self.value, np.nan)
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Misalignments in radians and body axes, a row for each of `names`.
+
+    Covariances are of the rows laid end to end.
+    """
+
+    names: list[str]
+    relative: Floats
+    """Prior-free, against the first sensor. Taken as absolute, they are the naive solution."""
+    relative_cov: Floats
+    absolute: Floats
+    absolute_cov: Floats
+    prior_cov: Floats
+    pseudo_inverse: Floats
+    launch_shock: LaunchShock
+    eigenmisalignments: Eigenmisalignments
+    attitude_error: Floats | None
+    """The 1σ per axis of one frame's attitude: a row from noise, and one from the alignments."""
+    gyro_matrix: Calibrated | None
+    magnetometers: dict[str, tuple[Calibrated, Calibrated]]
+    """Bias and scale."""
+    used: list[int]
+    rejected: list[int]
+    misfit: float
+    """χ² per degree of freedom. Where it is clearly above 1, the error bars are widened by it."""
+    missing: dict[str, str]
+    """The sensors that are left out, and what the data lacks for each."""
+    notes: list[str]
+
+
+def estimate_alignment(
+    sensors: Mapping[str, Samples],
+    gyro: Rates | None = None,
+    method: Method = "batch",
+    prior_sigma: Mapping[str, Floats | float] | None = None,
+    prelaunch_sigma: float = 0.0,
+) -> Alignment:
+    """Estimate the sensors' misalignments (Shuster 1990; Shuster and Pitone 1991).
+
+    `prior_sigma` is each sensor's launch shock, and `prelaunch_sigma` the error of the survey
+    before launch. They bear only on the absolute misalignments. Sensors without a `prior_sigma`
+    take the level that the data shows. Raises InputError if the data can answer for no sensor.
+    """
+    _check(sensors, gyro, method)
+    kept = dict(sensors)
+    missing: dict[str, str] = {}
+    lacking = {name: "has no valid samples" for name in kept if not len(kept[name].t)}
+    while True:
+        missing |= lacking
+        kept = {name: samples for name, samples in kept.items() if name not in lacking}
+        if len(kept) < 2 or next(iter(sensors)) in missing:
+            raise InputError("; ".join(f"{name} {why}" for name, why in missing.items()))
+        if method != "batch" and gyro is not None and (lacking := _uncovered(kept, gyro)):
+            continue
+        model = Model(kept, gyro)
+        found = fit(model, method)
+        if not (lacking := _unanswered(model, found)):
+            break
+    if not found.converged:
+        raise InputError(
+            "the sensors fit no fixed alignment; check their mounts, time tags and references"
+        )
+    stated = np.array([np.ones(3) * (prior_sigma or {}).get(name, 0.0) for name in kept])
+    return replace(_conclude(model, found, method, stated, prelaunch_sigma), missing=missing)
+
+
+def _check(sensors: Mapping[str, Samples], gyro: Rates | None, method: str) -> None:
+    if method not in (methods := ["batch", *FORMS]):
+        raise InputError(f"there is no method '{method}'; {suggest(method, methods)}")
+    if len(sensors) < 2:
+        raise InputError("an alignment needs two attitude sensors or more, to compare them")
+    if gyro is None and method != "batch":
+        raise InputError(f"the method '{method}' needs a gyro's data; 'batch' does without")
+    for name, samples in sensors.items():
+        check_samples(name, samples)
+    if gyro is not None:
+        check_samples("gyro", gyro)
+        if not len(gyro.t):
+            raise InputError("gyro: has no samples")
+
+
+def _uncovered(sensors: Mapping[str, Samples], gyro: Rates) -> dict[str, str]:
+    track = GyroTrack(gyro)
+    counts = {name: np.sum(track.segment(samples.t) >= 0) for name, samples in sensors.items()}
+    return {
+        name: f"overlaps the gyro's data in {count} samples, and {_FEWEST_SAMPLES} are needed"
+        for name, count in counts.items()
+        if count < _FEWEST_SAMPLES
+    }
+
+
+def _unanswered(model: Model, found: Fit) -> dict[str, str]:
+    """The sensors whose relative misalignment the data leaves open, and why."""
+    used = found.evidence.used
+    few = {
+        name: f"overlaps the other sensors in {count} usable samples, and {_FEWEST_SAMPLES} are "
+        "needed: at the same instants, or within 10 s if a gyro links them"
+        for name, count in zip(model.names, used, strict=True)
+        if count < _FEWEST_SAMPLES
+    }
+    if few:
+        return few
+    cov = np.linalg.inv(found.evidence.information + np.diag(1 / model.wide_variances))
+    information = np.linalg.inv(cov[3 : model.angles, 3 : model.angles])
+    floors = np.repeat(FEIGNED_INFORMATION * np.array(used[1:]) + 2 / WIDE_SIGMA**2, 3) ** 0.5
+    strengths, axes = np.linalg.eigh(information / np.outer(floors, floors))
+    lacking = {}
+    for name, part in zip(
+        model.names[1:], np.split(axes[:, strengths < 1], len(used) - 1), strict=True
+    ):
+        if np.sum(part**2) > 0.1 / len(used):
+            axis = np.linalg.svd(part)[0][:, 0]
+            axis = np.round(axis * np.sign(axis[np.abs(axis).argmax()]), 2) + 0.0
+            lacking[name] = (
+                f"is not tied to {model.names[0]} about the body axis {axis.tolist()}: that takes "
+                "overlapping data, and motion, so that a single direction moves in its sensor"
+            )
+    return lacking
+
+
+def _conclude(
+    model: Model, found: Fit, method: Method, stated: Floats, prelaunch_sigma: float
+) -> Alignment:
+    evidence, count = found.evidence, len(model.names)
+    misfit = _excess(evidence.squares, evidence.dof)
+    factor = max(misfit, _excess(*model.scatter(found.stretches)))
+    information, gradient = evidence.information / factor, evidence.gradient / factor
+    angles, relatives = slice(model.angles), slice(3, model.angles)
+
+    # The wide prior is taken off the relative misalignments.
+    weights = 1 / model.wide_variances
+    weights[relatives] = 0
+    free_cov: Floats = np.asarray(np.linalg.inv(information + np.diag(weights)))
+    free = model.moved(found.point, free_cov @ (gradient - weights * found.point))
+    relative, relative_cov = free[relatives].reshape(-1, 3), free_cov[relatives, relatives]
+
+    prior = absolute.prior_covariance(stated, relative, relative_cov, prelaunch_sigma)
+    to_point = np.vstack([np.eye(3, model.angles), absolute.differences(count)])
+    whole_prior = block_diag(to_point @ prior @ to_point.T, np.eye(model.size - model.angles))
+    point, cov = absolute.posterior(whole_prior, information, gradient + information @ found.point)
+    thetas, from_point = model.absolute(point)
+    theta_cov = from_point @ cov[angles, angles] @ from_point.T
+
+    notes = _notes(model, found, misfit, factor)
+    if free @ np.linalg.solve(free_cov + whole_prior, free) > chdtri(model.size, FALSE_ALARM):
+        notes.append(
+            "the data contradicts the prior, so do not trust the absolute misalignments; "
+            "state larger sigmas for the misalignments, the gyro's among them"
+        )
+    sigmas = np.sqrt(np.diag(cov))
+    return Alignment(
+        names=model.names,
+        relative=np.vstack([np.zeros(3), relative]),
+        relative_cov=block_diag(np.zeros((3, 3)), relative_cov),
+        absolute=thetas + 0.0,
+        absolute_cov=theta_cov,
+        prior_cov=prior,
+        pseudo_inverse=absolute.pseudo_inverse(relative),
+        launch_shock=absolute.launch_shock(relative, relative_cov, prelaunch_sigma),
+        eigenmisalignments=absolute.eigenmisalignments(thetas, theta_cov, prior),
+        attitude_error=_attitude_error(found.batch.informations(point) / misfit, theta_cov),
+        gyro_matrix=None if method == "batch" else _gyro_matrix(model, point, sigmas),
+        magnetometers=_magnetometers(model, point, sigmas),
+        used=evidence.used,
+        rejected=evidence.rejected,
+        misfit=evidence.misfit,
+        missing={},
+        notes=notes,
+    )
+
+
+def _excess(squares: float, dof: float) -> float:
+    """χ² per degree of freedom where chance cannot explain it, and else 1."""
+    return squares / dof if dof >= 1 and squares > chdtri(dof, 1e-4) else 1.0
+
+
+def _notes(model: Model, found: Fit, misfit: float, factor: float) -> list[str]:
+    evidence, notes = found.evidence, []
+    if factor > _NOTABLE_MISFIT * misfit:
+        notes.append(
+            f"stretches of the data disagree, so the error bars are widened {factor**0.5:.2g} "
+            "times: the errors are correlated in time, or an alignment changes"
+        )
+    elif misfit > _NOTABLE_MISFIT:
+        notes.append(
+            f"the residuals are {misfit**0.5:.3g} times the stated noise, and the error "
+            "bars are widened by as much; `starloop precision` measures the noise"
+        )
+    for name, used, rejected in zip(model.names, evidence.used, evidence.rejected, strict=True):
+        if (share := rejected / (used + rejected)) > _NOTABLE_REJECTED_SHARE:
+            notes.append(f"{share:.0%} of the samples of {name} are rejected")
+    for name, member in zip(model.names, found.batch.frames.members, strict=True):
+        if len(member.frames) < _FEWEST_SAMPLES:
+            notes.append(
+                f"{name} has no overlap with the others, so the gyro alone ties it to them"
+            )
+    if model.gyro is None and found.batch.frames.longest_move_s > SIMULTANEOUS_S:
+        notes.append("there is no gyro, so a tracker is interpolated to the other sensors' times")
+    return notes
+
+
+def _attitude_error(informations: Floats, cov: Floats) -> Floats | None:
+    """The root mean of eq. 113 over the frames that fix all three axes."""
+    strengths = np.linalg.eigvalsh(informations.sum(axis=1))
+    informations = informations[strengths[:, 0] > 1 / WIDE_SIGMA**2]
+    if not len(informations):
+        return None
+    terms = np.mean(absolute.attitude_covariances(informations, cov), axis=1)
+    return np.asarray(np.sqrt(np.diagonal(terms, axis1=1, axis2=2).clip(0)))
+
+
+def _calibrated(known: Floats, prior: Floats, step: Floats, sigma: Floats) -> Calibrated:
+    step, sigma = step.reshape(3, -1).squeeze(), sigma.reshape(3, -1).squeeze()
+    return Calibrated(known + prior * step, prior * sigma, prior * np.ones_like(step))
+
+
+def _gyro_matrix(model: Model, point: Floats, sigmas: Floats) -> Calibrated | None:
+    gyro, part = model.gyro, model.gyro_errors
+    if gyro is None or part is None:
+        return None
+    return _calibrated(gyro.errors, gyro.errors_sigma, point[part], sigmas[part])
+
+
+def _magnetometers(
+    model: Model, point: Floats, sigmas: Floats
+) -> dict[str, tuple[Calibrated, Calibrated]]:
+    found = {}
+    for index, part in model.field_errors.items():
+        sensor = model.sensors[index]
+        assert isinstance(sensor, Fields)
+        steps, spreads = point[part].reshape(2, 3), sigmas[part].reshape(2, 3)
+        found[model.names[index]] = (
+            _calibrated(sensor.bias, sensor.bias_sigma, steps[0], spreads[0]),
+            _calibrated(sensor.scale, sensor.scale_sigma, steps[1], spreads[1]),
+        )
+    return found

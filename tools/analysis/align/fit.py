@@ -1,0 +1,113 @@
+"""Gauss-Newton iteration of an estimator, and the order in which the estimators run."""
+
+from dataclasses import replace
+from typing import Final, Literal, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from starloop.bus.batch import Floats
+from starloop.tools.analysis.align import dynamic
+from starloop.tools.analysis.align.batch import BatchEstimator
+from starloop.tools.analysis.align.model import Evidence, Model
+from starloop.tools.analysis.measurements.frames import SIMULTANEOUS_S, gather
+from starloop.tools.analysis.measurements.gyro import GyroTrack, rates_from_tracker
+from starloop.tools.analysis.measurements.samples import Attitudes, Rates, matrix
+
+Method = Literal["batch", "filter", "two-stage", "friedland"]
+
+FORMS: Final[dict[str, dynamic.Form]] = {
+    "filter": dynamic.augmented_filter,
+    "two-stage": dynamic.gupta_mehra,
+    "friedland": dynamic.friedland,
+}
+# Noise alone makes a fixed direction seem to move, which feigns an information of about 1 per
+# sample and rad² on the turn about it. Only this much or more is believed.
+FEIGNED_INFORMATION: Final = 10.0
+
+_MOST_ITERATIONS: Final = 30
+# Outliers are then left as they are, so that one at the limit cannot keep the iteration going.
+_SCREENED_ITERATIONS: Final = 12
+
+
+class Fit(NamedTuple):
+    """The last point of linearisation, what the data says there, and the frames of the data."""
+
+    point: Floats
+    evidence: Evidence
+    converged: bool
+    stretches: Floats
+    batch: BatchEstimator
+
+    @property
+    def solution(self) -> Floats:
+        """The point after the last step, with no prior that matters."""
+        model = self.batch.model
+        return model.moved(self.point, _step(model, self.point, self.evidence))
+
+
+def fit(model: Model, method: Method) -> Fit:
+    """The batch estimator runs first, as it needs no attitude and finds outliers at once."""
+    rough = _fit_batch(model, model.gyro or _stand_in(model), np.zeros(model.size))
+    if method == "batch" and rough.batch.frames.longest_move_s <= SIMULTANEOUS_S:
+        return rough
+    if model.gyro is None:
+        return _fit_batch(model, _stand_in(model, rough.point), rough.point)
+
+    outliers = [rough.batch.outliers(index) for index in range(len(model.sensors))]
+    estimator = dynamic.DynamicEstimator(model, FORMS.get(method, dynamic.gupta_mehra), outliers)
+    # Ungated at first, or what the batch cannot see, such as the gyro's errors, would be rejected.
+    point = _iterate(model, estimator, rough.point, screened=0, most=3)[0]
+    point, evidence, converged = _iterate(model, estimator, point)
+    if method != "batch":
+        return Fit(point, evidence, converged, estimator.stretches(), rough.batch)
+    # The batch takes only the gyro's calibration from that, in the first sensor's body axes.
+    gyro = model.calibrated_gyro(estimator.gyro, point)
+    mount = model.misalignment(0, point).T @ matrix(gyro.mount)
+    return _fit_batch(model, replace(gyro, mount=_quaternion(mount)), rough.point)
+
+
+def _fit_batch(model: Model, gyro: Rates | None, point: Floats) -> Fit:
+    estimator = BatchEstimator(model, gather(model.sensors, GyroTrack(gyro) if gyro else None))
+    return Fit(*_iterate(model, estimator, point), estimator.stretches(), estimator)
+
+
+def _stand_in(model: Model, point: Floats | None = None) -> Rates | None:
+    """Without a gyro, the rates of the tracker that has the most samples."""
+    trackers = [(i, s) for i, s in enumerate(model.sensors) if isinstance(s, Attitudes)]
+    if not trackers:
+        return None
+    index, tracker = max(trackers, key=lambda pair: len(pair[1].t))
+    if point is not None:
+        tracker = replace(tracker, mount=_quaternion(model.mount(index, point)))
+    return rates_from_tracker(tracker)
+
+
+def _iterate(
+    model: Model,
+    estimator: BatchEstimator | dynamic.DynamicEstimator,
+    point: Floats,
+    screened: int = _SCREENED_ITERATIONS,
+    most: int = _MOST_ITERATIONS,
+) -> tuple[Floats, Evidence, bool]:
+    """Step until the next step is well within the error bars. That one is left to the caller."""
+    step = np.zeros(model.size)
+    for iteration in range(most):
+        point = model.moved(point, step)
+        evidence = estimator.evidence(point, iteration < screened)
+        step = _step(model, point, evidence)
+        feigned = FEIGNED_INFORMATION * sum(evidence.used) * np.sum(step[: model.angles] ** 2)
+        if step @ evidence.information @ step - feigned < 0.1 * max(evidence.misfit, 1):
+            return point, evidence, True
+    return point, evidence, False
+
+
+def _step(model: Model, point: Floats, evidence: Evidence) -> Floats:
+    wide = 1 / model.wide_variances
+    normal = evidence.information + np.diag(wide)
+    return np.asarray(np.linalg.solve(normal, evidence.gradient - wide * point))
+
+
+def _quaternion(mount: Floats) -> Floats:
+    q: Floats = Rotation.from_matrix(mount).as_quat()
+    return q

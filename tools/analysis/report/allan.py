@@ -1,0 +1,95 @@
+"""Each gyro's Allan deviation, beside the curve that its stated noise gives."""
+
+from typing import Final
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from starloop.bus.batch import Batch, Floats
+from starloop.fsw.scenario.sensors import Gyro
+from starloop.fsw.units import DEG_PER_H, URAD
+from starloop.tools.analysis.flight import Flight
+from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.pages.chart import GREY, Chart, colour
+from starloop.tools.analysis.report.attitude import attitude_at
+from starloop.tools.analysis.report.section import AXES, Section
+from starloop.tools.analysis.scoring.summary import figure
+
+# With fewer clusters than this, the deviation is uncertain by more than a quarter.
+_LEAST_CLUSTERS: Final = 9
+_POINTS: Final = 40
+_NOTABLE_EXCESS: Final = 1.5
+
+
+def allan_deviation(t: Floats, rate: Floats, period: float) -> tuple[Floats, Floats]:
+    """The averaging times and the overlapping deviation at each. No cluster spans a gap."""
+    angle = np.cumsum(np.vstack([np.zeros(3), rate - rate.mean(axis=0)]), axis=0)
+    stretch = np.cumsum(np.diff(t, prepend=t[0]) > 1.5 * period)
+    taus, deviations = [], []
+    for m in np.unique(np.geomspace(1, max(len(t) // _LEAST_CLUSTERS, 1), _POINTS).astype(int)):
+        whole = stretch[2 * m - 1 :] == stretch[: len(t) - 2 * m + 1]
+        if np.count_nonzero(whole) >= (_LEAST_CLUSTERS - 2) * m:
+            steps = (angle[2 * m :] - 2 * angle[m:-m] + angle[: -2 * m])[whole] / m
+            taus.append(m * period)
+            deviations.append(np.sqrt(np.mean(steps**2, axis=0) / 2))
+    return np.array(taus), np.array(deviations)
+
+
+def allan(flight: Flight) -> Section:
+    section, charts = Section(), []
+    gyros = {n: s for n, s in flight.scenario.sensors.items() if isinstance(s, Gyro)}
+    for name, gyro in gyros.items():
+        if (samples := flight.samples(name)) is None:
+            section.say(f"{name} has no valid samples.")
+            continue
+        errors = _less_motion(samples, gyro, flight.topics.get("truth"))
+        t, rate = errors or (samples["t"], samples["rate"])
+        tau, deviation = allan_deviation(t, rate, float(np.median(samples["dt"])))
+        if not len(tau):
+            section.say(f"{name} has too few samples in a row.")
+            continue
+        stated = _stated(gyro, tau)
+        chart = Chart(f"{name}: Allan deviation", "Averaging time (s)", "°/h", True, True)
+        for axis, letter in enumerate(AXES):
+            chart.line(tau, deviation[:, axis] / DEG_PER_H, letter, colour(axis))
+            chart.line(tau, stated[:, axis] / DEG_PER_H, "stated", GREY, dashed=True, width=1)
+        charts.append(chart)
+        if errors is None:
+            section.say(
+                f"{name}: with no truth, the curve includes the spacecraft's own changes of "
+                "rate, so it is an upper bound on the gyro's noise."
+            )
+            continue
+        section.say(f"{name}: the true motion, through a fitted gyro matrix, is taken out first.")
+        # The shortest averaging time has the most clusters, and so the surest figure.
+        if np.any(deviation[0] > (_NOTABLE_EXCESS + 4 / len(t) ** 0.5) * stated[0] + 1e-12):
+            seen, expected = (figure(row.max() / DEG_PER_H) for row in (deviation[0], stated[0]))
+            section.warnings.append(
+                f"{name} is noisier than is stated for it: its Allan deviation at {tau[0]:.3g} s "
+                f"is {seen}°/h, not {expected}°/h."
+            )
+    if charts:
+        section.blocks.append(page.charts(*charts))
+    return section if gyros else section.say("The scenario has no gyro.")
+
+
+def _less_motion(samples: Batch, gyro: Gyro, truth: Batch | None) -> tuple[Floats, Floats] | None:
+    """The times that the truth covers, and what the true rate does not explain of the samples."""
+    if truth is None:
+        return None
+    start, end = (attitude_at(truth, t) for t in (samples["t"] - samples["dt"], samples["t"]))
+    if not (known := np.isfinite(start + end).all(axis=1) & (samples["dt"] > 0)).any():
+        return None
+    samples = samples.take(known)
+    turns = (Rotation.from_quat(start[known]).inv() * Rotation.from_quat(end[known])).as_rotvec()
+    true = Rotation.from_quat(gyro.mount).inv().apply(turns / samples["dt"][:, None])
+    error, changes = samples["rate"] - true, true - true.mean(axis=0)
+    error -= changes @ np.linalg.lstsq(changes, error - error.mean(axis=0), rcond=1e-6)[0]
+    return samples["t"], error
+
+
+def _stated(gyro: Gyro, tau: Floats) -> Floats:
+    arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
+    tau, count = tau[:, None], gyro.quantisation_urad * URAD
+    deviation: Floats = np.sqrt(count**2 / (4 * tau**2) + arw**2 / tau + rrw**2 * tau / 3)
+    return deviation

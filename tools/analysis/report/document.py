@@ -1,0 +1,51 @@
+"""The report of a recording: its sections in order, under their figures and warnings."""
+
+from pathlib import Path
+from typing import Any
+
+from starloop.tools.analysis.flight import Flight
+from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.report import allan, attitude, calibration, operations
+from starloop.tools.analysis.report.coverage import coverage
+from starloop.tools.analysis.report.innovations import innovations
+from starloop.tools.analysis.report.precision import precision
+from starloop.tools.analysis.scoring.scorer import Scorer
+
+
+def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False) -> dict[str, Any]:
+    """Returns the run's score, with the report's `warnings`."""
+    scorer = Scorer(flight.scenario)
+    for topic in sorted(flight.topics, key=lambda topic: topic != "truth"):
+        scorer.push(flight.topics[topic])
+    score = scorer.result()
+    sections = {
+        "Attitude": attitude.attitude(flight, score),
+        "Smoother": attitude.smoother(flight),
+        "Innovations": innovations(flight),
+        "Precision and TASTE": precision(flight),
+        "Mode probabilities": calibration.modes(flight),
+        "Calibration": calibration.calibration(flight),
+        "Gyro noise": allan.allan(flight),
+        "Coverage": coverage(flight, score),
+        "Timing": operations.timing(flight),
+        "Events": operations.events(flight),
+        "Checks": operations.checks(score),
+    }
+    checks_first = sorted(sections.values(), key=lambda section: section is not sections["Checks"])
+    warnings = ["The recording was cut short; this is what it holds."] * cut_short
+    warnings += [warning for section in checks_first for warning in section.warnings]
+    opening = [
+        page.tiles(figure for section in checks_first for figure in section.figures),
+        page.warnings(warnings) or page.paragraph("No warnings."),
+    ]
+    blocks = {heading: section.blocks for heading, section in sections.items()}
+    page.write_page(path, title, _subtitle(flight), opening, blocks)
+    return {"warnings": warnings, **score}
+
+
+def _subtitle(flight: Flight) -> str:
+    scenario, (first, last) = flight.scenario, flight.span
+    facts = [f"{first:g} to {last:g} s from {scenario.start:%Y-%m-%d %H:%M:%S} UTC"]
+    if "attitude" in flight.topics:
+        facts.append(f"{scenario.estimator.kind} at {scenario.estimator.rate_hz:g} Hz")
+    return " · ".join([*facts, ", ".join(scenario.sensors)])

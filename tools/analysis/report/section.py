@@ -1,0 +1,71 @@
+"""What each part of the report hands in, and how it draws a long series."""
+
+from dataclasses import dataclass, field
+from typing import Any, Final, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.batch import Batch, Floats
+from starloop.bus.messages import KINDS
+from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.thinning import envelope
+
+AXES: Final = "xyz"
+SPANS: Final = 1200
+# A line is broken where samples are this many times further apart than usual.
+_GAP: Final = 10.0
+
+
+@dataclass
+class Section:
+    """`figures` (label, value, remark) and `warnings` go to the top of the report."""
+
+    blocks: list[page.Html] = field(default_factory=list)
+    figures: list[tuple[str, str, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def say(self, text: str) -> Self:
+        self.blocks.append(page.paragraph(text))
+        return self
+
+
+def reasons(batch: Batch) -> NDArray[Any]:
+    """The `reason` of each message as text. A batch that was never recorded holds indices."""
+    column, kind = batch["reason"], KINDS[batch.topic.partition("/")[0]]
+    return np.array(kind.fields["reason"].choices)[column] if column.dtype.kind == "i" else column
+
+
+def trace(t: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """A line through the lowest and the highest value of each span of time."""
+    times, low, high = bounds(t, values, values)
+    if len(t) <= SPANS:
+        return times, high
+    return np.repeat(times, 2), np.column_stack([low, high]).ravel()
+
+
+def ceiling(t: Floats, values: Floats) -> tuple[Floats, Floats]:
+    times, _, high = bounds(t, values, values)
+    return times, high
+
+
+def bounds(t: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """Times, and the lowest of `low` and the highest of `high` up to each, with NaN in gaps."""
+    if len(t) < 2:
+        return t, low, high
+    times, lowest, highest = envelope(t, np.column_stack([low, high]), SPANS)
+    steps = np.diff(times)
+    gaps = np.flatnonzero(steps > _GAP * np.median(steps if len(steps) else 0.0)) + 1
+    return (
+        np.insert(times, gaps, times[gaps]),
+        np.insert(lowest[:, 0], gaps, np.nan),
+        np.insert(highest[:, 1], gaps, np.nan),
+    )
+
+
+def symmetric_range(values: Floats, limits: Floats) -> tuple[float, float] | None:
+    """Room for every value, but not for the wide limits with which a filter starts."""
+    values, limits = values[np.isfinite(values)], limits[np.isfinite(limits)]
+    usual = 1.3 * np.percentile(limits, 90) if len(limits) else 0.0
+    reach = float(max(1.05 * np.abs(values).max(initial=0), usual))
+    return (-reach, reach) if reach else None

@@ -1,0 +1,163 @@
+"""The error of one attitude estimate against the truth, summed over windows of time."""
+
+import math
+from typing import Any, Final
+
+import numpy as np
+
+from starloop.bus.batch import Batch, Floats
+from starloop.fsw.maths import linear as la
+from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.jit import Records, kernel, record_type
+from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
+from starloop.fsw.world.truth_track import TruthTrack
+
+# How far truth and an estimate may be out of step and still be compared.
+PATIENCE_S: Final = 30.0
+
+_WINDOW: Final = record_type(
+    start_s=float,
+    end_s=float,
+    threshold=float,
+    settled_s=float,
+    ticks=int,
+    valid=int,
+    scored=int,
+    squares=(float, 3),
+    largest=float,
+    with_cov=int,
+    nees=float,
+    within=int,
+)
+# The columns of a row of `errors`.
+_ERROR: Final = 0
+_SIGMA: Final = 3
+_NEES: Final = 6
+_NO_MATRIX: Final = np.empty((0, 9))
+
+
+class Tally:
+    """Each window is (start_s, end_s, threshold_arcsec). Memory does not grow with the run."""
+
+    def __init__(self, windows: list[tuple[float, float, float]], marks: Floats) -> None:
+        self._windows = np.zeros(len(windows), _WINDOW)
+        for window, (start_s, end_s, threshold) in zip(self._windows, windows, strict=True):
+            window["start_s"], window["end_s"] = start_s, end_s
+            window["threshold"], window["settled_s"] = threshold * ARCSEC, math.inf
+        self._waiting: list[Batch] = []
+        self._marks, self._marked = marks, 0
+        self.first_valid_s: float | None = None
+        self.latest = np.full(7, math.nan)
+        self.at_marks = np.full((len(marks), 7), math.nan)
+        """Error (3), sigma (3) and NEES of the first tick at or after each mark."""
+
+    def push(self, batch: Batch, truth: TruthTrack) -> None:
+        self._waiting.append(batch)
+        self.catch_up(truth)
+        # A run with no truth must not hoard its estimates.
+        while self._waiting and self._waiting[0]["t"][-1] < batch["t"][0] - PATIENCE_S:
+            self._score(self._waiting.pop(0), truth)
+
+    def catch_up(self, truth: TruthTrack) -> None:
+        """Score what the truth now covers."""
+        while self._waiting:
+            batch = self._waiting[0]
+            early = batch["t"] > truth.last_t + TIME_TOLERANCE_S
+            if early.any():
+                if not early.all():
+                    self._score(batch.take(~early), truth)
+                    self._waiting[0] = batch.take(early)
+                return
+            self._score(self._waiting.pop(0), truth)
+
+    def finish(self, truth: TruthTrack) -> None:
+        """Count what still waits for its truth; it has no error."""
+        while self._waiting:
+            self._score(self._waiting.pop(0), truth)
+
+    def metrics(self, index: int) -> dict[str, Any]:
+        """The figures of one window; None where it had no data."""
+        w = dict(zip(_WINDOW.names or (), self._windows[index].item(), strict=True))
+        scored, with_cov = w["scored"], w["with_cov"]
+        rms = np.sqrt(w["squares"] / max(scored, 1)) / ARCSEC
+        return {
+            "ticks": w["ticks"],
+            "valid_fraction": w["valid"] / w["ticks"] if w["ticks"] else None,
+            "attitude_error_rms_arcsec": math.sqrt((rms**2).mean()) if scored else None,
+            "attitude_error_rms_by_axis_arcsec": rms.tolist() if scored else None,
+            "attitude_error_max_arcsec": w["largest"] / ARCSEC if scored else None,
+            "nees_mean": w["nees"] / with_cov if with_cov else None,
+            "within_3_sigma": w["within"] / (3 * with_cov) if with_cov else None,
+            "convergence_time_s": max(w["settled_s"] - w["start_s"], 0.0) if scored else None,
+        }
+
+    def _score(self, batch: Batch, truth: TruthTrack) -> None:
+        # One array layout, so that one compiled version serves every source of batches.
+        t, valid, q, cov, inv_cov = (
+            np.require(batch.columns.get(name, _NO_MATRIX), requirements=("C", "W"))
+            for name in ("t", "valid", "q", "cov", "inv_cov")
+        )
+        errors = np.empty((len(t), 7))
+        _compare(truth.sample(t)[0], valid, q, cov, inv_cov, errors)
+        _accumulate(self._windows, t, valid, errors)
+        self.latest = errors[-1].copy()
+        if self.first_valid_s is None and valid.any():
+            self.first_valid_s = float(t[valid.argmax()])
+        if self._marked < len(self._marks):
+            rows = t.searchsorted(self._marks[self._marked :] - TIME_TOLERANCE_S)
+            rows = rows[rows < len(t)]
+            self.at_marks[self._marked : self._marked + len(rows)] = errors[rows]
+            self._marked += len(rows)
+
+
+@kernel
+def _compare(
+    truth: Floats, valid: Records, q: Floats, cov: Floats, inv_cov: Floats, errors: Floats
+) -> None:
+    """NaN stands for what is unknown. A covariance that is not positive has infinite NEES."""
+    for i in range(len(q)):
+        row = errors[i]
+        for k in range(7):
+            row[k] = math.nan
+        if not valid[i]:
+            continue
+        error = rot.difference(rot.quat(truth[i]), rot.normalise(rot.quat(q[i])))
+        la.put(row, error, _ERROR)
+        if len(cov) and not math.isnan(cov[i, 0]):
+            p = la.mat(cov[i])
+        elif len(inv_cov) and not math.isnan(inv_cov[i, 0]):
+            p = la.inverse(la.mat(inv_cov[i]))
+        else:
+            continue
+        la.put(row, (math.sqrt(p[0][0]), math.sqrt(p[1][1]), math.sqrt(p[2][2])), _SIGMA)
+        if not math.isnan(error[0]):
+            white = la.apply(la.whitener(p), error)
+            nees = la.dot(white, white)
+            row[_NEES] = math.inf if math.isnan(nees) else nees
+
+
+@kernel
+def _accumulate(windows: Records, t: Floats, valid: Records, errors: Floats) -> None:
+    for index in range(len(windows)):
+        window = windows[index]
+        for i in range(len(t)):
+            if not window.start_s - TIME_TOLERANCE_S <= t[i] <= window.end_s + TIME_TOLERANCE_S:
+                continue
+            window.ticks += 1
+            window.valid += valid[i]
+            error = la.vec(errors[i], _ERROR)
+            angle = la.norm(error)
+            if not valid[i] or angle >= window.threshold:
+                window.settled_s = math.inf
+            if math.isnan(angle):
+                continue
+            if angle < window.threshold:
+                window.settled_s = min(window.settled_s, t[i])
+            window.scored += 1
+            window.largest = max(window.largest, angle)
+            la.put(window.squares, la.add(la.vec(window.squares), la.times(error, error)))
+            if not math.isnan(errors[i, _NEES]):
+                window.with_cov += 1
+                window.nees += errors[i, _NEES]
+                for axis in range(3):
+                    window.within += abs(error[axis]) <= 3 * errors[i, _SIGMA + axis]

@@ -1,0 +1,116 @@
+"""The smoother on a flight."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Final
+
+import numpy as np
+from scipy.special import chdtri
+
+from starloop.bus.batch import Batch, Floats
+from starloop.bus.errors import InputError
+from starloop.bus.log import log
+from starloop.fsw.scenario.sensors import Gyro
+from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S, URAD
+from starloop.tools.analysis.flight import Flight
+from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
+from starloop.tools.analysis.measurements.samples import Attitudes, Samples
+from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.analysis.smooth.prior import States
+
+_STATES: Final[dict[str, States]] = {"mekf6": 6, "mekf9": 9}
+# There is no output where no sensor says anything for this long.
+_LONGEST_SILENCE_S: Final = 3600.0
+_NOTABLE_REJECTED_SHARE: Final = 0.05
+
+
+def smooth(flight: Flight) -> Batch:
+    """The topic `smoothed`, a message for each tick of the estimator."""
+    return as_batch(smooth_flight(flight))
+
+
+def smooth_flight(
+    flight: Flight, states: States | None = None, done: Callable[[float], None] = lambda _: None
+) -> Smoothed:
+    """By default with the states of the scenario's estimator, and for a bank of its largest.
+
+    Raises InputError if the data gives no attitude.
+    """
+    scenario, options = flight.scenario, flight.scenario.estimator
+    if (gyro := gyro_rates(flight)) is None:
+        raise InputError("there are no valid gyro samples, and the smoother needs them")
+    stated = scenario.sensors[scenario.gyro_name or ""]
+    assert isinstance(stated, Gyro)
+    rounding = (stated.quantisation_urad * URAD) ** 2 / 12
+    sensors = {
+        name: _as_noisy_as_seen(flight, name, samples).take(slice(None), rounding)
+        for name in scenario.attitude_sensors
+        if (samples := attitude_samples(flight, name)) is not None
+    }
+    if not sensors:
+        raise InputError(f"{', '.join(scenario.attitude_sensors)}: there are no valid samples")
+    result = smooth_attitude(
+        sensors,
+        gyro,
+        _ticks(np.concatenate([gyro.t, *(s.t for s in sensors.values())]), options.rate_hz),
+        states or _STATES.get(options.kind, 15),
+        misalignment_sigma={
+            name: np.array(sensor.misalignment_sigma_arcsec) * ARCSEC * options.align
+            for name, sensor in scenario.attitude_sensors.items()
+        },
+        false_alarm=options.gate_false_alarm,
+        lost_after_s=options.lost_after_s,
+        valid_sigma=options.valid_sigma_deg * DEG,
+        acceleration=options.angular_accel_deg_per_s2 * DEG,
+        done=done,
+    )
+    if not result.valid.any():
+        raise InputError(
+            "the data never fixes all three axes: that takes a tracker, two directions that are "
+            "not parallel, or one that moves"
+        )
+    for name, fused in result.fused.items():
+        if (share := 1 - fused.mean()) > _NOTABLE_REJECTED_SHARE:
+            log.warning(
+                f"the smoother rejects {share:.0%} of the samples of {name}; "
+                "`starloop align` and `starloop precision` check its mount and its noise"
+            )
+    return result
+
+
+def as_batch(result: Smoothed) -> Batch:
+    columns = {
+        "t": result.t,
+        "seq": np.arange(len(result.t)),
+        "valid": result.valid,
+        "q": result.q,
+        "bias": result.bias,
+        "cov": result.cov.reshape(-1, 9),
+    }
+    return Batch("smoothed", columns)
+
+
+def _as_noisy_as_seen(flight: Flight, name: str, samples: Samples) -> Samples:
+    """Widen a tracker's covariance where its TASTE shows that the vendor's σ is too small."""
+    batch = flight.samples(name)
+    if not isinstance(samples, Attitudes) or batch is None:
+        return samples
+    if not {"taste", "n_stars", "inv_cov"} <= batch.columns.keys():
+        return samples
+    if not (rows := np.isfinite(batch["taste"]) & (batch["n_stars"] >= 2)).any():
+        return samples
+    dof = 2 * batch["n_stars"][rows] - 3
+    ratio = np.median(batch["taste"][rows] / chdtri(np.arange(dof.max() + 1), 0.5)[dof])
+    return (
+        replace(samples, cov=samples.cov * ratio) if ratio > 1 + 8 / dof.sum() ** 0.5 else samples
+    )
+
+
+def _ticks(seen: Floats, rate_hz: float) -> Floats:
+    seen = np.sort(seen, kind="stable")
+    stretches = np.split(seen, np.flatnonzero(np.diff(seen) > _LONGEST_SILENCE_S) + 1)
+    bounds = [(t[0] - TIME_TOLERANCE_S, t[-1] + TIME_TOLERANCE_S) for t in stretches]
+    ticks = [np.arange(np.ceil(a * rate_hz), np.floor(b * rate_hz) + 1) for a, b in bounds]
+    if not any(map(len, ticks)):
+        raise InputError("the data ends before the estimator's first tick")
+    return np.asarray(np.concatenate(ticks) / rate_hz + 0.0)

@@ -1,0 +1,97 @@
+"""A topic's attitude as a CCSDS AEM (504.0-B-2, KVN) or an STK attitude file."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
+from starloop.tools.files import times
+from starloop.tools.files.exporting.source import Source
+
+_CHUNK_ROWS: Final = 5000
+
+
+def _attitudes(source: Source) -> list[Floats]:
+    """Rows of t and q in order of time, in stretches between which the attitude was invalid."""
+    topic = source.topics[0]
+    if "q" not in source.kind.fields:
+        raise InputError(f"'{topic}' holds no attitude; export it as .csv, .jsonl or .parquet")
+    parts = [np.zeros((0, 5))]
+    for chunk in source.chunks():
+        rows = [[m["t"], *(m["q"] if m.get("valid", True) else [np.nan] * 4)] for _, m in chunk]
+        parts.append(np.array(rows))
+    table = np.concatenate(parts)
+    table = table[np.unique(times.nanoseconds(table[:, 0]), return_index=True)[1]]
+    valid = np.flatnonzero(np.isfinite(table[:, 1]))
+    if not len(valid):
+        raise InputError(f"{source.recording.path}: '{topic}' has no valid attitude")
+    table = table[valid]
+    q = table[:, 1:]
+    q /= np.linalg.norm(q, axis=1, keepdims=True)
+    # Readers interpolate the components, so the sign must not flip.
+    q[1:] *= np.cumprod(np.where((q[1:] * q[:-1]).sum(axis=1) < 0, -1, 1))[:, None]
+    return np.split(table, np.flatnonzero(np.diff(valid) > 1) + 1)
+
+
+def _lines(source: Source, table: Floats, dated: bool) -> Iterator[str]:
+    for start in range(0, len(table), _CHUNK_ROWS):
+        t, q = table[start : start + _CHUNK_ROWS, 0], table[start : start + _CHUNK_ROWS, 1:]
+        stamps = times.utc_texts_at(source.recording.header.epoch_ns, t) if dated else t.tolist()
+        for stamp, (x, y, z, w) in zip(stamps, q.tolist(), strict=True):
+            yield f"{stamp} {x:.15f} {y:.15f} {z:.15f} {w:.15f}\n"
+
+
+def write_aem(source: Source, path: Path, object_name: str, object_id: str) -> int:
+    stretches = _attitudes(source)
+    frame = "STARTRACKER_1" if source.kind.name == "tracker" else "SC_BODY_1"
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.write(
+            "CCSDS_AEM_VERS = 2.0\n"
+            f"CREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\n"
+            "ORIGINATOR = STARLOOP\n"
+        )
+        for table in stretches:
+            start, stop = times.utc_texts_at(source.recording.header.epoch_ns, table[[0, -1], 0])
+            metadata = {
+                "OBJECT_NAME": object_name,
+                "OBJECT_ID": object_id,
+                "CENTER_NAME": "EARTH",
+                "REF_FRAME_A": "ICRF",
+                "REF_FRAME_B": frame,
+                "TIME_SYSTEM": "UTC",
+                "START_TIME": start,
+                "STOP_TIME": stop,
+                "ATTITUDE_TYPE": "QUATERNION",
+            }
+            file.write("\nMETA_START\n")
+            file.writelines(f"{key} = {value}\n" for key, value in metadata.items())
+            file.write("META_STOP\n\nDATA_START\n")
+            file.writelines(_lines(source, table, dated=True))
+            file.write("DATA_STOP\n")
+    return sum(map(len, stretches))
+
+
+def write_stk(source: Source, path: Path) -> int:
+    table = np.concatenate(_attitudes(source))
+    day, _, clock = times.utc_texts_at(source.recording.header.epoch_ns, np.zeros(1))[0].partition(
+        "T"
+    )
+    year, month, day_of_month = map(int, day.split("-"))
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.write(
+            "stk.v.11.0\n\n"
+            "BEGIN Attitude\n\n"
+            f"NumberOfAttitudePoints {len(table)}\n"
+            f"ScenarioEpoch {day_of_month} {times.MONTHS[month - 1]} {year} {clock[:-3]}\n"
+            "InterpolationOrder 1\n"
+            "CentralBody Earth\n"
+            "CoordinateAxes ICRF\n\n"
+            "AttitudeTimeQuaternions\n"
+        )
+        file.writelines(_lines(source, table, dated=False))
+        file.write("\nEND Attitude\n")
+    return len(table)

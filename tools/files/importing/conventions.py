@@ -1,0 +1,214 @@
+"""Settling what a file leaves open, and checking what it states, by gyro against quaternions."""
+
+from typing import Final
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
+from starloop.fsw.scenario import Scenario
+from starloop.tools.files.importing import gyro as gyros
+from starloop.tools.files.importing.evidence import (
+    CLEAR_TURN_RAD,
+    GOOD_FIT,
+    Trial,
+    Turns,
+    make_trials,
+    make_windows,
+    reread,
+    survivors,
+)
+from starloop.tools.files.importing.gyro import Reading
+from starloop.tools.files.importing.rows import norms
+from starloop.tools.files.reading.names import word_set
+from starloop.tools.files.report import Report
+from starloop.tools.files.series import Series
+from starloop.tools.files.times import SECOND
+
+_ORDERS: Final = ("scalar_last", "scalar_first")
+_DIRECTIONS: Final = ("inertial_to_sensor", "sensor_to_inertial")
+# Scalar first, conjugate.
+_READINGS: Final = ((False, False), (False, True), (True, False), (True, True))
+_TURNING_FRAMES: Final = word_set("ecef ecf itrf lvlh orbit orbital orf rtn ned enu")
+_NO_EVIDENCE: Final = (
+    "no reading clearly fits {} (that takes both files, overlapping times on the right scales, "
+    "motion and the right mounts)"
+)
+
+
+def mount_of(series: Series, scenario: Scenario) -> Rotation:
+    sensor = scenario.sensors.get(series.report.name)
+    return Rotation.from_quat(sensor.mount) if sensor else Rotation.identity()
+
+
+def _trials(attitude: Series, gyro: Turns, scenario: Scenario) -> list[Trial]:
+    valid = attitude["valid"]
+    t, q = attitude.ns[valid] / SECOND, attitude["values"][valid]
+    windows = make_windows(t, q, _READINGS, mount_of(attitude, scenario), gyro)
+    return list(make_trials(windows, gyro))
+
+
+def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> Turns:
+    """Turn a gyro's values into rates."""
+    report, period_s = series.report, 1 / scenario.sensors[series.report.name].rate_hz
+    possible = gyros.possible_readings(series)
+    others = [reading for reading in gyros.all_readings(series) if reading not in possible]
+    fitting = _fitting_readings(series, possible, others, attitudes, scenario)
+    chosen = [reading for reading in fitting if reading in possible] if possible[1:] else possible
+    if not chosen:
+        unit_known = len({reading.output for reading in possible}) == len(possible)
+        what = "whether it holds rates, increments or totals" if unit_known else "its unit"
+        options = " or ".join(reading.options(report) for reading in possible[: 2 + unit_known])
+        raise report.error(
+            f"does not state {what}, and {_NO_EVIDENCE.format('a tracker or truth')}; "
+            f"use, for example, {options}"
+        )
+    if possible[1:]:
+        report.assumed.append(f"{chosen[0]}, the one reading that fits the quaternions")
+    else:
+        report.read.append(str(chosen[0]))
+        if fitting and chosen[0] not in fitting:
+            report.warnings.append(
+                f"it is read as {chosen[0]}, which disagrees with the quaternions; "
+                f"{fitting[0]} would fit: {fitting[0].options(report)}"
+            )
+    return Turns(gyros.apply_reading(series, chosen[0], period_s), mount_of(series, scenario))
+
+
+def _fitting_readings(
+    series: Series,
+    possible: list[Reading],
+    others: list[Reading],
+    attitudes: list[Series],
+    scenario: Scenario,
+) -> list[Reading]:
+    """The readings that clearly fit. Several only if they are the same, as at 1 Hz."""
+    if not attitudes:
+        return []
+    period_s = 1 / scenario.sensors[series.report.name].rate_hz
+    unheard = Report("", series.report.path, "")
+    # Another geometry, that of counts, is tried only if the file may hold counts.
+    counted = {reading.unit.counts for reading in possible}
+    readings = possible + [reading for reading in others if reading.unit.counts in counted]
+    trials: list[Trial] = []
+    turned: dict[tuple[str, bool], list[Floats]] = {}
+    for output, unit in readings:
+        if (output, unit.counts) not in turned:
+            rates = gyros.mean_rates(series, output, unit.counts, period_s, unheard)
+            turns = Turns(rates, mount_of(series, scenario))
+            if not turned:
+                trials = [
+                    t for attitude in attitudes[:4] for t in _trials(attitude, turns, scenario)
+                ]
+            turned[output, unit.counts] = [trial.gyro(turns) for trial in trials]
+
+    def angles(reading: Reading, trial: int) -> Floats:
+        return turned[reading.output, reading.unit.counts][trial] * reading.unit.si
+
+    for measure in (lambda t, g: min(t.misfits(g)), Trial.size_misfit):
+        misfits = np.array(
+            [[measure(trial, angles(r, i)) for r in readings] for i, trial in enumerate(trials)]
+        )
+        if left := survivors(misfits):
+            best = int(np.argmin(misfits[:, left[0]]))
+            scales = np.array([trials[best].scale(angles(readings[i], best)) for i in left])
+            # A unit that is merely the nearest, as to counts of unknown size, is not the unit.
+            allowed = [s for i, s in zip(left, scales, strict=True) if readings[i] in possible]
+            scales = np.array(allowed) if allowed else scales
+            clear = np.ptp(scales) < 0.01 and abs(scales[0] - 1) < 0.1
+            return [readings[i] for i in left] if clear or (allowed and not possible[1:]) else []
+    return []
+
+
+def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -> None:
+    """Turn the values into `q`."""
+    spec, stated, report = series.spec, series.stated, series.report
+    order = spec.quaternion_order or stated.order
+    direction = spec.quaternion_direction or stated.direction
+    if spec.quaternion_order and stated.order:
+        # The option counts columns as the file has them, not as its names have arranged them.
+        series.columns["values"] = series["values"][:, stated.file_order]
+    trials = _trials(series, gyro, scenario) if gyro else []
+    turned = [trial.gyro(gyro) for trial in trials if gyro]
+    misfits = np.array([trial.misfits(g) for trial, g in zip(trials, turned, strict=True)])
+    named = [(_ORDERS[first], _DIRECTIONS[conjugate]) for first, conjugate in _READINGS]
+    fitting = [named[i] for i in survivors(misfits)]
+    left = [(o, d) for o, d in fitting if order in (None, o) and direction in (None, d)]
+    chosen: tuple[str, str]
+    if order and direction:
+        chosen = (order, direction)
+        report.read.append(f"quaternions {_in_words(chosen)}")
+    elif len(left) == 1:
+        chosen = left[0]
+        report.assumed.append(
+            f"quaternions {_in_words(chosen)}, the one reading that fits the gyro"
+        )
+    elif order and stated.order:
+        chosen = (order, _DIRECTIONS[0])
+        option = report.option("quaternion_direction", *_DIRECTIONS)
+        report.assumed.append(f"quaternions {_in_words(chosen)}, as in messages")
+        if not fitting:
+            report.warnings.append(
+                "the direction of its quaternions is not stated and the gyro cannot tell it, so it "
+                f"is taken as inertial to sensor; to state it, {option}"
+            )
+    else:
+        raise _undecided(report, order, direction)
+    if fitting and chosen not in fitting:
+        _warn_of_other_reading(series, chosen, fitting[0])
+    elif not fitting and _contradict(trials, turned, named.index(chosen)):
+        report.warnings.append(
+            "its quaternions disagree with the gyro in any order and direction; check the mounts, "
+            "the gyro's unit, axes and signs, and the time scales"
+        )
+    if frames := stated.words & _TURNING_FRAMES:
+        report.warnings.append(
+            f"its columns name the frame {min(frames).upper()}, but are read as inertial"
+        )
+    if stated.body and mount_of(series, scenario).magnitude() > 0:
+        report.warnings.append("it holds the body's attitude, but is read as the tracker's own")
+    q = reread(series.columns.pop("values"), *_READINGS[named.index(chosen)])
+    series.columns["q"] = q if series.messages else _normalised(q)
+
+
+def _undecided(report: Report, order: str | None, direction: str | None) -> InputError:
+    keys = {"order": (order, _ORDERS), "direction": (direction, _DIRECTIONS)}
+    unknown = {key: values for key, (given, values) in keys.items() if not given}
+    options = (report.option(f"quaternion_{key}", *values) for key, values in unknown.items())
+    return report.error(
+        f"does not state the {' or '.join(unknown)} of its quaternions, and "
+        f"{_NO_EVIDENCE.format('the gyro')}; use {' and '.join(options)}"
+    )
+
+
+def _in_words(reading: tuple[str, str]) -> str:
+    return ", ".join(reading).replace("_", " ")
+
+
+def _warn_of_other_reading(series: Series, chosen: tuple[str, str], fits: tuple[str, str]) -> None:
+    keys = ("quaternion_order", "quaternion_direction")
+    changes = zip(keys, chosen, fits, strict=True)
+    options = " ".join(series.report.option(key, new) for key, old, new in changes if new != old)
+    if fits[0] != chosen[0] and series.stated.file_order != [0, 1, 2, 3]:
+        options = "check the names of the columns"
+    series.report.warnings.append(
+        f"its quaternions are read as {_in_words(chosen)}, which disagrees with the gyro; "
+        f"{_in_words(fits)} would fit: {options}"
+    )
+
+
+def _contradict(trials: list[Trial], turned: list[Floats], reading: int) -> bool:
+    """Whether there is clear motion that the gyro shows otherwise."""
+    for trial, gyro in zip(trials, turned, strict=True):
+        throughout = len(trial.rows) == len(trial.windows.start) and trial.size > CLEAR_TURN_RAD
+        moving = throughout or trial.size_misfit(gyro) < GOOD_FIT
+        if moving and trial.misfits(gyro)[reading] > GOOD_FIT:
+            return True
+    return False
+
+
+def _normalised(q: Floats) -> Floats:
+    lengths = norms(q)
+    # Leave alone what is a unit quaternion to the last digits, and an invalid row's zeros.
+    return q / np.where((abs(lengths - 1) > 1e-14) & (lengths > 0), lengths, 1)[:, None]

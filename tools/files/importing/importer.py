@@ -1,0 +1,198 @@
+"""Several files to one recording."""
+
+import heapq
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, Final
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.codec import MAX_TIME_S
+from starloop.bus.errors import InputError
+from starloop.bus.messages import KINDS, Field
+from starloop.bus.recording import Recorder
+from starloop.fsw.scenario import Scenario
+from starloop.fsw.scenario.data import DataFile
+from starloop.tools.files import times
+from starloop.tools.files.importing import conventions, fields, rows
+from starloop.tools.files.importing.loading import load_series
+from starloop.tools.files.importing.offset import report_offset
+from starloop.tools.files.output import replacing
+from starloop.tools.files.report import Report
+from starloop.tools.files.series import Series
+from starloop.tools.files.times import DAY, SECOND
+from starloop.tools.progress import progress
+
+_CHUNK_ROWS: Final = 2000
+
+
+@dataclass
+class Imported:
+    """`scenario` is the one that the recording holds."""
+
+    scenario: Scenario
+    reports: list[Report]
+
+
+def import_files(
+    scenario: Scenario,
+    files: Mapping[str, Path],
+    out: Path,
+    overridden: Mapping[str, Collection[str]],
+    duration_s: float | None = None,
+) -> Imported:
+    """`overridden` lists, by name, the keys of `[data.NAME]` that the command line set."""
+    given_epoch = times.instant_of(scenario.epoch) if scenario.epoch else None
+    everything = []
+    for name in (name for name in (*scenario.sensors, "truth") if name in files):
+        topic = name if name == "truth" else scenario.topic(name)
+        spec, report = scenario.data.get(name, DataFile()), Report(name, files[name], topic)
+        kind = KINDS[topic.partition("/")[0]]
+        series = load_series(kind, spec, overridden.get(name, ()), report, given_epoch)
+        rows.clean(series)
+        rows.describe_times(series, None if name == "truth" else scenario.sensors[name].rate_hz)
+        series.ns += round(series.spec.time_offset_s * SECOND)
+        everything.append(series)
+    epoch = _align(everything, given_epoch)
+    if epoch is None:
+        note = f"t = 0 is {scenario.start:%Y-%m-%dT%H:%M:%SZ}, as no time has a date"
+        everything[0].report.assumed.append(f"{note}; for another, --set epoch=...")
+    _settle(everything, scenario)
+    for series in everything:
+        fields.check_extras(series)
+        if duration_s is not None:
+            series.take(series.ns <= duration_s * SECOND)
+        series.report.messages = len(series)
+    if not (ends := [series["t"][-1] for series in everything if len(series)]):
+        raise InputError(f"--duration {duration_s:g}: the data starts later than that")
+    resolved = {
+        "epoch": scenario.start if epoch is None else times.datetime_of(epoch),
+        "duration_s": float(np.clip(max(ends), 1 / scenario.estimator.rate_hz, 1e9)),
+    }
+    scenario = scenario.model_copy(update=resolved)
+    for series in (series for series in everything if "arrival_t" in series.columns):
+        _order_by_arrival(series, scenario.sensors[series.report.name].latency_s)
+    _write(everything, scenario, out)
+    return Imported(scenario, [series.report for series in everything])
+
+
+def _align(everything: list[Series], epoch: int | None) -> int | None:
+    """Count every series from one epoch, and return it; None if no time has a date."""
+    dated = [series for series in everything if series.absolute]
+    undated = [series for series in everything if not series.absolute]
+    if epoch is None and dated:
+        first = min(int(series.ns[0]) for series in dated)
+        own = [series.epoch for series in dated if series.epoch is not None]
+        if undated and not own:
+            report = undated[0].report
+            raise report.error(
+                f"its times count from a start that is not stated, while {dated[0].report.path} "
+                f"has dates; use {report.option('start', '2020-10-31T00:47:00')} or --set epoch=..."
+            )
+        # An export keeps its epoch. Otherwise it is a whole second that a datetime can hold.
+        earliest = min(
+            (int(s.ns[0]) for s in dated if s.epoch is None), default=max(own, default=0)
+        )
+        epoch = min(own) if own and min(own) <= earliest else first - first % SECOND
+        epoch = times.instant_of(times.datetime_of(max(epoch, times.to_instant(0, "utc"))))
+    for series in everything:
+        series.ns -= epoch if epoch is not None and series.absolute else 0
+        # An export's own t is kept to the last bit, which nanoseconds would round.
+        t = series.ns / SECOND
+        if "t" not in series.columns or not np.allclose(series["t"], t, rtol=1e-15, atol=1e-9):
+            if "arrival_t" in series.columns:
+                series.columns["arrival_t"] += t - series["t"]
+            series.columns["t"] = t
+        series.skip(abs(t) > MAX_TIME_S, "a time too far from the epoch")
+    _check_spans(everything)
+    return epoch
+
+
+def _check_spans(everything: list[Series]) -> None:
+    earliest = min(everything, key=lambda series: series.ns[0])
+    if earliest.absolute and not -60 * SECOND < earliest.ns[0] < DAY:
+        side = "before" if earliest.ns[0] < 0 else "after"
+        earliest.report.warnings.append(
+            f"it starts {abs(earliest['t'][0]):.0f} s {side} the epoch; a scenario without `epoch` "
+            "takes it from the data"
+        )
+    first = everything[0]
+    for series in everything[1:]:
+        gap = max(series["t"][0] - first["t"][-1], first["t"][0] - series["t"][-1])
+        if gap > 0:
+            series.report.warnings.append(
+                f"its times do not overlap those of {first.report.path}: they are {gap:.6g} s apart"
+            )
+
+
+def _settle(everything: list[Series], scenario: Scenario) -> None:
+    """Give each series the fields of its messages, in their units and conventions."""
+    attitudes = [series for series in everything if "q" in series.kind.fields]
+    gyros = {
+        series.report.name: conventions.settle_gyro(series, attitudes, scenario)
+        for series in everything
+        if series.kind.name == "gyro"
+    }
+    gyro = gyros.get(scenario.gyro_name or "") or next(iter(gyros.values()), None)
+    for series in everything:
+        if series in attitudes:
+            fields.check_rounding(series, scenario)
+            conventions.settle_quaternions(series, gyro, scenario)
+            if gyro:
+                report_offset(series, gyro, conventions.mount_of(series, scenario))
+        elif series.kind.name != "gyro":
+            fields.settle_vectors(series, scenario)
+
+
+def _order_by_arrival(series: Series, latency_s: float) -> None:
+    """An export of a faulty link or clock gets back the order that its recording had."""
+    arrival = np.where(np.isnan(series["arrival_t"]), series["t"] + latency_s, series["arrival_t"])
+    series.take(np.lexsort((series.lines, arrival)))
+
+
+def _write(everything: list[Series], scenario: Scenario, out: Path) -> None:
+    total = sum(map(len, everything))
+    merged = heapq.merge(*map(_entries, everything), key=itemgetter(1))
+    with (
+        replacing(out) as draft,
+        Recorder(draft, scenario.header(), force=True) as recorder,
+        progress(f"writing {out.name}") as done,
+    ):
+        for count, entry in enumerate(merged):
+            recorder.write(*entry)
+            if count % _CHUNK_ROWS == 0:
+                done(count / total)
+
+
+def _entries(series: Series) -> Iterator[tuple[str, float, bytes]]:
+    series.columns.setdefault("seq", np.arange(len(series)))
+    specs = {name: f for name, f in series.kind.fields.items() if name in series.columns}
+    pack = msgpack.Packer().pack
+    for start in range(0, len(series), _CHUNK_ROWS):
+        columns = [
+            _cells(f, series[name][start : start + _CHUNK_ROWS]) for name, f in specs.items()
+        ]
+        sparse = [name for name, cells in zip(specs, columns, strict=True) if None in cells]
+        for row in zip(*columns, strict=True):
+            message = dict(zip(specs, row, strict=True))
+            for name in sparse:
+                if message[name] is None:
+                    del message[name]
+            yield series.report.topic, message["t"], pack(message)
+
+
+def _cells(field: Field, column: NDArray[Any]) -> list[Any]:
+    """The values of one field as a message holds them, and None where it has none."""
+    if column.dtype == object:
+        return [row.tolist() if field.variable and row is not None else row for row in column]
+    absent = np.isnan(column.reshape(len(column), -1)[:, 0])
+    if field.type == "int":
+        column = np.nan_to_num(column).astype(np.int64)
+    cells: list[Any] = column.tolist()
+    for row in np.flatnonzero(absent):
+        cells[row] = None
+    return cells

@@ -1,0 +1,283 @@
+"""The time columns of a table: their format, unit and scale, and the instants that they give."""
+
+import contextlib
+import re
+import time
+from decimal import Decimal, DecimalException
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.fsw.scenario.data import DataFile
+from starloop.tools.files import times
+from starloop.tools.files.reading.dates import (
+    TextTimes,
+    is_clock,
+    is_date,
+    is_stamp,
+    parse_instant,
+)
+from starloop.tools.files.reading.names import Name, listed, word_set
+from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark, is_number
+from starloop.tools.files.reading.table import Chunk, Table
+from starloop.tools.files.reading.time_columns import joined_stamp
+from starloop.tools.files.reading.units import parse_unit, unit
+from starloop.tools.files.report import Report, quoted
+from starloop.tools.files.times import DAY, NO_TIME, SECOND, Ints
+
+# The label of zero, and the scale that the format implies.
+_ORIGINS: Final = {
+    "unix": (0, "utc"),
+    "gps": (times.label_of("1980-01-06"), "gps"),
+    "j2000": (times.label_of("2000-01-01T12:00"), "tt"),
+    "mjd": (-40_587 * DAY, None),
+    "jd": (-2_440_587 * DAY - DAY // 2, None),
+    "excel": (-25_569 * DAY, None),
+}
+_KNOWN_STARTS: Final = {"1970-01-01": "unix", "1980-01-06": "gps"}
+_FORMAT_WORDS: Final = {
+    "j2000": "j2000", "mjd": "mjd", "jd": "jd", "unix": "unix", "posix": "unix", "unixtime": "unix",
+    "elapsed": "elapsed", "met": "elapsed", "start": "elapsed",
+}  # fmt: skip
+_SCALE_WORDS: Final = {
+    **{scale: scale for scale in times.SCALES},
+    "utcg": "utc", "utctime": "utc", "gmt": "utc", "gpst": "gps", "gpstime": "gps", "tdt": "tt",
+}  # fmt: skip
+_SCALE_NOTE: Final = re.compile(
+    r"\btime[ _-]?(?:scale|system|s? (?:are |is )?in)\W{1,9}(utc|tai|gps|tt)\b|\b(tai|gps) time",
+    re.I,
+)
+_START_NOTE: Final = re.compile(
+    r"\b(?:since|start(?:ed|[ _]?time)?|epoch|t0)\W{1,9}(?:(?:utc|tai|gps|tt|at)\W{1,9})?"
+    r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+ ?(?:z|utc|tai|gps|tt)?(?:[+-][\d:]+)?)?)",
+    re.I,
+)
+_ZONE_NAME: Final = re.compile(r"(?:utc|gmt) ?([+-]\d\d?(?::?\d\d)?)", re.I)
+_LOCAL_WORDS: Final = word_set("local cet cest eet eest bst msk ist jst kst edt cst cdt pst pdt")
+_NO_DATE_BELOW_S: Final = 1e8
+_BARE_LINES: Final = re.compile(r"(?:-?+\d{1,20}+(?:\.\d{1,30}+)?+\n)++")
+_MAX_NS: Final = 4e18
+
+
+def choose_scale(said: str | None, spec: DataFile, report: Report) -> str:
+    """The scenario's scale, or the file's, or UTC."""
+    if spec.time_scale and said and spec.time_scale != said:
+        report.warnings.append(
+            f"its times are marked {said.upper()}, but are read as {spec.time_scale.upper()}, "
+            f"which data.{report.name}.time_scale says"
+        )
+    if not spec.time_scale and not said:
+        option = report.option("time_scale", "gps", "tai", "tt")
+        report.assumed.append(f"UTC, as no time scale is stated; for another, {option}")
+    return spec.time_scale or said or "utc"
+
+
+class Clock:
+    """Reads the time of each row. `epoch` is the scenario's, which can tell formats apart."""
+
+    def __init__(
+        self, table: Table, names: list[Name], spec: DataFile, report: Report, epoch: int | None
+    ) -> None:
+        self._names, self._spec, self._report = names, spec, report
+        words = [word for name in names for word in name.words]
+        note = _SCALE_NOTE.search(table.notes)
+        said = [*(_SCALE_WORDS.get(word) for word in words), note and (note[1] or note[2]).lower()]
+        self._scale = next(filter(None, said), None)
+        self._texts = TextTimes(report)
+        self._counts: list[Ints] = []
+        self.unit_assumed = False
+        # Two columns are a date and a time of day, or else weeks or seconds and what remains.
+        dated = any(map(is_date, table.cells(names[0])))
+        self._in_parts = len(names) > 2 or (len(names) == 2 and dated)
+        sample = self._cells(Chunk((), tuple(table.sample)))
+        self.format: str = "text"
+        header = " ".join(name.text for name in names)
+        noted = _START_NOTE.search(header) or _START_NOTE.search(table.notes)
+        self._start = spec.start or (noted[1] if noted else None)
+        self._since = bool(spec.start or _START_NOTE.search(header))
+        self._day = self._day_of_clock() if any(map(is_clock, sample)) else ""
+        zone = _ZONE_NAME.search(header)
+        self._zone = zone[1] if zone else ""
+        if not self._day and spec.time_format != "text" and not any(map(is_stamp, sample)):
+            mark = spec.decimal or decimal_mark(table.cells(names[-1])) or table.decimal
+            self._numbers = NumberColumn(names[-1].text, None, mark, report)
+            self._choose_format(table, words, epoch)
+
+    def add(self, chunk: Chunk) -> None:
+        cells = self._cells(chunk)
+        if self.format == "text":
+            if self._day or self._zone:
+                cells = [self._completed(cell) for cell in cells]
+            self._texts.add(cells)
+            return
+        counts = self._plain_counts(cells) or list(map(self._count, cells, chunk.lines))
+        if self._names[1:]:  # weeks, or whole seconds, come first
+            size = 7 * DAY if self._weeks else SECOND
+            wholes = [cell.strip() for cell in chunk.cells(self._names[0])]
+            counts = [
+                n + int(whole) * size
+                if n is not None and re.fullmatch(r"\d{1,10}", whole)
+                else None
+                for n, whole in zip(counts, wholes, strict=True)
+            ]
+        if self.format in _ORIGINS:
+            origin = _ORIGINS[self.format][0]
+            counts = [n + origin if n is not None and n + origin >= 0 else None for n in counts]
+        labels = [n if n is not None and abs(n) < _MAX_NS else NO_TIME for n in counts]
+        self._counts.append(np.array(labels, dtype=np.int64))
+
+    def finish(self) -> tuple[Ints, bool]:
+        """The time of each row or NO_TIME, and whether these are instants."""
+        spec, report, source = self._spec, self._report, listed(self._names)
+        if self.format == "text":
+            return self._dated(), True
+        ns = np.concatenate(self._counts)
+        known = ns != NO_TIME
+        if self.format in _ORIGINS:
+            implied = _ORIGINS[self.format][1]
+            if self.format == "j2000" and not (self._scale or spec.time_scale):
+                option = report.option("time_scale", "utc", "tai", "gps")
+                report.assumed.append(f"J2000 is noon TT, as it is defined; for another, {option}")
+            scale = spec.time_scale or self._scale or implied or choose_scale(None, spec, report)
+            count = self.format.title() if self.format in ("unix", "excel") else self.format.upper()
+            what = f"{count} time in {self._unit.name}"
+            report.read.append(f"time from {source}: {what}, {scale.upper()}")
+            return np.where(known, times.to_instants(ns, scale), NO_TIME), True
+        origin = self._start or "the epoch"
+        report.read.append(f"time from {source}: {self._unit.name} from {origin}")
+        if self._start is None:
+            return ns, False
+        scale = spec.time_scale or self._scale or "utc"
+        start = parse_instant(self._start, scale, report)
+        if start is None:
+            raise report.error(f"data.{report.name}.start: {quoted(self._start)} is not a time")
+        last = start + int(ns.max())
+        if scale == "utc" and (leaps := times.leap_seconds_between(start, last)):
+            option = report.option("time_offset_s", leaps)
+            report.assumed.append(f"its count includes {leaps} leap seconds; if not, {option}")
+        return np.where(known, ns + start, NO_TIME), True
+
+    def _dated(self) -> Ints:
+        spec, report, scales = self._spec, self._report, self._texts.scales
+        if len(scales) > 1:
+            raise report.error(f"mixes the time scales {' and '.join(sorted(scales))}")
+        local = any(_LOCAL_WORDS & {*name.words} for name in self._names)
+        if local and not (scales or spec.time_scale or spec.time_offset_s):
+            option = report.option("time_offset_s", -3600)
+            raise report.error(
+                f"{listed(self._names)} is a local time; give what makes it UTC, as in {option}"
+            )
+        # Many tools end any time in Z, so a header that names a scale counts for more.
+        scale = choose_scale(self._scale or next(iter(scales), None), spec, report)
+        zone = f", from the zone {self._zone}" * bool(self._zone)
+        report.read.append(f"time from {listed(self._names)}: dates in {scale.upper()}{zone}")
+        ns = self._texts.instants(scale, spec.date_order)
+        if self._day:
+            known = np.flatnonzero(ns != NO_TIME)
+            ns[known[1:]] += DAY * np.cumsum(np.diff(ns[known]) < -DAY // 2)  # past midnight
+        return ns
+
+    def _day_of_clock(self) -> str:
+        if not self._start:
+            option = self._report.option("start", "2020-10-31")
+            raise self._report.error(
+                f"{listed(self._names)} has times of day without a date; give it, as in {option}"
+            )
+        return re.split(r"[T ]\d\d?:", self._start)[0]
+
+    def _completed(self, cell: str) -> str:
+        """With the date or the zone that is given once for all rows."""
+        cell = f"{self._day} {cell}"
+        return cell + self._zone if is_stamp(cell + self._zone) else cell
+
+    def _cells(self, chunk: Chunk) -> list[str]:
+        columns = [chunk.cells(name) for name in self._names]
+        if not self._in_parts:
+            return columns[-1]
+        return [joined_stamp([cell.strip() for cell in row]) for row in zip(*columns, strict=True)]
+
+    def _plain_counts(self, cells: list[str]) -> list[int | None]:
+        """The same as `_count` gives, but quicker; empty unless every cell is a bare number."""
+        with contextlib.suppress(DecimalException, ValueError):
+            bare = self._numbers.bare(cells)
+            if _BARE_LINES.fullmatch("\n".join([*bare, ""])):
+                size = round(self._unit.si * SECOND)
+                return [round(Decimal(cell) * size) for cell in bare]
+        return []
+
+    def _count(self, cell: str, line: int) -> int | None:
+        """Nanoseconds, exactly: a float would round Unix time to a quarter of a microsecond."""
+        text, factor = self._numbers.plain(cell, line)
+        try:
+            return round(Decimal(text) * round(self._unit.si * factor * SECOND))
+        except (DecimalException, ValueError):
+            return None
+
+    def _choose_format(self, table: Table, words: list[str], epoch: int | None) -> None:
+        spec, report, name = self._spec, self._report, self._names[-1]
+        sample = table.cells(self._names[0])
+        values = self._numbers.parse(sample, [0] * len(sample))
+        if not any(map(is_number, sample)) or not np.isfinite(values).any():
+            cell = next(filter(None, sample), "")
+            lack = "has no time of day" if is_date(cell) else "is not a number, or a date and time"
+            raise report.error(
+                f"the time {quoted(cell)} in {listed(self._names)} {lack}; write times such as "
+                "2020-10-31T00:47:00.25, with a year of four digits and any zone as +01:00"
+            )
+        value = float(np.median(values[np.isfinite(values)]))
+        self._weeks = bool(self._names[1:]) and not self._names[0].text.lower().endswith("sec")
+        named = next(filter(None, map(_FORMAT_WORDS.get, words)), None)
+        if self._since:
+            named = _KNOWN_STARTS.get(str(self._start).rstrip("TZUC0: ."), named or "elapsed")
+        chosen = spec.time_format or ("gps" if self._weeks else named)
+        units = [parse_unit(spec.time_unit or ""), self._numbers.unit, name.unit]
+        units += [parse_unit(word) for word in name.words]
+        stated = next((found for found in units if found and found.quantity == "time"), None)
+        if stated or chosen in ("mjd", "jd", "excel") or self._weeks:
+            self._unit = stated or unit("s" if self._weeks else "d")
+        else:
+            # Dates are around 1e9 s from any of the origins, so their size shows the unit.
+            thousands = int(np.clip(np.log10(max(abs(value), 1)) - 8, 0, 9) // 3)
+            self._unit = unit(("s", "ms", "us", "ns")[thousands if chosen != "elapsed" else 0])
+            self.unit_assumed = True
+        if not chosen and not stated:
+            self._check_not_days(values[np.isfinite(values)])
+        self._numbers.unit = self._numbers.unit or self._unit
+        seconds = value if self._names[1:] else value * self._unit.si
+        self.format = chosen or self._guess_format(seconds, epoch)
+        if self.unit_assumed and (self.format == "elapsed" or self._unit.name != "s"):
+            option = report.option("time_unit", "ms", "us", "ns")
+            report.assumed.append(f"{listed([name])} is in {self._unit.name}; if not, {option}")
+
+    def _check_not_days(self, values: Floats) -> None:
+        """A spreadsheet saves a date as a count of days if the cell loses its format."""
+        steps = abs(np.diff(np.unique(values)))
+        if len(steps) and 30_000 < values[0] < 70_000 and np.median(steps) < 9e-4:
+            option = self._report.option("time_format", "excel", "mjd", "elapsed")
+            raise self._report.error(
+                f"times such as {values[0]} in {listed(self._names)} may be days; use {option}"
+            )
+
+    def _guess_format(self, seconds: float, epoch: int | None) -> str:
+        if abs(seconds) < _NO_DATE_BELOW_S:
+            return "elapsed"
+        labels = {name: _ORIGINS[name][0] + seconds * SECOND for name in ("unix", "gps", "j2000")}
+        near = [name for name, ns in labels.items() if epoch and abs(ns - epoch) < 366 * DAY]
+        past = [name for name, ns in labels.items() if 0 < ns < time.time_ns() + 366 * DAY]
+        option = self._report.option("time_format", "unix", "gps", "j2000", "elapsed")
+        if self._scale == "gps":
+            if "gps" not in near + past:
+                self._report.warnings.append(
+                    f"as GPS seconds, its times are years in the future; if they are not, {option}"
+                )
+            return "gps"
+        if len(near or past) != 1:
+            raise self._report.error(
+                f"times such as {seconds:.0f} s in {listed(self._names)} may count from 1970, "
+                f"1980, 2000 or a start; use {option}"
+            )
+        why = "near the epoch" if near else "not far in the future"
+        chosen = (near or past)[0]
+        self._report.assumed.append(f"{chosen} time, the one reading {why}; if not, {option}")
+        return chosen

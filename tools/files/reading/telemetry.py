@@ -1,0 +1,188 @@
+"""From a table to a series: its times, values and flags, as the file states them."""
+
+import json
+import re
+from array import array
+from collections.abc import Sequence
+from typing import Any, Final
+from unicodedata import normalize
+
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.messages import Field, Kind
+from starloop.fsw.scenario.data import DataFile
+from starloop.tools.files.layout import UTC_COLUMN
+from starloop.tools.files.reading.clock import Clock
+from starloop.tools.files.reading.columns import Layout
+from starloop.tools.files.reading.dates import is_stamp, parse_instant
+from starloop.tools.files.reading.flags import parse_flags
+from starloop.tools.files.reading.names import Name, listed
+from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark
+from starloop.tools.files.reading.table import Chunk, Table
+from starloop.tools.files.reading.units import Unit, parse_unit
+from starloop.tools.files.report import Report, quoted
+from starloop.tools.files.series import Series, check_size
+from starloop.tools.files.times import NO_TIME, SECOND
+
+_UNIT_NOTE: Final = re.compile(r"(?:\bunits?\W{1,4}|\bin |[\[(])([^\s,;\])\"]{2,20})", re.I)
+_UNIT_NAMES: Final = (("unit",), ("units",))
+
+
+def export_epoch(table: Table, layout: Layout, report: Report) -> int | None:
+    """The instant of t = 0, if the table is an export with its column of UTC."""
+    utc = next((name for name in table.names if name.words == (UTC_COLUMN,)), None)
+    row = table.sample[0]
+    if utc is None or not is_stamp(row[utc.index]):
+        return None
+    cell = row[layout.time[0].index]
+    t = NumberColumn("t", None, decimal_mark([cell]) or table.decimal, report).parse([cell], [0])[0]
+    instant = parse_instant(row[utc.index], "utc", report)
+    if instant is None or not abs(t) < 4e9:
+        return None
+    return round(instant - round(float(t) * SECOND), -3)  # an epoch is whole microseconds
+
+
+def read_table(
+    table: Table, layout: Layout, kind: Kind, spec: DataFile, report: Report, epoch: int | None
+) -> Series:
+    clock = Clock(table, layout.time, spec, report, epoch)
+    cells = _Cells(table, layout, kind, spec, report)
+    parts: dict[str, list[NDArray[Any]]] = {}
+    count = 0
+    for chunk in table.chunks:
+        check_size(count := count + len(chunk.lines), report)
+        clock.add(chunk)
+        for name, column in cells.read(chunk).items():
+            parts.setdefault(name, []).append(column)
+    if not count:
+        raise report.refusal("has no usable rows")
+    ns, absolute = clock.finish()
+    columns = {name: np.concatenate(parts.pop(name)) for name in parts.keys() - cells.unfilled}
+    lines = columns.pop("lines")
+    series = Series(kind, spec, report, ns, lines, columns, layout.stated, absolute)
+    series.messages = layout.messages
+    series.stated.time_unit = not clock.unit_assumed or absolute
+    cells.settle_units(series)
+
+    used = layout.used()
+    report.read.append(f"values from {listed(layout.values)}")
+    if others := [name for name in used if name not in layout.time + layout.values]:
+        report.read.append(f"also {listed(others)}")
+    unused = [name for name in table.names if name not in used and table.cells(name)]
+    if unused and not layout.messages:
+        report.read.append(f"not used: {listed(unused)}")
+    series.skip(series.ns == NO_TIME, "no readable time")
+    finite = np.isfinite(series["values"]).sum(axis=1)
+    missing = series["valid"] & (finite < series.values_needed)
+    series.skip(missing, "a value is missing", cells.example)
+    return series
+
+
+class _Cells:
+    """Turns the cells of each chunk into arrays."""
+
+    def __init__(
+        self, table: Table, layout: Layout, kind: Kind, spec: DataFile, report: Report
+    ) -> None:
+        self._layout, self._kind, self._spec, self._report = layout, kind, spec, report
+        self._notes = table.notes
+        self._unit_column = next((n for n in table.names if n.words in _UNIT_NAMES), None)
+        self._unit_cells: set[str] = set()
+        self.example = ""
+        self.unfilled = set(layout.extras)
+        self._numbers: dict[Name, NumberColumn] = {}
+        values = (cell for name in layout.values for cell in table.cells(name))
+        usual = decimal_mark(values) or table.decimal
+        for names in (layout.values, *layout.extras.values()):
+            for name in names:
+                mark = spec.decimal or decimal_mark(table.cells(name)) or usual
+                self._numbers[name] = NumberColumn(name.text, name.unit, mark, report)
+
+    def read(self, chunk: Chunk) -> dict[str, NDArray[Any]]:
+        layout = self._layout
+        values = self._floats(layout.values, chunk)
+        valid = np.ones(len(values), dtype=bool)
+        if layout.valid:
+            cells = chunk.cells(layout.valid)
+            valid = parse_flags(layout.valid, cells, chunk.lines, self._spec, self._report)
+        if not self.example and len(bad := np.argwhere(~np.isfinite(values) & valid[:, None])):
+            row, name = bad[0][0], layout.values[bad[0][1]]
+            cell = quoted(chunk.rows[row][name.index])
+            self.example = f"line {chunk.lines[row]} has {cell} in {listed([name])}"
+        columns = {"lines": np.array(chunk.lines), "values": values, "valid": valid}
+        if self._unit_column and len(self._unit_cells) < 100:
+            self._unit_cells.update(chunk.cells(self._unit_column))
+        if layout.channel:
+            labels = (normalize("NFKC", cell.strip()[:40]) for cell in chunk.cells(layout.channel))
+            columns["channel"] = np.array([label.removesuffix(".0") for label in labels])
+        for key, names in layout.extras.items():
+            field = self._kind.fields[key]
+            objects = field.variable or field.type == "text"
+            if field.optional and not any(chunk.cells(names[0])):
+                # A view, so that an export's empty columns take no memory.
+                shape = (len(values), len(names)) if field.parts else (len(values),)
+                columns[key] = np.broadcast_to(np.array(None if objects else np.nan), shape)
+                continue
+            self.unfilled.discard(key)
+            if objects:
+                columns[key] = self._objects(field, chunk.cells(names[0]), chunk.lines)
+            else:
+                column = self._floats(names, chunk)
+                columns[key] = column if field.parts else column[:, 0]
+        return columns
+
+    def settle_units(self, series: Series) -> None:
+        """Bring the columns of a vector to one unit, and note it."""
+        layout = self._layout
+        for name in layout.values:
+            if name.odd_unit and not self._spec.unit and "q" not in self._kind.fields:
+                option = self._report.option("unit", "nT" if self._kind.name == "mag" else "deg/s")
+                if not name.odd_unit.isascii():
+                    option += f", or its code page, as in {self._report.option('encoding', 'gbk')}"
+                raise self._report.error(
+                    f"the unit {quoted(name.odd_unit)} of column {quoted(name.text)} is not known; "
+                    f"give one, as in {option}"
+                )
+        vectors = {"values": layout.values}
+        if "ref" in series.columns:
+            vectors["ref"] = layout.extras["ref"]
+        units = [self._numbers[name].unit for names in vectors.values() for name in names]
+        common = next(filter(None, units), None)
+        for key, names in vectors.items():
+            for at, name in enumerate(names):
+                own = self._numbers[name].unit
+                if own and common and own != common:
+                    if (own.quantity, own.counts) != (common.quantity, common.counts):
+                        raise self._report.error(f"its values mix {common.name} and {own.name}")
+                    series[key][:, at] *= own.si / common.si
+        series.stated.unit = common or self._noted_unit()
+
+    def _noted_unit(self) -> Unit | None:
+        """The unit that the lines above the table name, or a column of units."""
+        if cells := sorted({unit for cell in self._unit_cells if (unit := parse_unit(cell))}):
+            if cells[1:]:
+                raise self._report.error(f"its values mix {cells[0].name} and {cells[1].name}")
+            return cells[0]
+        wanted = {"gyro": "rate", "mag": "field"}.get(self._kind.name)
+        units = {parse_unit(word) for word in _UNIT_NOTE.findall(self._notes)}
+        found = [unit for unit in units if unit and unit.quantity == wanted]
+        return found[0] if len(found) == 1 else None
+
+    def _floats(self, names: list[Name], chunk: Chunk) -> NDArray[np.float64]:
+        columns = [self._numbers[name].parse(chunk.cells(name), chunk.lines) for name in names]
+        return np.stack(columns, axis=1)
+
+    def _objects(self, field: Field, cells: list[str], lines: Sequence[int]) -> NDArray[Any]:
+        """Text, or lists as compact arrays; None for an empty cell."""
+        column = np.full(len(cells), None, dtype=object)
+        for row, cell in enumerate(cells):
+            if not (cell := cell.strip()):
+                continue
+            try:
+                code = "q" if field.type == "int" else "d"
+                column[row] = array(code, json.loads(cell)) if field.variable else cell
+            except (ValueError, TypeError, OverflowError, RecursionError):
+                cause = f"{field.name} must be a list of numbers in brackets, not {quoted(cell)}"
+                raise self._report.error(cause, lines[row]) from None
+        return column

@@ -1,1 +1,0 @@
-"""Ground processing: what is done with a recording after the flight."""

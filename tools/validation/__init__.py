@@ -1,0 +1,1 @@
+"""Checks of the product against its papers and its peers."""

@@ -1,0 +1,182 @@
+"""The rows that start `starloop run` and listen to it as any client would."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+from typing import Any, Final
+
+import zmq
+
+from starloop.bus.codec import pack, unpack
+from starloop.bus.errors import RunError
+from starloop.bus.messages import Message
+from starloop.tools.validation.bench.result import Result
+
+_SECONDS: Final = 12
+_WARM_UP_S: Final = 2
+_PATIENCE_MS: Final = 120_000
+_STARLOOP: Final = (sys.executable, "-m", "starloop.tools.cli.main")
+_FLOORS: Final = (sys.executable, "-m", "starloop.tools.validation.bench.floors")
+
+
+@contextmanager
+def _process(*command: object) -> Iterator["subprocess.Popen[str]"]:
+    quiet: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen(list(map(str, command)), **quiet) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def _socket(kind: int, endpoint: str, *topics: str) -> Iterator["zmq.Socket[bytes]"]:
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+    with socket:
+        socket.linger = 0
+        for topic in topics:
+            socket.subscribe(topic)
+        socket.connect(endpoint)
+        yield socket
+
+
+def _free_endpoint() -> str:
+    with zmq.Context() as context, context.socket(zmq.PUB) as probe:
+        return f"tcp://127.0.0.1:{probe.bind_to_random_port('tcp://127.0.0.1')}"
+
+
+@contextmanager
+def listen(topics: tuple[str, ...], *arguments: object) -> Iterator[Iterator[tuple[str, Message]]]:
+    """Start a run, and yield its messages of those topics until it ends."""
+    telemetry = _free_endpoint()
+    ports = "--telemetry", telemetry, "--inbound", _free_endpoint()
+
+    def messages() -> Iterator[tuple[str, Message]]:
+        while (has_mail := socket.poll(500)) or run.poll() is None:
+            if has_mail:
+                topic, payload = socket.recv_multipart()
+                yield topic.decode(), unpack(payload)
+        if run.returncode:
+            raise RunError(f"`starloop run {' '.join(map(str, arguments))}` failed")
+
+    with (
+        _socket(zmq.SUB, telemetry, *topics) as socket,
+        _process(*_STARLOOP, "run", *arguments, *ports) as run,
+    ):
+        yield messages()
+
+
+def lockstep() -> Result:
+    costs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            ports = "--telemetry", _free_endpoint(), "--inbound", _free_endpoint()
+            arguments = "demo", "--speed", "max", "--out", Path(folder, "run.mcap"), "--json"
+            began = time.monotonic()
+            with _process(*_STARLOOP, "run", *arguments, *ports) as run:
+                result = run.communicate()[0]
+            if run.returncode:
+                raise RunError("`starloop run demo --speed max` failed")
+            costs.append((time.monotonic() - began) / json.loads(result)["ticks"] * 1e6)
+    note = "Per tick of the whole 600 s, from launch to exit."
+    work = "demo in lockstep, all processes, recording"
+    return Result(work, median(costs), "real time", 1e4, note, 50)
+
+
+def latency() -> Result:
+    ours, floor, gyro_lateness, wall_t0 = [], [], [], None
+    with _process(*_FLOORS, "echo") as echo:
+        there, back = (
+            f"tcp://127.0.0.1:{p}" for p in (echo.stdout or sys.stdin).readline().split()
+        )
+        with (
+            _socket(zmq.PUB, there) as out,
+            _socket(zmq.SUB, back, "") as inbox,
+            listen(
+                ("attitude", "clock", "health/gyro"), "demo", "--duration", _SECONDS
+            ) as messages,
+        ):
+            for topic, message in messages:
+                now = time.time()
+                if topic == "clock":
+                    wall_t0 = message.get("wall_t0", wall_t0)
+                elif topic == "health/gyro":
+                    gyro_lateness.append(message["lateness"])
+                elif wall_t0 and message["t"] > _WARM_UP_S:
+                    ours.append(now - wall_t0 - message["t"])
+                    # Halfway to the next tick, the echo has the machine as idle as we had it.
+                    time.sleep(max(wall_t0 + message["t"] + 0.005 - time.time(), 0.0))
+                    floor.append(_round_trip(out, inbox))
+    note = "demo at 100 Hz. Ours crosses two pipes and a socket, the echo two sockets."
+    work = "Gyro sample published to attitude received, median"
+    ours_us = (median(ours) - median(gyro_lateness)) * 1e6
+    return Result(work, ours_us, "a bare echo", median(floor) * 1e6, note, allowance=1.5)
+
+
+def _round_trip(out: "zmq.Socket[bytes]", inbox: "zmq.Socket[bytes]") -> float:
+    payload = pack({"t": 1.0, "seq": 1, "valid": True, "dt": 0.01, "rate": [0.1, 0.2, 0.3]})
+    began = time.perf_counter()
+    out.send_multipart([b"gyro/gyro", payload])
+    if not inbox.poll(_PATIENCE_MS):
+        raise RunError("the benchmark's echo does not answer")
+    unpack(inbox.recv_multipart()[1])
+    return time.perf_counter() - began
+
+
+def lateness() -> Result:
+    with listen(("health/estimator",), "khz", "--duration", _SECONDS) as messages:
+        next(message for _, message in messages if message["t"] >= _WARM_UP_S)
+        with _process(*_FLOORS, "sleep", 1000, _SECONDS - _WARM_UP_S - 1) as loop:
+            ours = [message["lateness_p99"] for _, message in messages]
+            floor = map(float, loop.communicate()[0].split())
+    note = "The median of each second's p99. A tick also waits for its sample from the gyro."
+    work = "Tick lateness at 1 kHz with the IMM, p99"
+    return Result(
+        work, median(ours) * 1e6, "a bare sleep loop", median(floor) * 1e6, note, allowance=1.5
+    )
+
+
+def soak(seconds: float = 600.0) -> dict[str, Any]:
+    """`khz` in real time, recording: lost messages, drift and each process's memory."""
+    next_seq: dict[str, int] = {}
+    gaps, delays, wall_t0 = 0, defaultdict(list), 0.0
+    health: dict[str, Message] = {}
+    memory: dict[str, list[float]] = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = "khz", "--duration", seconds, "--out", Path(folder, "run.mcap")
+        with listen(("attitude", "gyro/", "tracker/", "health/", "clock"), *arguments) as messages:
+            for topic, message in messages:
+                if topic == "clock":
+                    wall_t0 = message.get("wall_t0", wall_t0)
+                elif topic.startswith("health/"):
+                    health[topic[7:]] = message
+                    if 0.1 * seconds < message["t"] < seconds - 1:
+                        memory[topic[7:]].append(_resident_mb(message["pid"]))
+                else:
+                    gaps += message["seq"] != next_seq.get(topic, 0)
+                    next_seq[topic] = message["seq"] + 1
+                    if topic == "attitude" and wall_t0:
+                        tenth = min(int(10 * message["t"] / seconds), 9)
+                        delays[tenth].append(time.time() - wall_t0 - message["t"])
+    return {
+        "attitudes": next_seq["attitude"],
+        "seq_gaps": gaps,
+        "lost": sum(message["lost"] for message in health.values()),
+        "estimator_overruns": health["estimator"]["overruns"],
+        "drift_us": (median(delays[9]) - median(delays[0])) * 1e6,
+        "largest_mb": {name: max(sizes) for name, sizes in memory.items()},
+        "growth_mb": {name: max(sizes) - sizes[0] for name, sizes in memory.items()},
+    }
+
+
+def _resident_mb(pid: int) -> float:
+    import psutil
+
+    return float(psutil.Process(pid).memory_info().rss / 1e6)
