@@ -8,7 +8,7 @@ from starloop.tools.analysis.precision.quaternions import quaternion_precision
 from starloop.tools.analysis.precision.taste import star_losses, star_precision
 from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
 from starloop.tools.files.arrays import read_topic
-from starloop.tools.launch.driver import Run
+from starloop.tools.scripted_run import Run
 
 __all__ = [
     "Alignment",

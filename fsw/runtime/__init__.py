@@ -1,1 +1,1 @@
-"""Thin runners that put components on the bus."""
+"""One table of the parts of a run, and three drivers for it: inline, lockstep and paced."""

@@ -7,9 +7,9 @@ from emulation import turns
 
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
-from starloop.tools.simulation.chain import simulate
 
 
 def shipped(name, *settings, **top):

@@ -13,9 +13,9 @@ import tomli_w
 
 from starloop.bus.errors import InputError, suggest
 from starloop.fsw.maths.noise import stream
+from starloop.fsw.runtime.inline import refuse_external
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.scenario.loading import parse_value, read_tables
-from starloop.tools.simulation.chain import refuse_external
 
 MAX_RUNS: Final = 1_000_000
 _MARKS: Final = 50

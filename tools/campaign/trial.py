@@ -7,10 +7,10 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.errors import InputError, RunError
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.campaign.plan import Run
-from starloop.tools.simulation.chain import simulate
 
 METRICS: Final = (
     "attitude_error_rms_arcsec", "attitude_error_max_arcsec", "nees_mean", "within_3_sigma",

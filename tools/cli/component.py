@@ -58,8 +58,8 @@ def command(
     if out:
         check_writable(out, force)
 
-    from starloop.tools.launch import remote
-    from starloop.tools.launch.warmup import warm_up
+    from starloop.fsw.runtime import standalone as remote
+    from starloop.fsw.runtime.warmup import warm_up
 
     client = Client(telemetry, inbound, ClientKeys(key, server_key), remote.prefixes_for(name))
     with contextlib.closing(client):

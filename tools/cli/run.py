@@ -1,13 +1,14 @@
 """`starloop run`."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import click
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.security import Access
-from starloop.fsw.runtime.system import Tuning
+from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
 from starloop.tools.cli.verdict import check_outputs, conclude
@@ -87,12 +88,15 @@ def command(
     access.check(inbound)
     tuning = Tuning(_pinning(cpus, scenario), priority, lock_memory, spin_us * 1e-6)
 
-    from starloop.tools.launch.launcher import Conduct
-    from starloop.tools.launch.session import Setup, launch
+    from starloop.fsw.runtime.launcher.main_loop import Conduct
+    from starloop.fsw.runtime.launcher.session import Setup, launch
+    from starloop.tools.analysis.scoring.live import LiveScore
+    from starloop.tools.console.server import console
 
+    serve = partial(console, port=port) if display else None
     conduct = Conduct(paused, timeout, parent)
-    setup = Setup(speed, out, telemetry, inbound, display, port, access, tuning, conduct)
-    conclude(launch(scenario, setup), source, junit, as_json)
+    setup = Setup(speed, out, telemetry, inbound, serve, access, tuning, conduct)
+    conclude(launch(scenario, setup, LiveScore(scenario)), source, junit, as_json)
 
 
 def _pinning(texts: tuple[str, ...], scenario: Scenario) -> dict[str, frozenset[int]]:

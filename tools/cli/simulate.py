@@ -38,8 +38,8 @@ def command(
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
     check_outputs(out, junit, force)
 
+    from starloop.fsw.runtime.inline import simulate
     from starloop.tools.analysis.scoring.scorer import Scorer
-    from starloop.tools.simulation.chain import simulate
 
     blocks, scorer = simulate(scenario), Scorer(scenario)
     recording = Recorder(out, scenario.header(), force) if out else contextlib.nullcontext()

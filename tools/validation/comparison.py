@@ -7,10 +7,10 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.testing import Check
 from starloop.tools.analysis.scoring.scorer import Scorer
-from starloop.tools.simulation.chain import simulate
 
 VARIANTS: Final[dict[str, dict[str, Any]]] = {
     **{kind: {"kind": kind} for kind in ("mekf6", "mekf9", "mekf15", "mmae", "imm")},

@@ -5,11 +5,11 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from starloop.fsw.devices.factory import make_sensor, make_world
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import ARCSEC, NT
 from starloop.fsw.world.sky import guide_stars
-from starloop.tools.simulation.chain import simulate
 
 TRACKER = {"type": "tracker", "mount": MOUNT}
 WORLD = {**TUMBLE, "rate_hz": 10}

@@ -20,10 +20,10 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack, validate
 from starloop.bus.messages import kind_of
 from starloop.fsw.devices.factory import make_sensor, make_world
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.scenario.testing import FAULT_SENSOR_TYPES, FaultKind
 from starloop.fsw.units import ARCSEC
-from starloop.tools.simulation.chain import simulate
 
 SLEW = {"profile": [{"mode": "slew", "axis": [1, 1, 0], "angle_deg": 15, "duration_s": 10}]}
 EXACT = {"type": "tracker", "output": "quaternion", "attitude_sigma_arcsec": 1e-9, "mount": MOUNT}

@@ -9,8 +9,8 @@ from harness import starloop
 from scipy.spatial.transform import Rotation
 
 from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.units import ARCSEC
-from starloop.tools.simulation.chain import simulate
 from starloop.tools.validation.comparison import each_seed, pooled
 
 IDENTIFYING = "imm, identify_noise"

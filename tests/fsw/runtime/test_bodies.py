@@ -2,9 +2,9 @@
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack
-from starloop.fsw.runtime.bodies import batch_body, bundled, contents
+from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.runtime.processes.bodies import batch_body, bundled, contents
 from starloop.fsw.scenario import load_scenario
-from starloop.tools.simulation.chain import simulate
 
 
 def test_payloads_arrive_alone_and_together():

@@ -5,9 +5,9 @@ import random
 
 from live import wait_until
 
-from starloop.fsw.runtime.link import Link
-from starloop.fsw.runtime.meter import Meter
-from starloop.tools.launch.folder import socket_folder
+from starloop.fsw.runtime.health import Meter
+from starloop.fsw.runtime.processes.folder import socket_folder
+from starloop.fsw.runtime.processes.mesh import Link
 
 
 def test_what_does_not_fit_a_lane_arrives_all_the_same():

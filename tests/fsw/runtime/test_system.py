@@ -6,7 +6,7 @@ import sys
 
 ASK = """
 import os, pathlib
-from starloop.fsw.runtime.system import ask_for_short_turns
+from starloop.fsw.runtime.processes.system import ask_for_short_turns
 os.nice(3)
 ask_for_short_turns()
 sched = pathlib.Path("/proc/self/sched")

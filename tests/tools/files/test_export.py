@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 from telemetry_files import SCENARIO, arcsec, body, imported, invoke, stamps
 
 from starloop.bus.recording import Recorder, Recording
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.api import InputError, read_topic
-from starloop.tools.simulation.chain import simulate
 
 # Six seconds across a leap second, with every kind of sensor and faults that disturb the times.
 FLIGHT = """

@@ -14,6 +14,7 @@ from starloop.fsw.estimator.rows import as_matrix
 from starloop.fsw.maths.jit import kernel
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.maths.statistics import chi2_limits
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
@@ -23,7 +24,6 @@ from starloop.tools.analysis.smooth.prior import initial_filter
 from starloop.tools.analysis.smooth.restarts import Restarts
 from starloop.tools.analysis.smooth.smoother import smooth
 from starloop.tools.analysis.smooth.steps import timeline
-from starloop.tools.simulation.chain import simulate
 from starloop.tools.validation.bench.result import Timer, per_step
 
 RATE_HZ: Final = 100

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.simulation.chain import simulate
 
 # Statistical limits are this many standard deviations wide, or as improbable.
 SIGMAS: Final = 4.0

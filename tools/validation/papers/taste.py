@@ -4,12 +4,12 @@ from typing import Final
 
 import numpy as np
 
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.scenario.sensors import Star
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.precision.summary import flight_precision
 from starloop.tools.analysis.precision.taste import pooled_sigma
-from starloop.tools.simulation.chain import simulate
 from starloop.tools.validation.papers.figures import SIGMAS, Figure, Progress, fly
 
 _TRIALS: Final = 160_000

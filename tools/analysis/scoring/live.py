@@ -12,7 +12,7 @@ from starloop.bus.codec import unpack
 from starloop.bus.columns import decode_columns
 from starloop.bus.log import log
 from starloop.bus.messages import SENSOR_KINDS, Message
-from starloop.fsw.runtime.meter import TOTALS
+from starloop.fsw.runtime.health import TOTALS
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
@@ -22,7 +22,7 @@ _SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "healt
 _LOG_PERIOD_S: Final = 2.0
 
 
-class Watch:
+class LiveScore:
     """Messages are set aside as they pass and scored together, which costs far less."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -34,6 +34,22 @@ class Watch:
         self._tastes = dict.fromkeys(scenario.sensors, math.nan)
         self._health: dict[str, dict[int, Message]] = {}
         self._on_terminal, self._log_at = sys.stderr.isatty(), 0.0
+        self._shown_at: dict[tuple[str, str], float] = {}
+
+    def rehearse(self, moment: Scenario, batches: list[Batch]) -> None:
+        """Load the scorer's kernels, so that the run does not wait for them."""
+        scorer = Scorer(moment)
+        for batch in batches:
+            scorer.push(batch)
+
+    def show(self, event: Message) -> None:
+        """Log an event, unless one like it has just been shown. The bus has them all."""
+        key, now = (event["name"], event["source"]), time.monotonic()
+        if event["level"] == "error" or now - self._shown_at.get(key, -math.inf) > _LOG_PERIOD_S:
+            self._shown_at[key] = now
+            self.clear()
+            say = getattr(log, event["level"])
+            say(printable(event["text"]), t=round(event["t"], 3), source=event["source"])
 
     def take_payload(self, topic: str, payload: bytes) -> None:
         self._newest[topic] = payload

@@ -7,8 +7,8 @@ from typing import Any, Final
 
 from starloop.bus.codec import MalformedError, pack, unpack_untrusted, validate
 from starloop.bus.messages import Kind, Message, kind_of
-from starloop.fsw.runtime.meter import Meter
-from starloop.fsw.runtime.table import Plan
+from starloop.fsw.runtime.health import Meter
+from starloop.fsw.runtime.processes.plan import Plan
 
 TIME_WINDOW_S: Final = 10.0
 MAX_ESTIMATES: Final = 16

@@ -9,10 +9,10 @@ from typing import Final
 
 from starloop.bus.codec import unpack
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.clock import Clock
-from starloop.fsw.runtime.link import CLOCK, DONE, SAY, TO, Link
-from starloop.fsw.runtime.meter import Meter
-from starloop.fsw.runtime.table import LAUNCHER, Plan, Role
+from starloop.fsw.runtime.health import Meter
+from starloop.fsw.runtime.processes.clock import Clock
+from starloop.fsw.runtime.processes.mesh import CLOCK, DONE, SAY, TO, Link
+from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan, Role
 
 HEARTBEAT_S: Final = 0.25
 HEALTH_S: Final = 1.0

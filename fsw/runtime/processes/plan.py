@@ -6,8 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Final, Literal
 
-from starloop.fsw.runtime.link import PARCEL
-from starloop.fsw.runtime.system import Tuning
+from starloop.fsw.runtime.processes.mesh import PARCEL
+from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario
 
 LAUNCHER: Final = "launcher"

@@ -11,8 +11,8 @@ from typing import Final
 
 from starloop.bus.errors import RunError
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.child import fork
-from starloop.fsw.runtime.table import Plan
+from starloop.fsw.runtime.processes.child import fork
+from starloop.fsw.runtime.processes.plan import Plan
 
 SILENCE_S: Final = 1.5
 _START_S: Final = 60.0

@@ -9,13 +9,13 @@ from pydantic import BaseModel, Field
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Message
+from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.timekeeper import Timekeeper
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table
 from starloop.fsw.scenario.testing import Fault, FaultKind
 from starloop.fsw.scenario.values import Table
 from starloop.fsw.scenario.world import Slew
-from starloop.tools.launch.gateway import Gateway
-from starloop.tools.launch.timekeeper import Timekeeper
 
 
 class _Clear(Table):

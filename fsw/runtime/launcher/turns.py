@@ -7,10 +7,10 @@ from typing import Final
 
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
-from starloop.fsw.runtime.table import Plan
-from starloop.tools.launch.gateway import Gateway
-from starloop.tools.launch.supervisor import Supervisor
-from starloop.tools.launch.timekeeper import CLOCK_S, Blocks
+from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.supervisor import Supervisor
+from starloop.fsw.runtime.launcher.timekeeper import CLOCK_S, Blocks
+from starloop.fsw.runtime.processes.plan import Plan
 
 # A participant that has answered before is reminded only when it has been silent for this long.
 _SLOW_S: Final = 2.0

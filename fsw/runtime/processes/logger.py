@@ -13,9 +13,9 @@ from typing import Final
 
 from starloop.bus.codec import pack, unpack
 from starloop.bus.recording import Recorder
-from starloop.fsw.runtime.bodies import contents, unbundled
-from starloop.fsw.runtime.link import PARCEL
-from starloop.fsw.runtime.worker import Welcome, Worker
+from starloop.fsw.runtime.processes.bodies import contents, unbundled
+from starloop.fsw.runtime.processes.mesh import PARCEL
+from starloop.fsw.runtime.processes.worker import Welcome, Worker
 
 FLUSH_S: Final = 0.2
 _QUIET_S: Final = 0.1

@@ -16,10 +16,10 @@ from starloop.bus.log import log
 from starloop.bus.messages import SENSOR_KINDS, Message
 from starloop.bus.recording import Recorder
 from starloop.fsw.component import Component
-from starloop.fsw.runtime.logger import FLUSH_S
-from starloop.fsw.runtime.stepped import make_component
+from starloop.fsw.runtime.parts import cue_of
+from starloop.fsw.runtime.processes.lockstep import make_component
+from starloop.fsw.runtime.processes.logger import FLUSH_S
 from starloop.fsw.scenario import Scenario, parse_scenario
-from starloop.tools.launch.cues import cue_of
 
 # Wall time by which, in real time, the world runs ahead of the clock and an estimator behind it.
 _WORLD_LEAD_S, _ESTIMATOR_LAG_S = 0.01, 0.03

@@ -16,9 +16,9 @@ from starloop.bus.codec import unpack
 from starloop.bus.errors import InputError, RunError, suggest
 from starloop.bus.messages import Message
 from starloop.bus.security import ClientKeys
+from starloop.fsw.runtime.parts import cue_of
+from starloop.fsw.runtime.processes.folder import socket_folder
 from starloop.fsw.scenario import load_scenario
-from starloop.tools.launch.cues import cue_of
-from starloop.tools.launch.folder import socket_folder
 
 Participant = Callable[["Run", float], None]
 # A first start compiles the kernels.

@@ -13,18 +13,17 @@ from starloop.bus.codec import MalformedError, unpack
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
 from starloop.bus.sockets import readable
-from starloop.fsw.runtime.link import DONE, TO
-from starloop.fsw.runtime.meter import Meter
-from starloop.fsw.runtime.table import LAUNCHER, Plan
-from starloop.fsw.runtime.worker import HEALTH_S, HEARTBEAT_S
-from starloop.tools.launch.commands import Commander
-from starloop.tools.launch.gateway import Gateway
-from starloop.tools.launch.intake import Intake, RefusedCommandError
-from starloop.tools.launch.ports import Ports
-from starloop.tools.launch.steps import Steps, name_acks
-from starloop.tools.launch.supervisor import Supervisor
-from starloop.tools.launch.timekeeper import Blocks, RealTime, Timekeeper
-from starloop.tools.launch.watch import Watch
+from starloop.fsw.runtime.health import Meter
+from starloop.fsw.runtime.inbound import Intake, RefusedCommandError
+from starloop.fsw.runtime.launcher.commander import Commander
+from starloop.fsw.runtime.launcher.ports import Ports
+from starloop.fsw.runtime.launcher.relay import Gateway, Watch
+from starloop.fsw.runtime.launcher.supervisor import Supervisor
+from starloop.fsw.runtime.launcher.timekeeper import Blocks, RealTime, Timekeeper
+from starloop.fsw.runtime.launcher.turns import Steps, name_acks
+from starloop.fsw.runtime.processes.mesh import DONE, TO
+from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
+from starloop.fsw.runtime.processes.worker import HEALTH_S, HEARTBEAT_S
 
 _SUPERVISE_S, _SCENARIO_S, _COMPLAINT_S, _FINISH_S = 0.05, 2.0, 1.0, 10.0
 # ZeroMQ clients that were started first try again every 0.1 to 0.2 s.

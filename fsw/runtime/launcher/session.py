@@ -5,7 +5,7 @@ import itertools
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
@@ -14,16 +14,15 @@ import zmq
 
 from starloop.bus.log import log
 from starloop.bus.security import Access
-from starloop.fsw.runtime.logger import parts_of
-from starloop.fsw.runtime.system import Tuning
-from starloop.fsw.runtime.table import Plan
+from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
+from starloop.fsw.runtime.launcher.ports import Ports
+from starloop.fsw.runtime.launcher.relay import Watch
+from starloop.fsw.runtime.processes.folder import socket_folder
+from starloop.fsw.runtime.processes.logger import parts_of
+from starloop.fsw.runtime.processes.plan import Plan
+from starloop.fsw.runtime.processes.system import Tuning
+from starloop.fsw.runtime.warmup import warm_up
 from starloop.fsw.scenario import Scenario
-from starloop.tools.console.server import console
-from starloop.tools.launch.folder import socket_folder
-from starloop.tools.launch.launcher import Conduct, Launcher
-from starloop.tools.launch.ports import Ports
-from starloop.tools.launch.warmup import warm_up
-from starloop.tools.launch.watch import Watch
 
 _SIGNALS: Final = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -36,14 +35,14 @@ class Setup:
     out: Path | None = None
     telemetry: str | None = None
     inbound: str | None = None
-    display: bool = False
-    display_port: int | None = None
+    console: Callable[[str, str], contextlib.AbstractContextManager[str]] | None = None
+    """Serves a display for the two endpoints, and gives its address."""
     access: Access = field(default_factory=Access)
     tuning: Tuning = field(default_factory=Tuning)
     conduct: Conduct = field(default_factory=Conduct)
 
 
-def launch(scenario: Scenario, setup: Setup) -> dict[str, Any]:
+def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     """Run to the end, or until a signal. It forks, so it needs a process to itself."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.ExitStack() as stack:
@@ -52,13 +51,13 @@ def launch(scenario: Scenario, setup: Setup) -> dict[str, Any]:
         ports = Ports(setup.telemetry, setup.inbound, setup.access, folder)
         stack.callback(ports.close)
         log.info(f"telemetry on {ports.telemetry}, commands on {ports.inbound}")
-        if setup.display:
-            url = stack.enter_context(console(*ports.local, setup.display_port))
+        if setup.console:
+            url = stack.enter_context(setup.console(*ports.local))
             log.info(f"the console is at {url}")
         for name in {f.sensor for f in scenario.faults if scenario.sensors[f.sensor].external}:
             log.warning(f"{name} is external: its faults happen only in `starloop component`")
-        warm_up(scenario)
-        older, watch = set(_parts(setup.out)), Watch(scenario)
+        warm_up(scenario, watch.rehearse)
+        older = set(_parts(setup.out))
         plan = Plan(scenario, setup.speed, folder, setup.out, setup.tuning)
         launcher = Launcher(plan, ports, watch, setup.conduct)
         for number in _SIGNALS:

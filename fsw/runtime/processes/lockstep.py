@@ -9,9 +9,9 @@ from starloop.bus.messages import Message
 from starloop.fsw.component import Component
 from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.runtime.bodies import contents
-from starloop.fsw.runtime.clock import ROUNDING_S
-from starloop.fsw.runtime.worker import Welcome, Worker
+from starloop.fsw.runtime.processes.bodies import contents
+from starloop.fsw.runtime.processes.clock import ROUNDING_S
+from starloop.fsw.runtime.processes.worker import Welcome, Worker
 from starloop.fsw.scenario import Scenario
 
 

@@ -4,21 +4,31 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Final
+from typing import Any, Protocol
 
+from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack
-from starloop.bus.log import log
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.bodies import bundled, contents
-from starloop.fsw.runtime.link import PARCEL, SAY, Link
-from starloop.fsw.runtime.table import LAUNCHER, Plan
-from starloop.tools.analysis.scoring.summary import printable
-from starloop.tools.launch.ports import Ports
-from starloop.tools.launch.watch import Watch
+from starloop.fsw.runtime.launcher.ports import Ports
+from starloop.fsw.runtime.processes.bodies import bundled, contents
+from starloop.fsw.runtime.processes.mesh import PARCEL, SAY, Link
+from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
+from starloop.fsw.scenario import Scenario
 
-# The terminal shows one event of a name and source in this time; the bus has them all.
-_LOG_GAP_S: Final = 2.0
 _PARCEL_S, _PARCEL_BYTES = 0.04, 64_000
+
+
+class Watch(Protocol):
+    """Whoever scores a run and shows its progress."""
+
+    def rehearse(self, moment: Scenario, batches: list[Batch]) -> None: ...
+    def take_payload(self, topic: str, payload: bytes) -> None: ...
+    def take_batch(self, batch: Batch) -> None: ...
+    def newest(self, topic: str) -> Message | None: ...
+    def show(self, event: Message) -> None: ...
+    def update(self, t: float) -> None: ...
+    def clear(self) -> None: ...
+    def result(self) -> dict[str, Any]: ...
 
 
 class Gateway:
@@ -36,7 +46,6 @@ class Gateway:
         self._records = "logger" in plan.roles
         self._parcel: list[tuple[str, bytes]] = []
         self._parcel_bytes, self._parcel_at, self._handed_t = 0, 0.0, -math.inf
-        self._logged_at: dict[tuple[str, str], float] = {}
 
     def forward(self, topic: str, body: bytes) -> None:
         """Pass on what a child has sent."""
@@ -81,7 +90,7 @@ class Gateway:
         self._seqs[topic] += 1
         self.publish(topic, message)
         if topic == "event":
-            self._log(message)
+            self._watch.show(message)
         return message
 
     def report(self, name: str, level: str, source: str, text: str, **fields: Any) -> None:
@@ -93,11 +102,3 @@ class Gateway:
         self._ports.publish(
             "event", pack(event | {"source": LAUNCHER, "text": "The run has ended"})
         )
-
-    def _log(self, event: Message) -> None:
-        key, now = (event["name"], event["source"]), time.monotonic()
-        if event["level"] == "error" or now - self._logged_at.get(key, -math.inf) > _LOG_GAP_S:
-            self._logged_at[key] = now
-            self._watch.clear()
-            say = getattr(log, event["level"])
-            say(printable(event["text"]), t=round(event["t"], 3), source=event["source"])

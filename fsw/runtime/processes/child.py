@@ -9,12 +9,16 @@ from typing import Final
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.fsw.runtime.logger import Logger
-from starloop.fsw.runtime.paced import PacedEstimator, PacedSensor, PacedWorld
-from starloop.fsw.runtime.stepped import Stepped
-from starloop.fsw.runtime.system import ask_for_short_turns, become_child, drop_inherited_files
-from starloop.fsw.runtime.table import Plan, Role
-from starloop.fsw.runtime.worker import Worker
+from starloop.fsw.runtime.processes.lockstep import Stepped
+from starloop.fsw.runtime.processes.logger import Logger
+from starloop.fsw.runtime.processes.paced import PacedEstimator, PacedSensor, PacedWorld
+from starloop.fsw.runtime.processes.plan import Plan, Role
+from starloop.fsw.runtime.processes.system import (
+    ask_for_short_turns,
+    become_child,
+    drop_inherited_files,
+)
+from starloop.fsw.runtime.processes.worker import Worker
 
 _PACED: Final = {"world": PacedWorld, "sensor": PacedSensor, "estimator": PacedEstimator}
 _SIGNALS: Final = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}

@@ -8,11 +8,11 @@ from functools import partial
 
 from numba.core import event
 
+from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.runtime.system import become_child, drop_inherited_files
+from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.runtime.processes.system import become_child, drop_inherited_files
 from starloop.fsw.scenario import Scenario
-from starloop.tools.analysis.scoring.scorer import Scorer
-from starloop.tools.simulation.chain import simulate
 
 
 class _NotCachedError(Exception):
@@ -27,17 +27,25 @@ class _Interrupter(event.Listener):  # type: ignore[misc]
         pass
 
 
-def warm_up(scenario: Scenario) -> None:
-    """Load the scenario's kernels. Children that are forked later inherit them."""
+Rehearsal = Callable[[Scenario, list[Batch]], None]
+
+
+def warm_up(scenario: Scenario, rehearse: Rehearsal = lambda *_: None) -> None:
+    """Load the scenario's kernels, and those of `rehearse`. Forked children inherit them."""
     moment = _a_moment_of(scenario)
+
+    def play(estimate: bool = True) -> None:
+        for batches in simulate(moment, estimate):
+            rehearse(moment, batches)
+
     try:
         with event.install_listener("numba:compile", _Interrupter()):
-            _simulate(moment)
+            play()
     except _NotCachedError:
-        jobs = partial(Estimator, moment), partial(_simulate, moment, estimate=False)
+        jobs = partial(Estimator, moment), partial(play, estimate=False)
         for pid in [_compile_aside(job) for job in jobs]:
             os.waitpid(pid, 0)
-        _simulate(moment)
+        play()
 
 
 def _compile_aside(job: Callable[[], object]) -> int:
@@ -65,10 +73,3 @@ def _a_moment_of(scenario: Scenario) -> Scenario:
     return scenario.model_copy(
         update={"duration_s": 0.05, "sensors": sensors, "world": world, "estimator": estimator}
     )
-
-
-def _simulate(moment: Scenario, estimate: bool = True) -> None:
-    scorer = Scorer(moment)
-    for batches in simulate(moment, estimate):
-        for batch in batches:
-            scorer.push(batch)

@@ -16,8 +16,8 @@ from starloop.bus import sockets
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack
 from starloop.bus.sockets import readable
-from starloop.fsw.runtime.bodies import batch_body, bundled
-from starloop.fsw.runtime.lane import Lane
+from starloop.fsw.runtime.processes.bodies import batch_body, bundled
+from starloop.fsw.runtime.processes.lane import Lane
 
 # `~done/NAME`: the time that NAME has reached, which is also its heartbeat.
 DONE: Final = "~done/"

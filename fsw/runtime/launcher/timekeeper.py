@@ -5,11 +5,11 @@ import math
 import time
 from typing import Final
 
-from starloop.fsw.runtime.clock import ROUNDING_S, Clock
-from starloop.fsw.runtime.link import CLOCK, DONE
-from starloop.fsw.runtime.table import LAUNCHER, Plan
-from starloop.tools.launch.gateway import Gateway
-from starloop.tools.launch.supervisor import Supervisor
+from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.supervisor import Supervisor
+from starloop.fsw.runtime.processes.clock import ROUNDING_S, Clock
+from starloop.fsw.runtime.processes.mesh import CLOCK, DONE
+from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 
 CLOCK_S: Final = 0.1
 # Wall time in which a command or a new limit reaches every process.

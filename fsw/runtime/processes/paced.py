@@ -8,10 +8,10 @@ from typing import Final
 
 from starloop.bus.codec import pack, unpack
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.runtime.clock import ROUNDING_S
-from starloop.fsw.runtime.stepped import Stepped
-from starloop.fsw.runtime.table import LAUNCHER
-from starloop.fsw.runtime.worker import Welcome
+from starloop.fsw.runtime.processes.clock import ROUNDING_S
+from starloop.fsw.runtime.processes.lockstep import Stepped
+from starloop.fsw.runtime.processes.plan import LAUNCHER
+from starloop.fsw.runtime.processes.worker import Welcome
 
 _LEAST_GRACE_S: Final = 0.005
 # The estimator's diagnostics leave together, this far apart, and only once `attitude` is well away.

@@ -1,1 +1,0 @@
-"""Running a scenario as processes, and taking part in a run from outside."""

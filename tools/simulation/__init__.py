@@ -1,1 +1,0 @@
-"""A whole run in one process."""
