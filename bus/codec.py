@@ -98,8 +98,7 @@ def _check_physics(kind: Kind, message: Message) -> None:
     for name in ("obs", "ref"):
         if (vector := given(name)) is not None and math.hypot(*vector) < 1e-15:
             raise MalformedError(f"'{name}' has no direction")
-    if kind.name == "tracker":
-        obs, ref = (given(name) for name in ("star_obs", "star_ref"))
-        lengths = {len(stars) for stars in (obs, ref) if stars is not None}
-        if len(lengths) > 1 or any(length % 3 for length in lengths):
-            raise MalformedError("'star_obs' and 'star_ref' must hold three numbers a star")
+    obs, ref = (given(name) for name in ("star_obs", "star_ref"))
+    lengths = {len(stars) for stars in (obs, ref) if stars is not None}
+    if len(lengths) > 1 or any(length % 3 for length in lengths):
+        raise MalformedError("'star_obs' and 'star_ref' must hold three numbers a star")

@@ -1,14 +1,20 @@
 """The message table: every topic and field, with its type, unit and meaning.
 
 Validation, MCAP schemas, packet layouts, CSV columns and docs/messages.md all derive from it.
+Each type of sensor adds its own message, from one of the general shapes here.
 """
 
+import contextlib
+import json
 import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Final, Literal
 
+from starloop.bus.errors import InputError
+
 Message = dict[str, Any]
+Measures = Literal["rate", "attitude", "direction", "vector", "cosine"]
 
 VARIABLE: Final = -1
 NAME_PATTERN: Final = re.compile(r"[^\x00-\x1f\x7f/]{1,64}")
@@ -18,7 +24,6 @@ XYZW: Final = ("x", "y", "z", "w")
 MATRIX: Final = tuple(row + column for row in XYZ for column in XYZ)
 OFF_DIAGONAL: Final = ("xy", "xz", "yz", "yx", "zx", "zy")
 
-FRAME_REASONS: Final = ("ok", "sun", "earth", "rate", "few_stars", "geometry", "taste", "blinded")
 FUSION_REASONS: Final = (
     "fused", "started", "invalid", "outlier", "taste", "stuck", "late", "early", "duplicate",
     "disabled", "covariance", "waiting",
@@ -37,6 +42,8 @@ class Field:
     variable: bool = False
     optional: bool = False
     choices: tuple[str, ...] = ()
+    in_packets: bool = True
+    """False for a field that is newer than its topic's packet, whose layout may not change."""
 
     @property
     def size(self) -> int:
@@ -54,25 +61,30 @@ class Kind:
     named: bool = False
     inbound: bool = False
     reproducible: bool = True
+    measures: Measures | None = None
+    """What a sensor with this message measures; None for any other topic."""
 
     @cached_property
     def fields(self) -> dict[str, Field]:
         return {field.name: field for field in (*_HEADER, *self.own_fields)}
 
 
-def _float(name: str, unit: str, meaning: str, parts: tuple[str, ...] = (), **how: bool) -> Field:
+def real(name: str, unit: str, meaning: str, parts: tuple[str, ...] = (), **how: bool) -> Field:
     return Field(name, "float", unit, meaning, parts, choices=(), **how)
 
 
-def _int(name: str, meaning: str, **how: bool) -> Field:
+def whole(name: str, meaning: str, **how: bool) -> Field:
     return Field(name, "int", "", meaning, (), choices=(), **how)
 
 
-_HEADER = (_float("t", "s", "Time since the epoch"), _int("seq", "Count on this topic, from 0"))
+_HEADER = (real("t", "s", "Time since the epoch"), whole("seq", "Count on this topic, from 0"))
 _VALID = Field("valid", "bool", "", "Whether the other fields may be used")
-_Q = _float("q", "", "Attitude, inertial to body", XYZW)
-_ARRIVAL = _float(
+_Q = real("q", "", "Attitude, inertial to body", XYZW)
+ARRIVAL = real(
     "arrival_t", "s", "When it is delivered, if a fault moves that from t + latency", optional=True
+)
+INVERSE_COVARIANCE = real(
+    "inv_cov", "1/rad^2", "Inverse covariance, sensor axes", MATRIX, optional=True
 )
 
 
@@ -80,112 +92,89 @@ def _attitude_fields(optional: bool) -> tuple[Field, ...]:
     return (
         _VALID,
         _Q,
-        _float("rate", "rad/s", "Body rate, corrected for gyro errors", XYZ, optional=optional),
-        _float("bias", "rad/s", "Gyro bias, gyro axes", XYZ, optional=optional),
-        _float("cov", "rad^2", "Attitude error covariance, body axes", MATRIX, optional=optional),
-        _float("inv_cov", "1/rad^2", "Inverse of cov", MATRIX, optional=optional),
-        _float("mode_prob", "", "Weight of each filter", variable=True, optional=optional),
+        real("rate", "rad/s", "Body rate, corrected for gyro errors", XYZ, optional=optional),
+        real("bias", "rad/s", "Gyro bias, gyro axes", XYZ, optional=optional),
+        real("cov", "rad^2", "Attitude error covariance, body axes", MATRIX, optional=optional),
+        real("inv_cov", "1/rad^2", "Inverse of cov", MATRIX, optional=optional),
+        real("mode_prob", "", "Weight of each filter", variable=True, optional=optional),
     )
 
 
-def _direction_fields(unit: str, ref_optional: bool = True) -> tuple[Field, ...]:
-    return (
-        _VALID,
-        _float("obs", unit, "As observed, sensor axes", XYZ),
-        _float("ref", unit, "As modelled, inertial axes", XYZ, optional=ref_optional),
-        _ARRIVAL,
-    )
-
+_CALIBRATION = (
+    real("bias", "rad/s", "Bias", XYZ),
+    real("bias_sigma", "rad/s", "Its 1σ", XYZ),
+    real("scale", "", "Scale-factor errors", XYZ),
+    real("scale_sigma", "", "Their 1σ; 0 if they are not estimated", XYZ),
+    real("misalignment", "rad", "Off-diagonal terms of the gyro matrix", OFF_DIAGONAL),
+    real("misalignment_sigma", "rad", "Their 1σ; 0 if they are not estimated", OFF_DIAGONAL),
+)
 
 _TABLE = (
     Kind("truth", "The true attitude", (
         _Q,
-        _float("rate", "rad/s", "Body rate at t", XYZ, optional=True),
+        real("rate", "rad/s", "Body rate at t", XYZ, optional=True),
     ), inbound=True),
     Kind("environment", "Where the spacecraft and the Sun are, once a second", (
-        _float("position", "m", "From the Earth's centre, inertial axes", XYZ),
-        _float("sun", "", "Direction of the Sun, inertial axes", XYZ),
+        real("position", "m", "From the Earth's centre, inertial axes", XYZ),
+        real("sun", "", "Direction of the Sun, inertial axes", XYZ),
         Field("eclipse", "bool", "", "Whether the Earth hides the Sun"),
     )),
-    Kind("gyro", "A gyro sample", (
-        _VALID,
-        _float("dt", "s", "Length of the interval that ends at t"),
-        _float("rate", "rad/s", "Mean rate over that interval, sensor axes", XYZ),
-        _ARRIVAL,
-    ), named=True, inbound=True),
-    Kind("tracker", "A star-tracker frame", (
-        _VALID,
-        _float("q", "", "Attitude, inertial to sensor", XYZW),
-        _int("n_stars", "Stars used in the solution", optional=True),
-        _float("taste", "", "Twice the Wahba loss: χ² with 2N−3 degrees of freedom", optional=True),
-        _float("sigma", "rad", "The vendor's 1σ per axis for every star", optional=True),
-        _float("inv_cov", "1/rad^2", "Inverse covariance, sensor axes", MATRIX, optional=True),
-        _int("star_ids", "Hipparcos numbers (N)", variable=True, optional=True),
-        _float("star_obs", "", "Star directions, sensor axes (3N)", variable=True, optional=True),
-        _float("star_ref", "", "Star directions, inertial (3N)", variable=True, optional=True),
-        Field("reason", "text", "", "Why it is invalid", optional=True, choices=FRAME_REASONS),
-        _ARRIVAL,
-    ), named=True, inbound=True),
-    Kind("star", "One star, from a tracker that solves no attitude", (
-        *_direction_fields("", ref_optional=False),
-        _int("star_id", "Hipparcos number", optional=True),
-    ), named=True, inbound=True),
-    Kind("sun", "The direction of the Sun", _direction_fields(""), named=True, inbound=True),
-    Kind("mag", "The magnetic field", _direction_fields("T"), named=True, inbound=True),
     Kind("attitude", "The estimate, one a tick", _attitude_fields(optional=False)),
     Kind("estimate", "The output of an external estimator", _attitude_fields(optional=True),
          named=True, inbound=True),
     Kind("smoothed", "The smoother's estimate", (
         _VALID,
         _Q,
-        _float("bias", "rad/s", "Gyro bias, gyro axes", XYZ),
-        _float("cov", "rad^2", "Attitude error covariance, body axes", MATRIX),
+        real("bias", "rad/s", "Gyro bias, gyro axes", XYZ),
+        real("cov", "rad^2", "Attitude error covariance, body axes", MATRIX),
     )),
     Kind("innovation", "What the estimator made of one measurement", (
-        _float("residual", "rad", "Observed minus predicted, sensor axes; a magnetometer's is "
+        real("residual", "rad", "Observed minus predicted, sensor axes; a magnetometer's is "
                "divided by the field strength", XYZ),
-        _float("variance", "rad^2", "Predicted variance of the residual", XYZ),
-        _float("nis", "", "Normalised innovation squared"),
-        _int("dof", "Its degrees of freedom; 0 if no residual was formed"),
+        real("variance", "rad^2", "Predicted variance of the residual", XYZ),
+        real("nis", "", "Normalised innovation squared"),
+        whole("dof", "Its degrees of freedom; 0 if no residual was formed"),
         Field("fused", "bool", "", "Whether it was used"),
         Field("reason", "text", "", "How it was used, or why not", choices=FUSION_REASONS),
     ), named=True),
-    Kind("calibration", "The gyro's errors by the largest filter, once a second", (
-        _float("bias", "rad/s", "Bias", XYZ),
-        _float("bias_sigma", "rad/s", "Its 1σ", XYZ),
-        _float("scale", "", "Scale-factor errors", XYZ),
-        _float("scale_sigma", "", "Their 1σ; 0 if they are not estimated", XYZ),
-        _float("misalignment", "rad", "Off-diagonal terms of the gyro matrix", OFF_DIAGONAL),
-        _float("misalignment_sigma", "rad", "Their 1σ; 0 if they are not estimated", OFF_DIAGONAL),
-    )),
+    Kind("calibration", "The first gyro's estimated errors, once a second", _CALIBRATION),
+    Kind("gyro_calibration", "The same for each further gyro", _CALIBRATION, named=True),
     Kind("noise", "The gyro's identified noise, once a second", (
-        _float("arw", "rad/s^0.5", "Angle random walk"),
-        _float("arw_bounds", "rad/s^0.5", "Its 3σ bounds", ("low", "high")),
-        _float("rrw", "rad/s^1.5", "Rate random walk"),
-        _float("rrw_bounds", "rad/s^1.5", "Its 3σ bounds", ("low", "high")),
-        _float("scale_walk", "1/s^0.5", "Random walk of the scale factors"),
-        _float("scale_walk_bounds", "1/s^0.5", "Its 3σ bounds", ("low", "high")),
+        real("arw", "rad/s^0.5", "Angle random walk"),
+        real("arw_bounds", "rad/s^0.5", "Its 3σ bounds", ("low", "high")),
+        real("rrw", "rad/s^1.5", "Rate random walk"),
+        real("rrw_bounds", "rad/s^1.5", "Its 3σ bounds", ("low", "high")),
+        real("scale_walk", "1/s^0.5", "Random walk of the scale factors"),
+        real("scale_walk_bounds", "1/s^0.5", "Its 3σ bounds", ("low", "high")),
     )),
     Kind("alignment", "A sensor's estimated misalignment, once a second", (
-        _float("theta", "rad", "Misalignment, body axes", XYZ),
-        _float("cov", "rad^2", "Its covariance", MATRIX),
+        real("theta", "rad", "Misalignment, body axes", XYZ),
+        real("cov", "rad^2", "Its covariance", MATRIX),
     ), named=True),
-    Kind("mag_bias", "A magnetometer's estimated bias, once a second", (
-        _float("bias", "T", "Bias, sensor axes", XYZ),
-        _float("sigma", "T", "Its 1σ", XYZ),
+    Kind("mag_bias", "The estimated bias of a magnetometer or other vector sensor, once a second", (
+        real("bias", "T", "Bias, sensor axes", XYZ),
+        real("sigma", "T", "Its 1σ", XYZ),
+    ), named=True),
+    Kind("scale", "A vector sensor's estimated scale-factor errors, once a second", (
+        real("scale", "", "Scale-factor errors, sensor axes", XYZ),
+        real("sigma", "", "Their 1σ", XYZ),
+    ), named=True),
+    Kind("clock_offset", "A sensor's estimated clock offset, once a second", (
+        real("offset", "s", "Its time tag less the true time"),
+        real("sigma", "s", "The 1σ of that estimate"),
     ), named=True),
     Kind("precision", "A tracker's running precision from TASTE, once a second", (
-        _float("sigma", "rad", "Estimated noise per star and axis"),
-        _float("sigma_error", "rad", "The 1σ of that estimate"),
+        real("sigma", "rad", "Estimated noise per star and axis"),
+        real("sigma_error", "rad", "The 1σ of that estimate"),
     ), named=True),
     Kind("consumed", "The inputs that one tick took, in order, for exact replay", (
         Field("fresh", "bool", "", "The first tick of a newly started estimator"),
-        _int("sensors", "Position of each sensor in the scenario; -1 for a command", variable=True),
-        _int("seqs", "The seq of each input", variable=True),
-        _float("times", "s", "The t of each input", variable=True),
+        whole("sensors", "Place of each sensor in the scenario; -1 for a command", variable=True),
+        whole("seqs", "The seq of each input", variable=True),
+        real("times", "s", "The t of each input", variable=True),
     )),
     Kind("torque", "The control torque, held until the next one", (
-        _float("torque", "N m", "Body axes", XYZ),
+        real("torque", "N m", "Body axes", XYZ),
     ), inbound=True),
     Kind("command", "A command; once accepted, its t is when it takes effect", (
         Field("id", "text", "", "The sender's label, text or an integer, repeated in the answer"),
@@ -202,22 +191,22 @@ _TABLE = (
         Field("reason", "text", "", "Why it was refused", optional=True),
     ), reproducible=False),
     Kind("health", "The state of one process, about once a second", (
-        _int("pid", "Process id"),
-        _float("rate_hz", "Hz", "Ticks per second of wall time since the last report"),
-        _float("tick_time", "s", "Mean work per tick since the last report"),
-        _float("lateness", "s", "Median lateness of a tick since the last report"),
-        _float("lateness_p99", "s", "Its 99th percentile"),
-        _float("lateness_max", "s", "Its maximum"),
-        _int("overruns", "Ticks more than one period late, in all"),
-        _int("lost", "Input messages missing by seq, in all"),
-        _int("late", "Input messages too old or too far ahead to use, in all"),
-        _int("malformed", "Input messages dropped as malformed, in all"),
-        _int("limited", "Input messages dropped by the rate limit, in all"),
+        whole("pid", "Process id"),
+        real("rate_hz", "Hz", "Ticks per second of wall time since the last report"),
+        real("tick_time", "s", "Mean work per tick since the last report"),
+        real("lateness", "s", "Median lateness of a tick since the last report"),
+        real("lateness_p99", "s", "Its 99th percentile"),
+        real("lateness_max", "s", "Its maximum"),
+        whole("overruns", "Ticks more than one period late, in all"),
+        whole("lost", "Input messages missing by seq, in all"),
+        whole("late", "Input messages too old or too far ahead to use, in all"),
+        whole("malformed", "Input messages dropped as malformed, in all"),
+        whole("limited", "Input messages dropped by the rate limit, in all"),
     ), named=True, reproducible=False),
     Kind("clock", "The time of the run", (
-        _float("speed", "", "Run time per wall time; 0 in lockstep"),
+        real("speed", "", "Run time per wall time; 0 in lockstep"),
         Field("paused", "bool", "", "Whether time stands still at t"),
-        _float("wall_t0", "s", "Unix time of t = 0, except in lockstep", optional=True),
+        real("wall_t0", "s", "Unix time of t = 0, except in lockstep", optional=True),
     ), reproducible=False),
     Kind("ack", "A lockstep participant has sent all that it has for step t", (),
          named=True, inbound=True, reproducible=False),
@@ -228,7 +217,56 @@ _TABLE = (
 )  # fmt: skip
 
 KINDS: Final = {kind.name: kind for kind in _TABLE}
-SENSOR_KINDS: Final = ("gyro", "tracker", "star", "sun", "mag")
+
+
+def sensor_kind(
+    name: str, measures: Measures, unit: str = "", meaning: str = "", fields: tuple[Field, ...] = ()
+) -> Kind:
+    """The message of a type of sensor. `fields` follow the measurement, in place of the usual."""
+    obs = real("obs", unit, "As observed, sensor axes", XYZ)
+    ref = real("ref", unit, "As modelled, inertial axes", XYZ, optional=True)
+    channels = real(
+        "channels", "rad/s", "The mean rate along each of `channel_axes`",
+        variable=True, optional=True, in_packets=False,
+    )  # fmt: skip
+    shapes = {
+        "rate": ("A gyro sample", (
+            real("dt", "s", "Length of the interval that ends at t"),
+            real("rate", "rad/s", "Mean rate over that interval, sensor axes", XYZ),
+        ), (ARRIVAL, channels)),
+        "attitude": ("A measured attitude", (
+            real("q", "", "Attitude, inertial to sensor", XYZW),
+        ), (INVERSE_COVARIANCE, ARRIVAL)),
+        "direction": ("A measured direction", (obs, ref), (ARRIVAL,)),
+        "vector": ("A measured vector", (obs, ref), (ARRIVAL,)),
+        "cosine": ("A measured cosine", (
+            real("cosine", "", "Between the sensor's +z axis and the direction"), ref,
+        ), (ARRIVAL,)),
+    }  # fmt: skip
+    usual_meaning, measurement, usual = shapes[measures]
+    own_fields = (_VALID, *measurement, *(fields or usual))
+    return Kind(name, meaning or usual_meaning, own_fields, True, True, measures=measures)
+
+
+def declare_sensor(kind: Kind) -> None:
+    """Add a sensor's message to the table."""
+    if kind.name in KINDS and not KINDS[kind.name].measures:
+        raise InputError(f"'{kind.name}' is the name of a topic, so it cannot be a type of sensor")
+    KINDS[kind.name] = kind
+
+
+def declare_recorded_sensors(scenario_json: str) -> None:
+    """Add the messages of a recorded scenario's plug-ins, so that they can be read without them."""
+    with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        for sensor in json.loads(scenario_json)["sensors"].values():
+            if "plugin" in sensor and sensor["type"] not in KINDS:
+                declare_sensor(sensor_kind(sensor["type"], **sensor["plugin"]))
+
+
+def measured_by(topic: str) -> Measures | None:
+    """What the sensor behind a topic or a family measures; None if it is not a sensor's."""
+    kind = KINDS.get(topic.partition("/")[0])
+    return kind.measures if kind else None
 
 
 def kind_of(topic: str) -> Kind | None:

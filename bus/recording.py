@@ -16,7 +16,7 @@ from starloop.bus.container import Container
 from starloop.bus.container_writer import ContainerWriter
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.messages import json_schema, kind_of
+from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
 
 FORMAT_VERSION: Final = 1
 _METADATA_NAME: Final = "starloop"
@@ -162,6 +162,7 @@ class Recording:
             self.header = Header(fields["scenario"], int(fields["seed"]), int(fields["epoch_ns"]))
         except (KeyError, ValueError) as error:
             raise InputError(f"{path}: its Starloop metadata is damaged: {error}") from error
+        declare_recorded_sensors(self.header.scenario)
         self._opened = True
         if not self._container.finished:
             self._note("cut", 0)

@@ -8,6 +8,9 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from starloop.bus.messages import KINDS, Field
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.kinds import GENERAL_KINDS
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario, shipped_scenarios
 
 MARK = "<!-- `make docs` writes the rest of this page. -->\n"
@@ -47,7 +50,9 @@ def leaves(annotation: object) -> list[object]:
 
 
 def tables_in(info: FieldInfo) -> list[type[BaseModel]]:
-    found = (leaf for leaf in leaves(info.annotation) if isinstance(leaf, type))
+    found = [leaf for leaf in leaves(info.annotation) if isinstance(leaf, type)]
+    if Sensor in found:
+        found += [*Sensor.registry.values(), *GENERAL_KINDS.values()]
     return [leaf for leaf in found if issubclass(leaf, BaseModel)]
 
 
@@ -60,6 +65,8 @@ def key_row(name: str, info: FieldInfo) -> list[str]:
     )
     meaning = " ".join((info.description or "").split())
     choices = [f"`{leaf}`" for leaf in leaves(info.annotation) if isinstance(leaf, str)]
+    if name == Fault.tag and not choices:
+        choices = [f"`{kind}`" for kind, model in Fault.registry.items() if model is Fault]
     if not all(choice.strip("`") in meaning for choice in choices):
         meaning += f" One of {', '.join(choices)}."
     return [f"`{name}`", shown, meaning]
@@ -70,17 +77,16 @@ def keys(model: type[BaseModel], written: set[type]) -> str:
     if model in written or not model.model_fields:
         return ""
     written.add(model)
-    base = model.__bases__[0]
-    text, inherited = keys(base, written), base.model_fields
+    text = "".join(keys(base, written) for base in model.__bases__)
+    inherited = {name: info for b in model.__bases__ for name, info in b.model_fields.items()}
     rows = [
         key_row(name, info)
         for name, info in model.model_fields.items()
         if info.description and (name not in inherited or info.default != inherited[name].default)
     ]
     summary = " ".join((model.__doc__ or "").split())
-    also = f" It also has the keys of [{base.__name__}](#{base.__name__.lower()})." * bool(
-        inherited
-    )
+    links = [f"[{base.__name__}](#{base.__name__.lower()})" for base in model.__bases__]
+    also = f" It also has the keys of {' and '.join(links)}." * bool(inherited)
     text += f"\n### {model.__name__}\n\n{summary}{also}\n"
     text += "\n" + table(["Key", "Default", "Meaning"], rows) if rows else ""
     inner = (t for info in model.model_fields.values() for t in tables_in(info))

@@ -1,6 +1,9 @@
 """Starloop's public Python interface. Nothing else in the package is."""
 
 from starloop.bus.errors import InputError, RunError
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.kinds import CosineSensor, DirectionSensor, QuaternionSensor, VectorSensor
+from starloop.fsw.devices.registry import register
 from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
 from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Fields, Rates
 from starloop.tools.analysis.precision.directions import direction_precision
@@ -13,17 +16,23 @@ from starloop.tools.scripted_run import Run
 __all__ = [
     "Alignment",
     "Attitudes",
+    "CosineSensor",
+    "DirectionSensor",
     "Directions",
+    "Fault",
     "Fields",
     "InputError",
+    "QuaternionSensor",
     "Rates",
     "Run",
     "RunError",
     "Smoothed",
+    "VectorSensor",
     "direction_precision",
     "estimate_alignment",
     "quaternion_precision",
     "read_topic",
+    "register",
     "smooth_attitude",
     "star_losses",
     "star_precision",

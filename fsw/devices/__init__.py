@@ -1,1 +1,3 @@
-"""The true attitude and the sensors that observe it."""
+"""The types of sensor. Each has a folder, and registers itself as a plug-in's type does."""
+
+from starloop.fsw.devices import gyro, tracker, star, sun, mag  # noqa: F401, I001

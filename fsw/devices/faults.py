@@ -1,177 +1,122 @@
-"""One sensor's faults: when each is active, and what it does to a sample as it is taken."""
+"""The `[[faults]]` table, and what each kind of fault does to a sample as it is taken."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Final
+from typing import Annotated, Any, ClassVar, Final
 
 import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
 
-from starloop.bus.batch import Batch, Floats
-from starloop.bus.errors import InputError
-from starloop.bus.log import log
-from starloop.bus.messages import Message
-from starloop.fsw.maths.cadence import Cadence
-from starloop.fsw.maths.jit import Records, record_type
-from starloop.fsw.maths.noise import stream
-from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.loading import parse_table
-from starloop.fsw.scenario.testing import Fault
-from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, NT, PPM, TIME_TOLERANCE_S
+from starloop.bus.batch import Floats
+from starloop.fsw.devices.registry import Registered
+from starloop.fsw.devices.sensor import Sensor, SizeKey
+from starloop.fsw.keys import NonNegative, Number, PerAxis, Positive, Probability
+from starloop.fsw.units import ARCSEC, PPM
 
-# What the kernels are told of the faults, for each sample or once for all of a block.
-_EFFECT: Final = record_type(
-    offset=(float, 3),
-    scale=(float, 3),
-    misalignment=(float, 3),
-    noise=float,
-    limit=float,
-    misidentified=bool,
-    blinded=bool,
-)
-_HEALTHY: Final = np.array([(0, 0, 0, 1, math.inf, False, False)], _EFFECT)
+_SHARE: Final = SizeKey("probability", 1.0, "Share, 0 to 1")
+# Starloop's own kinds, each with the key of its size, or the sensor's attribute that has that key.
+_SIZES: Final[dict[str, SizeKey | str | None]] = {
+    "dropout": None,
+    "stuck": None,
+    "spike": "offset_key",
+    "bias_step": "offset_key",
+    "bias_ramp": "offset_key",
+    "noise_growth": SizeKey("factor", 1.0, "Factor"),
+    "scale_step": SizeKey("size_ppm", PPM, "Size, ppm"),
+    "saturation": "limit_key",
+    "misalignment_step": SizeKey("size_arcsec", ARCSEC, "Size, arcsec"),
+    "misidentified_star": None,
+    "blinding": None,
+    "clock_offset": SizeKey("offset_s", 1.0, "Offset, s"),
+    "clock_drift": SizeKey("drift_ppm", PPM, "Drift, ppm"),
+    "delay": SizeKey("delay_s", 1.0, "Delay, s"),
+    "loss": _SHARE,
+    "duplication": _SHARE,
+    "reordering": _SHARE,
+}
+_ONLY_SOME_SENSORS: Final = ("scale_step", "saturation", "misidentified_star", "blinding")
 
 
-@dataclass(eq=False)
-class Episode:
-    """A fault, from its start until it ends or is cleared."""
+class Fault(Registered):
+    """`[[faults]]`: something that goes wrong with an emulated sensor or its link."""
 
-    fault: Fault
-    end_s: float
-    chance: np.random.Generator
-    announced: bool = False
-    frozen: Batch | None = None
+    tag: ClassVar[str] = "kind"
+    registry: ClassVar[dict[str, Any]] = {}
+
+    sensor: str
+    """The sensor's name."""
+    kind: str
+    """What goes wrong."""
+    start_s: NonNegative = 0.0
+    """When it starts."""
+    duration_s: Positive | None = None
+    """How long it lasts; by default to the end. A spike lasts one sample."""
+    size_deg_per_h: PerAxis = (100.0, 100.0, 100.0)
+    """A gyro's spike, bias step, or ramp after `ramp_s`."""
+    size_arcsec: PerAxis = (300.0, 300.0, 300.0)
+    """The same for a direction or attitude, in sensor axes; a misalignment step, in body axes."""
+    size_nt: PerAxis = (2000.0, 2000.0, 2000.0)
+    """The same for a magnetometer."""
+    size: PerAxis = (0.1, 0.1, 0.1)
+    """The same for a plug-in's vector sensor, in the unit of its messages."""
+    size_ppm: PerAxis = (5000.0, 5000.0, 5000.0)
+    """A scale-factor step."""
+    ramp_s: Positive = 10.0
+    """A ramp grows by its size in this time."""
+    factor: NonNegative = 10.0
+    """Noise growth multiplies the white noise by this."""
+    limit_deg_per_s: NonNegative = 0.1
+    """A gyro's saturation level."""
+    limit_nt: Positive = 10_000.0
+    """A magnetometer's saturation level."""
+    offset_s: Number = 0.05
+    """A clock offset, added to the time tags."""
+    drift_ppm: Annotated[float, Field(gt=-1e6, lt=1e6)] = 1000.0
+    """A clock drift."""
+    delay_s: NonNegative = 0.2
+    """A link's extra delay; for reordering, that of the messages which it holds back."""
+    probability: Probability = 0.5
+    """The share of messages lost, duplicated or held back."""
 
     @property
-    def next_news_s(self) -> float:
-        return self.end_s if self.announced else self.fault.start_s
+    def end_s(self) -> float:
+        return self.start_s + (self.duration_s or math.inf)
 
-    def covers(self, times: Floats) -> slice:
-        bounds = self.fault.start_s - TIME_TOLERANCE_S, self.end_s - TIME_TOLERANCE_S
-        return slice(*np.searchsorted(times, bounds).tolist())
+    def fits(self, sensor: Sensor) -> bool:
+        """Whether that sensor can have this fault."""
+        return self.kind not in _ONLY_SOME_SENSORS or sensor.can_have(self.kind)
 
+    def size_key(self, sensor: Sensor) -> SizeKey | None:
+        """The key that says how large this fault is on that sensor."""
+        key = _SIZES.get(self.kind)
+        return getattr(sensor, key) if isinstance(key, str) else key
 
-class Faults:
-    """The scheduled and the commanded faults of one sensor."""
+    def apply(self, sensor: Sensor, t: Floats, errors: NDArray[Any]) -> None:
+        """Add to the errors of the samples taken at the times `t`. An error model overrides this.
 
-    def __init__(self, scenario: Scenario, name: str, cadence: Cadence, start_s: float) -> None:
-        self._scenario, self._name, self._cadence, self._start_s = scenario, name, cadence, start_s
-        self._type = scenario.sensors[name].type
-        self._first_index = cadence.index
-        self._added = self._events = 0
-        self._episodes: list[Episode] = []
-        self._untold: list[Episode] = []
-        self.next_news_s = math.inf
-        for fault in scenario.faults:
-            if fault.sensor == name:
-                self._add(fault)
-
-    def command(self, message: Message) -> None:
-        """Act on an `inject` or a `clear` that concerns this sensor."""
-        t, args = float(message["t"]), message.get("args") or {}
-        if message["name"] == "inject" and args.get("sensor") == self._name:
-            try:
-                fault = parse_table(Fault, {**args, "start_s": max(t, 0.0)}, "inject")
-                self._scenario.check_fault(fault)
-            except (InputError, ValueError) as error:
-                log.warning("command ignored", reason=str(error))
-            else:
-                self._add(fault)
-        elif message["name"] == "clear" and args.get("sensor") in (None, self._name):
-            for episode in self._untold:
-                if args.get("kind") in (None, episode.fault.kind) and episode.fault.start_s <= t:
-                    episode.end_s = min(episode.end_s, t)
-            self._reschedule()
-
-    def during(self, times: Floats) -> list[tuple[Episode, slice]]:
-        """The faults of the next samples, each with the rows that it covers."""
-        if not self._episodes:
-            return []
-        first, last = times.item(0), times.item(-1) + TIME_TOLERANCE_S
-        self._episodes = [e for e in self._episodes if e.end_s > first]
-        begun = ((e, e.covers(times)) for e in self._episodes if e.fault.start_s <= last)
-        return [(episode, rows) for episode, rows in begun if rows.stop > rows.start]
-
-    def effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Records:
-        """A record for each sample, or one for all. Faults that overlap add up."""
-        if not active:
-            return _HEALTHY
-        effects = np.repeat(_HEALTHY, len(times))
-        for episode, rows in active:
-            self._apply(episode.fault, times[rows], effects[rows])
-        return effects
-
-    def silenced(self, first: int, end: int) -> int:
-        """How many of the samples with these numbers fall in a dropout."""
-        count = 0
-        dropouts = (e for e in self._episodes if e.fault.kind == "dropout")
-        for episode in sorted(dropouts, key=lambda episode: episode.fault.start_s):
-            first = max(first, self._cadence.first_from(episode.fault.start_s))
-            last = self._cadence.first_from(min(episode.end_s, self._cadence.time(end)))
-            count, first = count + max(0, last - first), max(first, last)
-        return count
-
-    def news(self, t: float) -> list[Batch]:
-        """The `fault_started` and `fault_ended` events up to t."""
-        events = list(self._announce(t))
-        return [Batch.from_messages("event", events)] if events else []
-
-    def _add(self, fault: Fault) -> None:
-        end_s = fault.end_s
-        if fault.kind == "spike":
-            index = max(self._cadence.first_from(fault.start_s), self._first_index)
-            end_s = self._cadence.time(index + 1)
-        chance = stream(self._scenario.seed, self._name, "fault", self._added)
-        self._added += 1
-        episode = Episode(fault, end_s, chance)
-        self._episodes.append(episode)
-        self._untold.append(episode)
-        self._reschedule()
-
-    def _reschedule(self) -> None:
-        self.next_news_s = min((e.next_news_s for e in self._untold), default=math.inf)
-
-    def _announce(self, t: float) -> Iterator[Message]:
-        while (when := self.next_news_s) <= t + TIME_TOLERANCE_S:
-            episode = next(e for e in self._untold if e.next_news_s == when)
-            verb = "ended" if episode.announced else "started"
-            if episode.announced:
-                self._untold.remove(episode)
-            episode.announced = True
-            self._reschedule()
-            if when >= self._start_s:
-                self._events += 1
-                yield {
-                    "t": when,
-                    "seq": self._events - 1,
-                    "name": f"fault_{verb}",
-                    "level": "info" if verb == "ended" else "warning",
-                    "source": self._name,
-                    "text": f"{episode.fault.kind} {verb}",
-                }
-
-    def _apply(self, fault: Fault, times: Floats, effects: Records) -> None:
-        match fault.kind:
+        `errors` has a row for each sample. Its columns are `offset` (3, sensor axes: a turn in
+        radians, or for a rate or a vector an amount in SI units), `misalignment` (3, body axes),
+        `scale` (3), `noise` (a factor), `limit`, `blinded` and `misidentified`.
+        """
+        key = self.size_key(sensor)
+        size = np.array(getattr(self, key.name)) * key.unit if key else 0.0
+        match self.kind:
             case "spike" | "bias_step":
-                effects["offset"] += self._size(fault)
+                errors["offset"] += size
             case "bias_ramp":
-                progress = (times - fault.start_s) / fault.ramp_s
-                effects["offset"] += progress[:, None] * self._size(fault)
+                errors["offset"] += ((t - self.start_s) / self.ramp_s)[:, None] * size
             case "noise_growth":
-                effects["noise"] *= fault.factor
+                errors["noise"] *= size
             case "scale_step":
-                effects["scale"] += np.array(fault.size_ppm) * PPM
+                errors["scale"] += size
             case "saturation":
-                limit = fault.limit_nt * NT if self._type == "mag" else fault.limit_deg_per_s * DEG
-                effects["limit"] = np.minimum(effects["limit"], limit)
+                errors["limit"] = np.minimum(errors["limit"], size)
             case "misalignment_step":
-                effects["misalignment"] += np.array(fault.size_arcsec) * ARCSEC
+                errors["misalignment"] += size
             case "misidentified_star":
-                effects["misidentified"] = True
+                errors["misidentified"] = True
             case "blinding":
-                effects["blinded"] = True
+                errors["blinded"] = True
 
-    def _size(self, fault: Fault) -> Floats:
-        sizes = {"gyro": (fault.size_deg_per_h, DEG_PER_H), "mag": (fault.size_nt, NT)}
-        size, unit = sizes.get(self._type, (fault.size_arcsec, ARCSEC))
-        return np.array([value * unit for value in size])
+
+Fault.registry.update(dict.fromkeys(_SIZES, Fault))

@@ -1,141 +1,118 @@
-"""What every sensor emulator does: follow the truth, keep time, suffer faults and deliver."""
+"""What every type of sensor declares: its keys, message, errors, faults and emulator."""
 
-import math
-from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, NamedTuple
 
-import numpy as np
+from pydantic import Field
 
-from starloop.bus.batch import Batch, Floats
-from starloop.bus.messages import Message
-from starloop.fsw.devices.faults import Faults
-from starloop.fsw.devices.link import Link
-from starloop.fsw.maths import linear as la
-from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.cadence import Cadence
-from starloop.fsw.maths.jit import Record, Records, routine
-from starloop.fsw.maths.noise import Noise, drawn, stream
-from starloop.fsw.maths.rotations import Quat
-from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import AttitudeSensor
-from starloop.fsw.scenario.values import ZERO, normalised
-from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
-from starloop.fsw.world.truth_track import TruthTrack
+from starloop.bus.messages import Kind, Measures, declare_sensor, sensor_kind
+from starloop.fsw.devices.registry import Registered
+from starloop.fsw.keys import IDENTITY, NonNegative, Quaternion, RateHz
+from starloop.fsw.units import ARCSEC
+
+if TYPE_CHECKING:
+    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.scenario import Scenario
+
+MAX_CLOCK_OFFSET_S: Final = 60.0
+ClockOffset = Annotated[float, Field(ge=-MAX_CLOCK_OFFSET_S, le=MAX_CLOCK_OFFSET_S)]
 
 
-class Emulator(ABC):
-    """A Component that turns `truth` into one sensor's messages."""
+@dataclass(frozen=True)
+class Prior:
+    """One error of a sensor, in the `unit` of its keys.
 
-    inputs: tuple[str, ...] = ("truth", "command")
-    true_errors: dict[str, Floats]
-    """What was drawn for the start of the run, in SI units, named as the estimator names it."""
+    The emulator draws from it unless `true` is stated, and the estimator starts from it.
+    """
 
-    # How many periods a sample looks back over.
-    _span = 0
-
-    def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
-        sensor = scenario.sensors[name]
-        self.name, self.topic = name, scenario.topic(name)
-        self.true_errors = {}
-        self._seed, self._start_s, self._latency_s = scenario.seed, start_s, sensor.latency_s
-        self._cadence = Cadence(sensor.rate_hz, sensor.phase_s, self._span)
-        self._faults = Faults(scenario, name, self._cadence, start_s)
-        self._cadence.index = max(self._span, self._cadence.first_from(start_s))
-        self._link = Link(sensor.latency_s)
-        self._truth = TruthTrack()
-        self._started = False
-        # A sample that is due before the world's next truth is extrapolated from the last.
-        wait_s = 1 / scenario.truth_rate_hz - sensor.latency_s - 3 * TIME_TOLERANCE_S
-        self._reach_s = 0.0 if scenario.world.external else max(wait_s, 0.0)
-
-        self._mount = rot.quat(normalised(sensor.mount))
-        if isinstance(sensor, AttitudeSensor):
-            sigma, stated = sensor.misalignment_sigma_arcsec, sensor.true_misalignment_arcsec
-            theta = drawn(self._stream("misalignment"), ZERO, sigma, stated) * ARCSEC
-            self.true_errors["theta"] = theta
-            self._mount = rot.misaligned(self._mount, la.vec(theta))
-
-    @property
-    def next_due(self) -> float:
-        """The time of the next output. If that has passed, the sensor is waiting for truth."""
-        sample_due = self._cadence.next_t + self._latency_s
-        return min(sample_due, self._link.next_due, self._faults.next_news_s)
-
-    def push(self, batch: Batch) -> None:
-        if batch.topic == "truth":
-            self._truth.push(batch)
-        else:
-            for message in batch.messages():
-                self.push_message(batch.topic, message)
-
-    def push_message(self, topic: str, message: Message) -> None:
-        if topic == "truth":
-            self._truth.push_message(message)
-        elif topic == "command":
-            self._faults.command(message)
-
-    def advance(self, t: float) -> list[Batch]:
-        known_s = self._truth.last_t + max(self._reach_s - 1.5 * TIME_TOLERANCE_S, 0.0)
-        if self._cadence.next_t <= min(t, known_s) + TIME_TOLERANCE_S:
-            self._take_samples(min(t, known_s))
-        batches = self._link.deliver(t)
-        if self._faults.next_news_s <= t + TIME_TOLERANCE_S:
-            batches += self._faults.news(t)
-        return batches
-
-    def finish(self) -> list[Batch]:
-        """Messages still on their way when the run ends never arrive."""
-        return []
-
-    def _take_samples(self, until_s: float) -> None:
-        cadence = self._cadence
-        if not self._started:
-            cadence.index = max(cadence.index, cadence.first_from(self._truth.first_t) + self._span)
-            if cadence.next_t > until_s + TIME_TOLERANCE_S:
-                return
-            if self._start_s:
-                silenced = self._faults.silenced(self._span, cadence.index)
-                self._link.seq = cadence.index - self._span - silenced
-            self._start()
-            self._started = True
-        if len(times := cadence.take(until_s)):
-            q, rate = self._truth.sample(times, self._reach_s)
-            self._truth.keep_from = times.item(-1)
-            active = self._faults.during(times)
-            batch = self._measure(times, q, rate, self._faults.effects(times, active))
-            self._link.send(batch, active)
-
-    def _start(self) -> None:  # noqa: B027
-        """Called before the first sample, once there is truth for it."""
-
-    @abstractmethod
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
-        """The messages for these true attitudes and rates, without `seq`."""
-
-    def _stream(self, *source: str | int) -> np.random.Generator:
-        return stream(self._seed, self.name, *source)
-
-    def _white_noise(self, width: int) -> Noise:
-        # A restarted sensor must not repeat the noise with which the run began.
-        return Noise(self._stream("noise", math.ceil(self._start_s * 1e3)), width)
+    mean: tuple[float, ...]
+    sigma: tuple[float, ...]
+    true: tuple[float, ...] | None
+    unit: float
+    walk: tuple[float, ...] | float = 0.0
+    """The error's random walk per √s, in SI units."""
 
 
-@routine
-def effect_at(effects: Records, row: int) -> Record:
-    return effects[min(row, len(effects) - 1)]
+class SizeKey(NamedTuple):
+    """The key of `[[faults]]` that gives a size in a sensor's own quantity."""
+
+    name: str
+    unit: float
+    label: str
 
 
-@routine
-def sensor_attitude(q: Quat, mount: Quat, effect: Record) -> Quat:
-    """Inertial to sensor, with a fault's misalignment."""
-    return rot.compose(rot.misaligned(mount, la.vec(effect.misalignment)), q)
+class Sensor(Registered):
+    """Keys of every sensor."""
 
+    tag: ClassVar[str] = "type"
+    registry: ClassVar[dict[str, Any]] = {}
 
-@routine
-def scattered(direction: la.Vec, sigma: float, first: float, second: float) -> la.Vec:
-    """The QUEST model: a unit vector, with two unit normals as noise across it."""
-    x, y, z = direction
-    sign = math.copysign(1.0, z)
-    k = -1.0 / (sign + z)
-    across = 1.0 + sign * x * x * k, sign * x * y * k, -sign * x
-    noisy = la.add_scaled(direction, across, sigma * first)
-    return la.unit(la.add_scaled(noisy, la.cross(direction, across), sigma * second))
+    measures: ClassVar[Measures]
+    unit: ClassVar[str] = ""
+    """The SI unit of a measured vector."""
+    own_faults: ClassVar[tuple[str, ...]] = ()
+    """The kinds of fault that it can have, beside those of every sensor."""
+    offset_key: ClassVar[SizeKey] = SizeKey("size_arcsec", ARCSEC, "Size, arcsec")
+    limit_key: ClassVar[SizeKey | None] = None
+    apid: ClassVar[int] = 0x400
+    """The first APID of its packets. Plug-ins share one block, as no two sensors share a place."""
+    sees_stars: ClassVar[bool] = False
+
+    type: str
+    rate_hz: RateHz = 10.0
+    """Samples per second."""
+    phase_s: NonNegative = 0.0
+    """Offset of the sample times from multiples of the period."""
+    latency_s: NonNegative = 0.0
+    """From a sample's time tag to its delivery."""
+    mount: Quaternion = IDENTITY
+    """Body to sensor; it is normalised."""
+    external: bool = False
+    """True: there is no emulator, and the data arrives on `--inbound`."""
+    clock_offset_s: ClockOffset = 0.0
+    """The known offset of its clock: its time tag less the true time."""
+    clock_offset_sigma_s: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """The uncertainty of that offset. Above 0 the estimator has a state for it."""
+    true_clock_offset_s: ClockOffset | None = None
+    """The emulator's offset, in place of a draw."""
+
+    @classmethod
+    def message(cls) -> Kind:
+        """Its entry in the message table."""
+        return sensor_kind(cls.label(), cls.measures, cls.unit)
+
+    def errors(self) -> dict[str, Prior]:
+        """Its errors by name. The emulator and the estimator's state blocks both start here."""
+        true = None if self.true_clock_offset_s is None else (self.true_clock_offset_s,)
+        prior = Prior((self.clock_offset_s,), (self.clock_offset_sigma_s,), true, 1.0)
+        return {"clock_offset": prior}
+
+    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
+        """Its emulator from `start_s` on, with the errors and `seq` of a run from 0."""
+        raise NotImplementedError
+
+    def can_have(self, fault_kind: str) -> bool:
+        """Whether it can have one of the kinds of fault that only some sensors can."""
+        return fault_kind in self.own_faults
+
+    @classmethod
+    def on_register(cls) -> None:
+        declare_sensor(cls.message())
+
+    @classmethod
+    def outline(cls) -> dict[str, str]:
+        return {"measures": cls.measures, "unit": cls.unit}
+
+    @classmethod
+    def from_outline(cls, outline: Any) -> Any:
+        from starloop.fsw.devices.kinds import GENERAL_KINDS
+
+        if not isinstance(outline, dict) or str(outline.get("measures")) not in GENERAL_KINDS:
+            raise ValueError("plugin: does not say what the sensor measures")
+
+        general: Any = GENERAL_KINDS[outline["measures"]]
+
+        class Outlined(general):  # type: ignore[misc]
+            unit: ClassVar[str] = str(outline.get("unit", ""))
+
+        return Outlined

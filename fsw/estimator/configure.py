@@ -7,17 +7,21 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.kinds import AttitudeSensor
+from starloop.fsw.devices.mag import Mag
+from starloop.fsw.devices.sensor import Sensor as SensorBase
+from starloop.fsw.devices.tracker import Tracker
 from starloop.fsw.estimator import gyro as gyros
 from starloop.fsw.estimator import memory as layout
 from starloop.fsw.estimator.filter import BIAS, MAX_STATES
 from starloop.fsw.estimator.measurements import DIRECTION, FIELD, GYRO, QUATERNION
 from starloop.fsw.estimator.timeline import WAYPOINT_S, saved_rows
+from starloop.fsw.keys import normalised
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Record, Records, aligned_zeros
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import AttitudeSensor, Gyro, Mag, SensorBase, Tracker
-from starloop.fsw.scenario.values import normalised
 from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, NT, PPM, URAD
 
 # Calibration states of each filter.
@@ -85,7 +89,7 @@ def _set_sensors(memory: Record, scenario: Scenario) -> list[float]:
             record["sigma"] = (sensor.vendor_sigma_arcsec or sensor.sigma_arcsec) * ARCSEC
             record["cov"] = np.diag((np.array(sensor.attitude_sigma_arcsec) * ARCSEC) ** 2).ravel()
         else:
-            record["kind"], record["sigma"] = DIRECTION, sensor.sigma_arcsec * ARCSEC
+            record["kind"], record["sigma"] = DIRECTION, sensor.noise
     return extras
 
 

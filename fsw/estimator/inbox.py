@@ -44,7 +44,11 @@ class Inbox:
         self._scenario, self._rate_hz = scenario, scenario.estimator.rate_hz
         self._numbers = {name: number for number, name in enumerate(scenario.sensors)}
         self._sources = {
-            scenario.topic(name): (self._numbers[name], sensor.latency_s, _FIELDS[sensor.type])
+            scenario.topic(name): (
+                self._numbers[name],
+                sensor.latency_s,
+                _FIELDS.get(sensor.type, ("obs", "ref")),
+            )
             for name, sensor in scenario.sensors.items()
             if sensor.type != "gyro" or name == scenario.gyro_name
         }

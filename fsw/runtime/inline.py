@@ -8,8 +8,8 @@ from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
 from starloop.bus.messages import Message
 from starloop.fsw.component import Component
-from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.world.world import World
 
 # Long enough to hide Python's share, short enough to stay in the processor's cache.
 _BLOCK_SAMPLES: Final = 4000
@@ -23,8 +23,8 @@ def simulate(
     The messages do not depend on `block_s`. Bad input raises here, before the first block.
     """
     refuse_external(scenario)
-    components: list[Component] = [make_world(scenario)]
-    components += [make_sensor(scenario, name) for name in scenario.sensors]
+    components: list[Component] = [World(scenario)]
+    components += [scenario.emulator(name) for name in scenario.sensors]
     if estimate:
         from starloop.fsw.estimator.estimator import Estimator
 

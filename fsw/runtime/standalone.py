@@ -13,7 +13,7 @@ from starloop.bus.client import Client
 from starloop.bus.codec import unpack
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
-from starloop.bus.messages import SENSOR_KINDS, Message
+from starloop.bus.messages import Message
 from starloop.bus.recording import Recorder
 from starloop.fsw.component import Component
 from starloop.fsw.runtime.parts import cue_of
@@ -23,7 +23,7 @@ from starloop.fsw.scenario import Scenario, parse_scenario
 
 # Wall time by which, in real time, the world runs ahead of the clock and an estimator behind it.
 _WORLD_LEAD_S, _ESTIMATOR_LAG_S = 0.01, 0.03
-_INPUTS: Final = {"world": ("torque",), "estimator": SENSOR_KINDS, "logger": ("",)}
+_INPUTS: Final = {"world": ("torque",), "estimator": ("",), "logger": ("",)}
 
 
 def prefixes_for(name: str) -> tuple[str, ...]:

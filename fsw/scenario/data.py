@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from starloop.fsw.scenario.values import Direction, Number, Positive, Table
+from starloop.fsw.keys import Direction, Number, Positive, Table
 
 
 def _encoding(name: str) -> str:

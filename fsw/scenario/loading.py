@@ -1,5 +1,6 @@
 """Reading a scenario from TOML, with overrides, and with errors that name the file and key."""
 
+import contextlib
 import copy
 import re
 import tomllib
@@ -12,6 +13,8 @@ from typing import Any, Final, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from starloop.bus.errors import InputError, suggest
+from starloop.fsw.devices.registry import Registered
+from starloop.fsw.keys import Table
 from starloop.fsw.scenario.encoding import detect_encoding
 from starloop.fsw.scenario.model import Scenario
 
@@ -68,7 +71,7 @@ def parse_table(model: type[Model], values: Any, origin: str) -> Model:
         # A union reports each of its branches; the first is the usual form of the value.
         problems: dict[str, str] = {}
         for detail in error.errors():
-            key, cause = _explain(model, dict(detail))
+            key, cause = _explain(model, values, dict(detail))
             problems.setdefault(key, cause)
         lines = (": ".join(filter(None, (origin, *problem))) for problem in problems.items())
         raise InputError("\n".join(lines)) from None
@@ -147,19 +150,21 @@ def _hint(text: str, error: ValueError) -> str:
     return next((f"; {hint}" for hint in hints), "")
 
 
-def _explain(model: type[BaseModel], detail: dict[str, Any]) -> tuple[str, str]:
+def _explain(model: type[BaseModel], values: Any, detail: dict[str, Any]) -> tuple[str, str]:
     """The dotted key of one validation error, and its cause in plain words."""
-    key, table = _locate(model, detail["loc"])
+    key, table = _locate(model, values, detail["loc"])
     context = detail.get("ctx", {})
     match detail["type"]:
         case "extra_forbidden":
             return key, f"unknown key; {suggest(str(detail['loc'][-1]), table.model_fields)}"
         case "union_tag_not_found":
-            return f"{key}.{context['discriminator'][1:-1]}", "is missing"
+            return f"{key}.{context['discriminator'][1:-1]}".lstrip("."), "is missing"
         case "union_tag_invalid":
             choices = re.findall(r"'(\w+)'", context["expected_tags"])
             cause = f"unknown value '{context['tag']}'; {suggest(str(context['tag']), choices)}"
-            return f"{key}.{context['discriminator'][1:-1]}", cause
+            if issubclass(table, Registered) and "choose from" in cause:
+                cause += ", or give the --plugin that adds it"
+            return f"{key}.{context['discriminator'][1:-1]}".lstrip("."), cause
         case "literal_error" if isinstance(detail["input"], str):
             choices = re.findall(r"'([^']+)'", context["expected"])
             return key, f"unknown value '{detail['input']}'; {suggest(detail['input'], choices)}"
@@ -172,7 +177,9 @@ def _explain(model: type[BaseModel], detail: dict[str, Any]) -> tuple[str, str]:
     return key, f"{cause}, not {repr(detail['input'])[:60]}"
 
 
-def _locate(model: type[BaseModel], location: tuple[Any, ...]) -> tuple[str, type[BaseModel]]:
+def _locate(
+    model: type[BaseModel], values: Any, location: tuple[Any, ...]
+) -> tuple[str, type[BaseModel]]:
     """Follow an error's location through the tables, leaving out pydantic's union labels."""
     key, table = "", model
     annotation: Any = model
@@ -184,11 +191,15 @@ def _locate(model: type[BaseModel], location: tuple[Any, ...]) -> tuple[str, typ
             key, annotation = f"{key}.{part}", typing.get_args(annotation)[1]
         elif len(tables) > 1:
             annotation = next((t for t in tables if t.__name__.lower() == part), None)
+            continue
         elif tables:
-            table = tables[0]
+            table = tables[0].variant(values) if issubclass(tables[0], Table) else tables[0]
             field = table.model_fields.get(part)
             key, annotation = f"{key}.{part}", field and field.annotation
-    return key.lstrip("."), table
+        with contextlib.suppress(LookupError, TypeError):
+            values = values[part]
+    registered = (t for t in _tables_in(annotation) if issubclass(t, Registered))
+    return key.lstrip("."), next(registered, table)
 
 
 def _tables_in(annotation: Any) -> list[type[BaseModel]]:

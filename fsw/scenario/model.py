@@ -1,18 +1,24 @@
 """The scenario as a whole, and its `[estimator]` table."""
 
 from datetime import UTC, date, datetime, timedelta
-from typing import Annotated, Any, Final, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Final, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from starloop.bus.errors import suggest
 from starloop.bus.messages import NAME_PATTERN
 from starloop.bus.recording import Header
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.kinds import AttitudeSensor
+from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.keys import Matrix, NonNegative, Positive, RateHz, Table
+from starloop.fsw.scenario.checks import Check
 from starloop.fsw.scenario.data import DataFile
-from starloop.fsw.scenario.sensors import AttitudeSensor, Gyro, Mag, Sensor
-from starloop.fsw.scenario.testing import FAULT_SENSOR_TYPES, Check, Fault
-from starloop.fsw.scenario.values import Matrix, NonNegative, Positive, RateHz, Table
 from starloop.fsw.scenario.world import Orbit, World
+
+if TYPE_CHECKING:
+    from starloop.fsw.devices.emulation.emulator import Emulator
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64
@@ -88,9 +94,9 @@ class Scenario(Table):
     estimator: Estimator = Estimator()
     orbit: Orbit | None = None
     world: World = World()
-    sensors: dict[str, Annotated[Sensor, Field(discriminator="type")]] = {}
+    sensors: dict[str, SerializeAsAny[Sensor]] = {}
     data: dict[str, DataFile] = {}
-    faults: list[Fault] = []
+    faults: list[SerializeAsAny[Fault]] = []
     checks: list[Check] = []
 
     @property
@@ -115,6 +121,9 @@ class Scenario(Table):
     def topic(self, sensor: str) -> str:
         return f"{self.sensors[sensor].type}/{sensor}"
 
+    def emulator(self, sensor: str, start_s: float = 0.0) -> "Emulator":
+        return self.sensors[sensor].emulator(self, sensor, start_s)
+
     def to_json(self) -> str:
         return self.model_dump_json(exclude_none=True)
 
@@ -131,10 +140,10 @@ class Scenario(Table):
         """Raise ValueError unless this scenario can have the fault."""
         self.check_sensor(fault.sensor)
         sensor = self.sensors[fault.sensor]
-        if sensor.type not in FAULT_SENSOR_TYPES.get(fault.kind, (sensor.type,)):
-            raise ValueError(f"a {sensor.type} sensor cannot have the fault '{fault.kind}'")
-        if fault.kind == "misidentified_star" and getattr(sensor, "output", "") == "quaternion":
-            raise ValueError("a tracker with quaternion output has no stars to misidentify")
+        if not fault.fits(sensor):
+            raise ValueError(
+                f"the {sensor.type} sensor '{fault.sensor}' cannot have the fault '{fault.kind}'"
+            )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -169,7 +178,7 @@ class Scenario(Table):
             raise ValueError(f"estimator.gyro: there is no gyro '{self.gyro_name}'")
         triplets = sum(
             (self.estimator.align and any(sensor.misalignment_sigma_arcsec))
-            + (isinstance(sensor, Mag) and any(sensor.bias_sigma_nt))
+            + ("bias" in sensor.errors() and any(sensor.errors()["bias"].sigma))
             for sensor in self.attitude_sensors.values()
         )
         if triplets > MAX_EXTRA_TRIPLETS:

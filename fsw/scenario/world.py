@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from starloop.fsw.scenario.values import (
+from starloop.fsw.keys import (
     IDENTITY,
     ZERO,
     Direction,

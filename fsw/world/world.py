@@ -8,12 +8,12 @@ from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError, RunError
 from starloop.bus.log import log
 from starloop.bus.messages import Message
+from starloop.fsw.keys import normalised
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.cadence import Cadence
 from starloop.fsw.maths.noise import stream
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table
-from starloop.fsw.scenario.values import normalised
 from starloop.fsw.scenario.world import Slew
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.fsw.world.ephemeris import POSITION, SUN, Ephemeris, in_eclipse

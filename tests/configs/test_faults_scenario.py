@@ -1,16 +1,17 @@
 import json
-import typing
 from xml.etree import ElementTree
 
 from harness import starloop
 
+from starloop.fsw.devices.faults import Fault
 from starloop.fsw.scenario import load_scenario
-from starloop.fsw.scenario.testing import FaultKind
 
 
 def test_it_has_every_kind_of_fault_and_a_check_on_each():
     scenario = load_scenario("faults")
-    assert {fault.kind for fault in scenario.faults} == set(typing.get_args(FaultKind))
+    assert {fault.kind for fault in scenario.faults} == {
+        k for k, model in Fault.registry.items() if model is Fault
+    }
     checked = {(check.name, check.start_s) for check in scenario.checks}
     assert {(f"{f.sensor} {f.kind}: error", f.start_s) for f in scenario.faults} <= checked
 

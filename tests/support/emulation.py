@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch
-from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.scenario import parse_scenario
+from starloop.fsw.world.world import World
 
 MOUNT = [0.1, -0.5, 0.3, 0.8]
 TUMBLE = {"profile": [{"mode": "spin", "rate_deg_per_s": [0.5, -1.0, 0.8]}]}
@@ -24,7 +24,7 @@ def scenario_with(sensor=None, **tables):
 
 
 def truth_of(scenario, inputs=()):
-    world = make_world(scenario)
+    world = World(scenario)
     for topic, message in inputs:
         world.push_message(topic, message)
     return world.advance(scenario.duration_s)[0]
@@ -32,7 +32,7 @@ def truth_of(scenario, inputs=()):
 
 def output_of(scenario, truth=None, commands=()):
     """The batches of the sensor `it`: its messages, then any events."""
-    sensor = make_sensor(scenario, "it")
+    sensor = scenario.emulator("it")
     for message in commands:
         sensor.push_message("command", message)
     sensor.push(truth_of(scenario) if truth is None else truth)

@@ -6,7 +6,6 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
 from starloop.bus.recording import Recorder
-from starloop.fsw.devices.factory import make_sensor
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.validation.papers.figures import fly
 
@@ -16,7 +15,7 @@ def flight_of(*settings, name="demo", estimate=False):
 
 
 def true_errors(flight, sensor):
-    return make_sensor(flight.scenario, sensor).true_errors
+    return flight.scenario.emulator(sensor).true_errors
 
 
 def record(flight, path):

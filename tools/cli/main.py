@@ -47,6 +47,8 @@ class _LazyGroup(click.Group):
             return None
         module = "import_" if cmd_name == "import" else cmd_name
         command: click.Command = importlib.import_module(f"starloop.tools.cli.{module}").command
+        if not any(option.name == "plugin" for option in command.params):
+            importlib.import_module("starloop.tools.cli.options").plugin(command)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import click
 
 from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
+from starloop.fsw.devices import plugins
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +35,14 @@ wall_duration = click.option(
 seed = click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of all noise.")
 settings = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a scenario key."
+)
+plugin = click.option(
+    "--plugin",
+    multiple=True,
+    metavar="FILE.py",
+    expose_value=False,
+    callback=lambda _context, _option, paths: plugins.load_files(paths),
+    help="Add the sensor types and error models of this Python file.",
 )
 junit = click.option("--junit", type=FILE, help="Write the checks as JUnit XML.")
 force = click.option("--force", is_flag=True, help="Overwrite existing files.")

@@ -1,32 +1,10 @@
 """What the page needs to know of a scenario."""
 
 from collections.abc import Iterator
-from typing import Any, Final, get_args
+from typing import Any
 
+from starloop.fsw.devices.faults import Fault
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.testing import Fault, FaultKind
-
-# The key that says how large a fault is, with its label; by kind, then by the sensor's type.
-_ANGLE: Final = ("size_arcsec", "Size, arcsec")
-_OFFSET: Final = {
-    "gyro": ("size_deg_per_h", "Size, deg/h"), "mag": ("size_nt", "Size, nT"), "": _ANGLE,
-}  # fmt: skip
-_SHARE: Final = {"": ("probability", "Share, 0 to 1")}
-_SIZES: Final = {
-    "spike": _OFFSET,
-    "bias_step": _OFFSET,
-    "bias_ramp": _OFFSET,
-    "noise_growth": {"": ("factor", "Factor")},
-    "scale_step": {"": ("size_ppm", "Size, ppm")},
-    "saturation": {"gyro": ("limit_deg_per_s", "Limit, deg/s"), "": ("limit_nt", "Limit, nT")},
-    "misalignment_step": {"": _ANGLE},
-    "clock_offset": {"": ("offset_s", "Offset, s")},
-    "clock_drift": {"": ("drift_ppm", "Drift, ppm")},
-    "delay": {"": ("delay_s", "Delay, s")},
-    "loss": _SHARE,
-    "duplication": _SHARE,
-    "reordering": _SHARE,
-}
 
 
 def briefing(scenario: Scenario, replay: Any) -> dict[str, Any]:
@@ -46,20 +24,23 @@ def _sensor(scenario: Scenario, name: str) -> dict[str, Any]:
     sensor = scenario.sensors[name]
     keys = {"type", "mount", "rate_hz", "fov_deg", "attitude_sigma_arcsec", "output"}
     faults = [] if sensor.external else list(_faults(scenario, name))
-    return {"name": name, "faults": faults, **sensor.model_dump(include=keys)}
+    return {
+        "name": name,
+        "faults": faults,
+        "sees_stars": sensor.sees_stars,
+        **sensor.model_dump(include=keys),
+    }
 
 
 def _faults(scenario: Scenario, name: str) -> Iterator[dict[str, Any]]:
-    for kind in get_args(FaultKind):
-        fault = Fault(sensor=name, kind=kind)
-        try:
-            scenario.check_fault(fault)
-        except ValueError:
+    sensor = scenario.sensors[name]
+    for kind, model in Fault.registry.items():
+        fault = model.model_construct(sensor=name, kind=kind)
+        if not fault.fits(sensor):
             continue
-        if (sizes := _SIZES.get(kind)) is None:
+        if (key := fault.size_key(sensor)) is None:
             yield {"kind": kind}
             continue
-        key, label = sizes.get(scenario.sensors[name].type, sizes[""])
-        size = getattr(fault, key)
+        size = getattr(fault, key.name)
         size = size[0] if isinstance(size, tuple) else size
-        yield {"kind": kind, "key": key, "label": label, "size": size}
+        yield {"kind": kind, "key": key.name, "label": key.label, "size": size}

@@ -12,7 +12,7 @@ import numpy as np
 from starloop.bus.codec import MAX_TIME_S, unpack_untrusted, validate
 from starloop.bus.columns import decode_columns
 from starloop.bus.errors import InputError
-from starloop.bus.messages import KINDS, Message, kind_of
+from starloop.bus.messages import KINDS, Message, kind_of, measured_by
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.thinning import envelope
 from starloop.tools.console.briefing import briefing
@@ -20,7 +20,6 @@ from starloop.tools.console.status import Status
 from starloop.tools.console.traces import Trace, Tracer
 
 _UNUSED: Final = ("consumed", "ack", "command", "torque", "smoothed")
-SUBSCRIPTIONS: Final = tuple(name for name in KINDS if name not in _UNUSED)
 HISTORY_ROWS: Final = 6000
 HISTORY_EVENTS: Final = 200
 ROW_S: Final = 0.1
@@ -30,6 +29,11 @@ _MALFORMED: Final = (
     ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError,
     InputError,
 )  # fmt: skip
+
+
+def subscriptions() -> set[str]:
+    """The topics that the page shows. A scenario with a plug-in's sensor adds to them."""
+    return KINDS.keys() - _UNUSED
 
 
 class Digest:
@@ -146,10 +150,14 @@ class Digest:
             "clock": self._clock,
             "quiet_s": None if self._heard is None else time.monotonic() - self._heard,
             "malformed": self._malformed,
-            "latest": {k: v for k, v in latest.items() if not k.startswith(("health/", "gyro/"))},
+            "latest": {topic: message for topic, message in latest.items() if _is_shown(topic)},
             "health": rows,
             "alarms": self._status.alarms(rows),
         }
+
+
+def _is_shown(topic: str) -> bool:
+    return not topic.startswith("health/") and measured_by(topic) != "rate"
 
 
 def _checked(topic: str, payload: bytes) -> Message:

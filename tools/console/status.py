@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Final
 
 from starloop.bus.batch import Batch
-from starloop.bus.messages import SENSOR_KINDS, Message
+from starloop.bus.messages import Message, measured_by
 from starloop.fsw.scenario import Scenario
 
 _RATE_WINDOW_S: Final = 2.0
@@ -90,7 +90,7 @@ class Status:
         processes = {}
         for topic, stream in self.streams.items():
             family, _, name = topic.partition("/")
-            if family in SENSOR_KINDS:
+            if measured_by(family):
                 topics.setdefault(name, topic)
             elif family == "health":
                 processes[name] = self._process(stream, now)

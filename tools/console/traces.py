@@ -47,7 +47,7 @@ class Tracer:
             yield Trace(batch.topic, formed["t"], values)
             false_alarm = scenario.estimator.gate_false_alarm if scenario else 0.0
             yield _against_limit(f"nis/{name}", formed, "nis", formed["dof"], false_alarm)
-        elif family == "tracker" and {"taste", "n_stars"} <= batch.columns.keys():
+        elif {"taste", "n_stars"} <= batch.columns.keys():
             solved = batch.take((batch["n_stars"] >= 2) & np.isfinite(batch["taste"]))
             false_alarm = getattr(scenario and scenario.sensors.get(name), "taste_false_alarm", 0)
             dof = 2 * solved["n_stars"] - 3

@@ -23,7 +23,7 @@ from starloop.bus import sockets
 from starloop.bus.codec import pack
 from starloop.bus.errors import InputError
 from starloop.bus.security import ClientKeys
-from starloop.tools.console.digest import SUBSCRIPTIONS, Digest
+from starloop.tools.console.digest import Digest, subscriptions
 from starloop.tools.console.guard import Guard
 
 DEFAULT_PORT: Final = 9870
@@ -58,7 +58,7 @@ def serve(
     """Serve for as long as `wanted` says. `ready` is given the URL once it answers."""
     with (
         _listen(guard.host, port) as listener,
-        sockets.subscriber([], SUBSCRIPTIONS) as source,
+        sockets.subscriber([], ()) as source,
         sockets.open_socket(zmq.PUB, 100) as sink,
     ):
         for end, endpoint in ((source, telemetry), (sink, inbound)):
@@ -97,6 +97,7 @@ class _Station:
         self._digest = Digest()
         self._pages: dict[websocket.ServerConnection, _Page] = {}
         self._sent = 0
+        self._subscribed: set[str] = set()
         folder = Path(__file__).with_name("page")
         self._files = {f"/{path.name}": path for path in folder.iterdir() if path.suffix in _TYPES}
         self._files["/"] = folder / "index.html"
@@ -114,6 +115,9 @@ class _Station:
             logger=quiet,
         ):
             while wanted():
+                for prefix in subscriptions() - self._subscribed:
+                    self._source.subscribe(prefix)
+                    self._subscribed.add(prefix)
                 count = 0
                 for topic, payload in sockets.drain(self._source, _MESSAGES_A_FRAME):
                     self._digest.push(topic.decode(errors="replace"), payload)

@@ -10,13 +10,13 @@ from starloop.bus.messages import KINDS, Field, Kind
 from starloop.fsw.scenario import Scenario
 
 # Devices are built against these numbers: add to them, and never change one. A family of topics
-# takes a block of 64, or of 128 if processes and participants are in it.
+# takes a block of 64, or of 128 if processes and participants are in it. A sensor declares its own.
 BASE_APIDS: Final = {
     "command": 0x001, "event": 0x002, "clock": 0x003, "truth": 0x004, "environment": 0x005,
     "attitude": 0x006, "smoothed": 0x007, "calibration": 0x008, "noise": 0x009, "torque": 0x00A,
-    "gyro": 0x040, "tracker": 0x080, "star": 0x0C0, "sun": 0x100, "mag": 0x140,
     "innovation": 0x180, "alignment": 0x1C0, "mag_bias": 0x200, "precision": 0x240,
     "estimate": 0x280, "health": 0x300, "ack": 0x380,
+    "clock_offset": 0x440, "gyro_calibration": 0x480, "scale": 0x4C0,
 }  # fmt: skip
 NOT_CARRIED: Final = ("consumed", "scenario")
 IDLE_APID: Final = 0x7FF
@@ -30,6 +30,12 @@ CODES: Final = {"float": "d", "int": "q", "bool": "B", "text": "B"}
 
 # These lists get fixed room, so that a ground system can plot their elements.
 _ROOM: Final = {"mode_prob": 3}
+# What the estimator may publish of a sensor, by what that measures.
+_ESTIMATED: Final = {
+    **dict.fromkeys(("attitude", "direction", "cosine"), ("innovation", "alignment")),
+    "vector": ("innovation", "alignment", "mag_bias", "scale"),
+    "rate": ("gyro_calibration",),
+}
 _PROCESSES: Final = ("world", "estimator", "logger", "launcher")
 _BLOCK: Final = 64
 
@@ -71,6 +77,8 @@ class Layout:
 def layout_of(kind_name: str) -> Layout:
     kind, fixed, trailing = KINDS[kind_name], [], []
     for index, field in enumerate(kind.own_fields):
+        if not field.in_packets:
+            continue
         if field.variable:
             parts = tuple(map(str, range(_ROOM.get(field.name, 0))))
         elif field.type == "map" or (field.type == "text" and not field.choices):
@@ -89,9 +97,9 @@ def assign_apids(scenario: Scenario) -> dict[str, int]:
     apids = {name: base for name, base in BASE_APIDS.items() if not KINDS[name].named}
     places: list[tuple[str, str, int]] = []
     for place, (name, sensor) in enumerate(scenario.sensors.items()):
-        families = [sensor.type, "health", "ack"]
-        families += ["innovation", "alignment"] * (sensor.type != "gyro")
-        families += {"mag": ["mag_bias"], "tracker": ["precision"]}.get(sensor.type, [])
+        apids[scenario.topic(name)] = sensor.apid + place
+        families = ["health", "ack", "clock_offset", *_ESTIMATED[sensor.measures]]
+        families += ["precision"] * ("taste" in sensor.message().fields)
         places += [(family, name, place) for family in families]
     others = scenario.participants[: _BLOCK - 2]
     places += [("health", name, _BLOCK + place) for place, name in enumerate(_PROCESSES)]

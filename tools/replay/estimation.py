@@ -11,7 +11,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack, unpack_untrusted
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.messages import SENSOR_KINDS, kind_of
+from starloop.bus.messages import kind_of, measured_by
 from starloop.bus.recording import Entry, Recording
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.scenario import Scenario
@@ -109,7 +109,7 @@ class Estimation:
 
 
 def _check_data(recording: Recording, scenario: Scenario) -> None:
-    recorded = [topic for topic in recording.topics if topic.partition("/")[0] in SENSOR_KINDS]
+    recorded = [topic for topic in recording.topics if measured_by(topic)]
     wanted = [scenario.topic(name) for name in scenario.sensors]
     if recorded and not set(recorded) & set(wanted):
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.testing import Check
+from starloop.fsw.scenario.checks import Check
 from starloop.tools.analysis.scoring.scorer import Scorer
 
 VARIANTS: Final[dict[str, dict[str, Any]]] = {

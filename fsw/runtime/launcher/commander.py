@@ -11,16 +11,16 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Message
 from starloop.fsw.runtime.launcher.relay import Gateway
 from starloop.fsw.runtime.launcher.timekeeper import Timekeeper
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.keys import Table
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table
-from starloop.fsw.scenario.testing import Fault, FaultKind
-from starloop.fsw.scenario.values import Table
 from starloop.fsw.scenario.world import Slew
 
 
 class _Clear(Table):
     sensor: str | None = None
-    kind: FaultKind | None = None
+    kind: str | None = None
 
 
 class _Switch(Table):
@@ -51,6 +51,9 @@ def check_command(scenario: Scenario, name: str, args: dict[str, Any], emulated:
         raise ValueError("; ".join(str(error).splitlines()[:3])[:400]) from None
     if (sensor := getattr(parsed, "sensor", None)) is not None:
         scenario.check_sensor(sensor[:100])
+    if isinstance(parsed, _Clear) and parsed.kind not in (None, *Fault.registry):
+        kind = str(parsed.kind)[:40]
+        raise ValueError(f"kind: unknown value {kind!r}; {suggest(kind, Fault.registry)}")
     if isinstance(parsed, Fault):
         scenario.check_fault(parsed)
         if "start_s" in args:

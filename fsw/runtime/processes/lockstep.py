@@ -7,12 +7,12 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import unpack
 from starloop.bus.messages import Message
 from starloop.fsw.component import Component
-from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.runtime.processes.bodies import contents
 from starloop.fsw.runtime.processes.clock import ROUNDING_S
 from starloop.fsw.runtime.processes.worker import Welcome, Worker
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.world.world import World
 
 
 def make_component(
@@ -20,10 +20,10 @@ def make_component(
 ) -> Component:
     """The world, the estimator or a sensor, to run from `start_s`."""
     if name == "world":
-        return make_world(scenario, start_s, last_truth)
+        return World(scenario, start_s, last_truth)
     if name == "estimator":
         return Estimator(scenario, math.ceil((start_s - ROUNDING_S) * scenario.estimator.rate_hz))
-    return make_sensor(scenario, name, start_s)
+    return scenario.emulator(name, start_s)
 
 
 class Stepped(Worker):

@@ -4,12 +4,12 @@ from emulation import MOUNT, TUMBLE, angles, measure, output_of, scenario_with, 
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
-from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import ARCSEC, NT
 from starloop.fsw.world.sky import guide_stars
+from starloop.fsw.world.world import World
 
 TRACKER = {"type": "tracker", "mount": MOUNT}
 WORLD = {**TUMBLE, "rate_hz": 10}
@@ -93,7 +93,7 @@ def test_the_misalignment_is_shusters_in_body_axes():
     scenario = scenario_with(
         {**sensor, "true_misalignment_arcsec": None, "misalignment_sigma_arcsec": 60}
     )
-    theta = make_sensor(scenario, "it").true_errors["theta"]
+    theta = scenario.emulator("it").true_errors["theta"]
     mount = Rotation.from_rotvec(-theta) * Rotation.from_quat(MOUNT)
     assert np.linalg.norm(theta) > 10 * ARCSEC
     assert angles(output_of(scenario)[0]["q"], mount.as_quat()).max() < 0.02 * ARCSEC
@@ -105,7 +105,7 @@ def test_the_sun_and_the_earth_blind_it_only_with_an_orbit():
     assert measure(sensor, world=world, duration_s=6000)["valid"].all()
 
     scenario = scenario_with(sensor, world=world, duration_s=6000, orbit={})
-    truth, environment = make_world(scenario).advance(6000)
+    truth, environment = World(scenario).advance(6000)
     boresight = (Rotation.from_quat(truth["q"]) * Rotation.from_quat(MOUNT)).apply([0, 0, 1])
     radius = np.linalg.norm(environment["position"], axis=1)
     from_nadir = np.arccos(-(boresight * environment["position"]).sum(axis=1) / radius)
@@ -155,7 +155,7 @@ def test_a_star_sensor_takes_the_brightest_stars_in_turn():
 def test_a_sun_sensor_needs_the_sun_in_its_field_and_no_eclipse():
     sensor = {"type": "sun", "fov_deg": 120, "rate_hz": 1}
     scenario = scenario_with(sensor, world={**TUMBLE, "rate_hz": 1}, orbit={}, duration_s=6000)
-    truth, environment = make_world(scenario).advance(6000)
+    truth, environment = World(scenario).advance(6000)
     inside = Rotation.from_quat(truth["q"]).inv().apply(environment["sun"])[:, 2] >= 0.5
     assert (inside & environment["eclipse"]).any()
     assert (output_of(scenario, truth)[0]["valid"] == inside & ~environment["eclipse"]).all()

@@ -1,7 +1,6 @@
 """The output is the same however time is cut, and each message comes out when it is due."""
 
 from collections import defaultdict
-from typing import get_args
 
 import numpy as np
 import pytest
@@ -19,11 +18,12 @@ from emulation import (
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack, validate
 from starloop.bus.messages import kind_of
-from starloop.fsw.devices.factory import make_sensor, make_world
 from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import parse_scenario
-from starloop.fsw.scenario.testing import FAULT_SENSOR_TYPES, FaultKind
 from starloop.fsw.units import ARCSEC
+from starloop.fsw.world.world import World
 
 SLEW = {"profile": [{"mode": "slew", "axis": [1, 1, 0], "angle_deg": 15, "duration_s": 10}]}
 EXACT = {"type": "tracker", "output": "quaternion", "attitude_sigma_arcsec": 1e-9, "mount": MOUNT}
@@ -48,14 +48,15 @@ def random_scenario(seed):
     sensors = {name: {"type": name} for name in ("gyro", "tracker", "star", "sun", "mag")}
     sensors["plain"] = {"type": "tracker", "output": "quaternion"}
     sensors["gyro"] |= {"quantisation_urad": 1, "scale_walk_ppm_per_sqrt_s": 5}
+    sensors["gyro"] |= {"channel_axes": [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]]}
+    sensors["sun"] |= {"correlated": [{"sigma_arcsec": 99, "tau_s": 1}], "clock_offset_s": -0.02}
     faults = []
     for name, sensor in sensors.items():
         sensor["rate_hz"] = float(rng.choice([7, 10, 33.3, 100]))
         sensor["latency_s"] = float(rng.choice([0, 0.003, 0.1]))
         sensor["phase_s"] = float(rng.choice([0, 0.0137]))
-        for kind in get_args(FaultKind):
-            fits = sensor["type"] in FAULT_SENSOR_TYPES.get(kind, [sensor["type"]])
-            if fits and (name, kind) != ("plain", "misidentified_star"):
+        for kind in [kind for kind, model in Fault.registry.items() if model is Fault]:
+            if Fault(sensor=name, kind=kind).fits(Sensor.model_validate(sensor)):
                 window = {"start_s": rng.uniform(0, 4), "duration_s": rng.uniform(0.05, 0.8)}
                 faults.append({"sensor": name, "kind": kind, **window})
     tables = {"sensors": sensors, "faults": faults, "world": WORLDS[seed % 2]}
@@ -72,8 +73,8 @@ def payloads(blocks):
 
 def one_by_one(scenario, times):
     """As on the bus: the truth arrives as single messages."""
-    world = make_world(scenario)
-    sensors = [make_sensor(scenario, name) for name in scenario.sensors]
+    world = World(scenario)
+    sensors = [scenario.emulator(name) for name in scenario.sensors]
     for t in times:
         batches = world.advance(t)
         truth = [m for batch in batches if batch.topic == "truth" for m in batch.messages()]
@@ -110,7 +111,7 @@ def test_each_message_comes_out_in_the_step_in_which_it_is_due(seed):
 
 def test_next_due_names_each_moment_at_which_there_is_something_to_send():
     scenario = scenario_with({"type": "sun", "rate_hz": 3, "latency_s": 0.5})
-    sensor = make_sensor(scenario, "it")
+    sensor = scenario.emulator("it")
     sensor.push(truth_of(scenario))
     for k in range(10):
         due = sensor.next_due
@@ -141,7 +142,7 @@ def test_external_truth_may_be_late_irregular_repeated_and_without_a_rate(with_r
     expected = measure(EXACT, world=SLEW)["q"][10 : 10 + len(frames)]
     assert angles(frames["q"], expected)[1:].max() < limit_arcsec * ARCSEC
 
-    sensor, singly = make_sensor(scenario, "it"), []
+    sensor, singly = scenario.emulator("it"), []
     for message in sent:
         sensor.push_message("truth", message)
         singly.append(sensor.advance(10))
@@ -165,8 +166,8 @@ def test_a_restarted_sensor_has_the_same_errors_and_numbers():
         for start_s in (1, 2, 8)
     ]
     scenario = scenario_with(gyro, world=TUMBLE, faults=faults)
-    whole, sensor = output_of(scenario)[0], make_sensor(scenario, "it", start_s=6.0)
-    sensor.push(make_world(scenario, start_s=6.5).advance(10)[0])
+    whole, sensor = output_of(scenario)[0], scenario.emulator("it", start_s=6.0)
+    sensor.push(World(scenario, start_s=6.5).advance(10)[0])
     resumed, events = sensor.advance(10)
     whole = whole.take(whole["t"] > 6.505)
     assert (resumed["seq"] == whole["seq"]).all()

@@ -5,8 +5,8 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.errors import RunError
-from starloop.fsw.devices.factory import make_world
 from starloop.fsw.world.ephemeris import EARTH_MU_M3_PER_S2, Ephemeris
+from starloop.fsw.world.world import World
 
 EVERY_MODE = [
     {"mode": "spin", "rate_deg_per_s": [3, -2, 5], "duration_s": 4},
@@ -61,7 +61,7 @@ def test_a_commanded_slew_takes_over_from_the_profile():
 
 def test_nadir_looks_down_with_x_ahead():
     scenario = scenario_with(world={"profile": [{"mode": "nadir"}], "rate_hz": 1}, duration_s=6000)
-    truth, environment = make_world(scenario).advance(6000)
+    truth, environment = World(scenario).advance(6000)
     body, position = Rotation.from_quat(truth["q"]), environment["position"]
     down = -position / np.linalg.norm(position, axis=1)[:, None]
     assert np.abs(body.apply([0, 0, 1]) - down).max() < 1e-12
@@ -70,7 +70,7 @@ def test_nadir_looks_down_with_x_ahead():
 
 def test_there_are_eclipses_only_with_a_stated_orbit():
     def share(**tables):
-        world = make_world(scenario_with(world={"external": True}, **tables))
+        world = World(scenario_with(world={"external": True}, **tables))
         (environment,) = world.advance(5740)
         return environment["eclipse"].mean()
 
@@ -132,7 +132,7 @@ def test_a_body_that_spins_out_of_range_is_an_error_and_not_nan():
 def test_a_restarted_world_goes_on_where_it_was():
     scenario = scenario_with(world={"profile": EVERY_MODE, "repeat": True}, duration_s=310)
     slew = command(295.0, "slew", angle_deg=5)
-    whole, world = truth_of(scenario, [("command", slew)]), make_world(scenario, start_s=300.004)
+    whole, world = truth_of(scenario, [("command", slew)]), World(scenario, start_s=300.004)
     world.push_message("command", slew)
     truth, environment = world.advance(310)
     assert (truth["seq"] == whole["seq"][30001:]).all()
@@ -143,5 +143,5 @@ def test_a_restarted_world_goes_on_where_it_was():
 def test_a_restarted_rigid_body_goes_on_from_its_last_truth():
     scenario = scenario_with(world=rigid())
     whole = truth_of(scenario, [torque(0.0, 0.1, 0.2, 0), torque(2.0, 0, 0, 0)])
-    truth = make_world(scenario, 7.0, list(whole.messages())[400]).advance(10)[0]
+    truth = World(scenario, 7.0, list(whole.messages())[400]).advance(10)[0]
     assert angles(truth["q"], whole["q"][700:]).max() < 1e-10

@@ -6,11 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.estimator.admission import MAX_FIELD_T, TYPICAL_FIELD_T
+from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.kinds import (
+    DirectionSensor,
+    QuaternionSensor,
+    ReferenceSensor,
+    ScaledSensor,
+)
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import Gyro, Mag, Star, Sun, Tracker
-from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, NT, PPM, URAD
-from starloop.fsw.world.ephemeris import FIELD, SUN, Ephemeris
+from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, PPM, URAD
+from starloop.fsw.world.environment import Surroundings, reference_of
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.samples import (
     Attitudes,
@@ -27,11 +32,11 @@ _MOST_REPEATED_SHARE: Final = 0.02
 
 
 def attitude_samples(flight: Flight, name: str) -> Samples | None:
-    """A tracker, star, Sun or field sensor's usable samples, or None if there are none."""
+    """The usable samples of an attitude, a direction or a vector, or None if there are none."""
     sensor, batch = flight.scenario.sensors[name], flight.samples(name)
-    if batch is None or isinstance(sensor, Gyro):
+    if batch is None or not isinstance(sensor, QuaternionSensor | DirectionSensor | ScaledSensor):
         return None
-    if isinstance(sensor, Tracker):
+    if isinstance(sensor, QuaternionSensor):
         batch = batch.take(_usable(batch["q"]) & ~_stuck(batch["q"]))
         cov = _tracker_covariances(batch, sensor)
         return Attitudes(batch["t"], batch["q"], cov, np.array(sensor.mount)) if len(cov) else None
@@ -40,21 +45,22 @@ def attitude_samples(flight: Flight, name: str) -> Samples | None:
     t, obs, ref, mount = batch["t"][rows], batch["obs"][rows], ref[rows], np.array(sensor.mount)
     if not len(t):
         return None
-    if not isinstance(sensor, Mag):
-        return Directions(t, unit(obs), unit(ref), sensor.sigma_arcsec * ARCSEC, mount)
-    if np.median(np.linalg.norm([obs, ref], axis=2), axis=1).max() >= MAX_FIELD_T:
-        # Not in tesla, so only the direction counts, as in flight.
-        return Directions(t, unit(obs), unit(ref), sensor.sigma_nt * NT / TYPICAL_FIELD_T, mount)
+    if not isinstance(sensor, ScaledSensor):
+        return Directions(t, unit(obs), unit(ref), sensor.noise, mount)
+    if np.median(np.linalg.norm([obs, ref], axis=2), axis=1).max() >= sensor.longest:
+        # Not in the sensor's unit, so only the direction counts, as in flight.
+        return Directions(t, unit(obs), unit(ref), sensor.noise / sensor.typical, mount)
+    bias, scale = sensor.errors()["bias"], sensor.errors()["scale"]
     return Fields(
         t,
         obs,
         ref,
-        sensor.sigma_nt * NT,
+        sensor.noise,
         mount,
-        bias=np.array(sensor.bias_nt) * NT,
-        bias_sigma=np.array(sensor.bias_sigma_nt) * NT,
-        scale=np.array(sensor.scale_ppm) * PPM,
-        scale_sigma=np.array(sensor.scale_sigma_ppm) * PPM,
+        bias=np.array(bias.mean) * bias.unit,
+        bias_sigma=np.array(bias.sigma) * bias.unit,
+        scale=np.array(scale.mean) * scale.unit,
+        scale_sigma=np.array(scale.sigma) * scale.unit,
     )
 
 
@@ -110,7 +116,7 @@ def _stuck(values: Floats) -> NDArray[np.bool_]:
     return stuck & (np.mean(lengths > 1) < _MOST_REPEATED_SHARE)
 
 
-def _tracker_covariances(batch: Batch, sensor: Tracker) -> Floats:
+def _tracker_covariances(batch: Batch, sensor: QuaternionSensor) -> Floats:
     """From `inv_cov` where that is positive definite, and elsewhere from the scenario."""
     stated = np.diag((np.array(sensor.attitude_sigma_arcsec) * ARCSEC) ** 2)
     cov = np.tile(stated, (len(batch), 1, 1))
@@ -123,12 +129,10 @@ def _tracker_covariances(batch: Batch, sensor: Tracker) -> Floats:
     return cov
 
 
-def _references(scenario: Scenario, sensor: Star | Sun | Mag, batch: Batch) -> Floats:
+def _references(scenario: Scenario, sensor: ReferenceSensor, batch: Batch) -> Floats:
     """The messages' `ref`, and where they lack it, that of the orbit."""
     ref = batch["ref"].copy() if "ref" in batch.columns else np.full((len(batch), 3), np.nan)
     absent = np.isnan(ref[:, 0])
-    if absent.any() and not isinstance(sensor, Star):
-        first = FIELD if isinstance(sensor, Mag) else SUN
-        ephemeris = Ephemeris(scenario, field=first == FIELD)
-        ref[absent] = ephemeris.sample(batch["t"][absent])[:, first : first + 3]
+    if absent.any():
+        ref[absent] = reference_of(sensor, Surroundings(scenario).at(batch["t"][absent]))
     return ref

@@ -6,7 +6,7 @@ import numpy as np
 
 from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
-from starloop.fsw.scenario.sensors import Tracker
+from starloop.fsw.devices.kinds import QuaternionSensor
 from starloop.fsw.units import ARCSEC, NT
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
@@ -48,7 +48,7 @@ def flight_precision(flight: Flight, source: Source | None = None) -> dict[str, 
             missing[name] = "there are no valid samples"
             continue
         sensors[name] = samples
-        if isinstance(sensor, Tracker) and isinstance(samples, Attitudes):
+        if isinstance(sensor, QuaternionSensor) and isinstance(samples, Attitudes):
             try:
                 found[name] = _tracker(batch, sensor, samples, gyro, source)
             except InputError as error:
@@ -94,7 +94,11 @@ def remarks(result: dict[str, Any]) -> list[str]:
 
 
 def _tracker(
-    batch: Batch, sensor: Tracker, samples: Attitudes, gyro: Rates | None, source: Source | None
+    batch: Batch,
+    sensor: QuaternionSensor,
+    samples: Attitudes,
+    gyro: Rates | None,
+    source: Source | None,
 ) -> dict[str, Any]:
     held = [s for s, needs in _NEEDS.items() if all(_holds(batch, field) for field in needs)]
     if source is not None and source not in held:
@@ -102,9 +106,8 @@ def _tracker(
     source = source or held[0]
     if source == "quaternions":
         return _by_quaternions(samples, sensor, gyro)
-    stated = (sensor.vendor_sigma_arcsec or sensor.sigma_arcsec) * ARCSEC
     vendor = batch.columns.get("sigma", np.zeros(len(batch)))
-    vendor = np.where(vendor > 0, vendor, stated)
+    vendor = np.where(vendor > 0, vendor, sensor.noise)
     if source == "stars":
         width = min(batch[field].shape[1] for field in _NEEDS[source]) // 3
         obs, ref = (batch[f][:, : 3 * width].reshape(len(batch), width, 3) for f in _NEEDS[source])
@@ -119,7 +122,7 @@ def _tracker(
             losses, counts = taste.inverse_covariance_losses(batch["inv_cov"][rows], vendor)
         except InputError as error:
             raise InputError(f"{error}; --from quaternions gives the noise per axis") from None
-    found = taste.star_precision(losses, counts, vendor, sensor.taste_false_alarm)
+    found = taste.star_precision(losses, counts, vendor, getattr(sensor, "taste_false_alarm", 0.0))
     notes = []
     if found.gated_share > _NOTABLE_GATED_SHARE:
         notes.append(
@@ -143,7 +146,9 @@ def _holds(batch: Batch, field: str) -> bool:
     return field in batch.columns and bool(np.any(np.nan_to_num(batch[field]) ** 2 > 0))
 
 
-def _by_quaternions(samples: Attitudes, sensor: Tracker, gyro: Rates | None) -> dict[str, Any]:
+def _by_quaternions(
+    samples: Attitudes, sensor: QuaternionSensor, gyro: Rates | None
+) -> dict[str, Any]:
     found, notes = quaternion_precision(samples, gyro), []
     correlation = 1 - (found.white / found.sigma) ** 2
     if found.lag_s is None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.scenario.sensors import Gyro
+from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.units import DEG_PER_H, URAD
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page

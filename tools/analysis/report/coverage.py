@@ -6,7 +6,7 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.bus.messages import FRAME_REASONS
+from starloop.bus.messages import KINDS
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import GREY, TIME, Chart, colour
@@ -72,4 +72,5 @@ def _why_invalid(batch: Batch) -> str:
     if "reason" not in batch.columns:
         return "-"
     seen = Counter(reasons(batch)[~batch["valid"]].tolist())
-    return counts({reason: seen[reason] for reason in FRAME_REASONS if seen[reason]}) or "-"
+    known = KINDS[batch.topic.partition("/")[0]].fields["reason"].choices
+    return counts({reason: seen[reason] for reason in known if seen[reason]}) or "-"

@@ -32,7 +32,7 @@ def precision(flight: Flight) -> Section:
             section.warnings.append(f"{name} is {ratio} times as noisy as is stated for it.")
     charts = []
     for name, sensor in flight.scenario.sensors.items():
-        if sensor.type != "tracker" or (frames := flight.samples(name)) is None:
+        if "taste" not in sensor.message().fields or (frames := flight.samples(name)) is None:
             continue
         if (chart := _taste(name, frames)) is None:
             section.say(

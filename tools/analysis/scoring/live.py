@@ -11,14 +11,14 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import unpack
 from starloop.bus.columns import decode_columns
 from starloop.bus.log import log
-from starloop.bus.messages import SENSOR_KINDS, Message
 from starloop.fsw.runtime.health import TOTALS
+from starloop.bus.messages import Message, measured_by
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.analysis.scoring.summary import figure, printable
 
-_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health", *SENSOR_KINDS)
+_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health")
 _LOG_PERIOD_S: Final = 2.0
 
 
@@ -53,12 +53,12 @@ class LiveScore:
 
     def take_payload(self, topic: str, payload: bytes) -> None:
         self._newest[topic] = payload
-        if topic.startswith(_SCORED):
+        if topic.startswith(_SCORED) or measured_by(topic):
             self._payloads.setdefault(topic, []).append(payload)
 
     def take_batch(self, batch: Batch) -> None:
         self._newest[batch.topic] = batch
-        if not batch.topic.startswith(_SCORED):
+        if not (batch.topic.startswith(_SCORED) or measured_by(batch.topic)):
             return
         self._score_payloads()
         self._score(batch)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch, Floats
-from starloop.bus.messages import FUSION_REASONS, SENSOR_KINDS
+from starloop.bus.messages import FUSION_REASONS, measured_by
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.testing import Check
+from starloop.fsw.scenario.checks import Check
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
 from starloop.fsw.world.truth_track import TruthTrack
 from starloop.tools.analysis.scoring.tally import PATIENCE_S, Tally
@@ -116,7 +116,7 @@ class Scorer:
                 tally.catch_up(self._truth)
         elif family in ("attitude", "estimate"):
             self.tally(name or None).push(batch, self._truth)
-        elif family in SENSOR_KINDS and name in self._sensors:
+        elif measured_by(family) and name in self._sensors:
             self._count_samples(self._sensors[name], batch)
         elif family == "innovation" and name in self._sensors:
             self._count_innovations(name, batch)

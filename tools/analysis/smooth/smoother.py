@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.fsw.scenario.sensors import Gyro
+from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S, URAD
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates

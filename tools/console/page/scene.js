@@ -24,7 +24,7 @@ canvas.onpointermove = ({ buttons, movementX, movementY }) => {
 export function showAttitude(store) {
   const { attitude, truth, environment } = store.state.latest;
   const shown = attitude ? attitude.valid && attitude : truth;
-  const cameras = store.sensors.filter(({ type }) => type === "tracker" || type === "star");
+  const cameras = store.sensors.filter((sensor) => sensor.sees_stars);
   if (model.briefing !== store.briefing) {
     model = { briefing: store.briefing, faces: spacecraft(cameras) };
   }

@@ -19,7 +19,8 @@ function card() {
 }
 
 export function showTrackers(store, allStale) {
-  const rows = store.state.health.filter(({ type }) => type === "tracker" || type === "star");
+  const cameras = store.sensors.filter((sensor) => sensor.sees_stars).map(({ name }) => name);
+  const rows = store.state.health.filter(({ name }) => cameras.includes(name));
   $("#trackers").hidden = !!store.briefing && !rows.length;
   // All the cards first, as each one's size depends on how many there are.
   fill($("#trackers .scroll"), rows, card, () => {});

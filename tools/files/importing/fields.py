@@ -6,8 +6,8 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.codec import MAX_RATE_RAD_PER_S
+from starloop.fsw.devices.tracker import Tracker
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import Tracker
 from starloop.fsw.units import ARCSEC
 from starloop.tools.files.importing.gyro import stated_unit
 from starloop.tools.files.importing.rows import norms

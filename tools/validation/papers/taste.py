@@ -5,8 +5,8 @@ from typing import Final
 import numpy as np
 
 from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.devices.kinds import DirectionSensor
 from starloop.fsw.scenario import load_scenario
-from starloop.fsw.scenario.sensors import Star
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.precision.summary import flight_precision
 from starloop.tools.analysis.precision.taste import pooled_sigma
@@ -49,7 +49,7 @@ def _three_sensors(seed: int) -> list[Figure]:
     scenario = load_scenario("directions", [f"seed={seed}"])
     result, figures = flight_precision(fly(scenario)), []
     for name, sensor in scenario.sensors.items():
-        if isinstance(sensor, Star):
+        if isinstance(sensor, DirectionSensor):
             true, found = sensor.sigma_arcsec, result["sigma_arcsec"].get(name, np.nan)
             # The errors are normal in the variance.
             margin = SIGMAS * 2 * found * result["sigma_error_arcsec"].get(name, np.nan)

@@ -5,23 +5,23 @@ import math
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.faults import Episode
+from starloop.fsw.devices.emulation.episodes import Episode
 from starloop.fsw.units import PPM, TIME_TOLERANCE_S
 
 
-class Link:
+class Delivery:
     """Holds each message until it is due."""
 
-    def __init__(self, latency_s: float) -> None:
+    def __init__(self, latency_s: float, clock_offset_s: float) -> None:
         self.seq = 0
         self.next_due = math.inf
-        self._latency_s = latency_s
+        self._latency_s, self._clock_offset_s = latency_s, clock_offset_s
         self._held: Batch | None = None
         self._due: Floats = np.empty(0)
 
     def send(self, batch: Batch, faults: list[tuple[Episode, slice]]) -> None:
         """Take new samples, which lack `seq`."""
-        if faults:
+        if faults or self._clock_offset_s:
             batch, due = self._spoil(batch, faults)
         else:
             due = batch["t"] + self._latency_s
@@ -54,7 +54,7 @@ class Link:
 
     def _spoil(self, batch: Batch, faults: list[tuple[Episode, slice]]) -> tuple[Batch, Floats]:
         times = batch["t"]
-        tags, due = times.copy(), times + self._latency_s
+        tags, due = times + self._clock_offset_s, times + self._latency_s
         sent, copies = np.ones(len(times), np.int64), np.ones(len(times), np.int64)
         for episode, rows in faults:
             fault = episode.fault

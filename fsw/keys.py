@@ -1,7 +1,7 @@
 """The base class and the value types of every scenario table."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -12,6 +12,11 @@ class Table(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+    @classmethod
+    def variant(cls, values: Any) -> type[Self]:
+        """The class that reads these values. A table with a `type` or a `kind` has several."""
+        return cls
 
 
 def _numbers(size: int, broadcast: bool = False) -> BeforeValidator:

@@ -1,4 +1,4 @@
-"""The star-tracker emulators: full frames, quaternions alone, and single stars."""
+"""The star-tracker emulators: of full frames, and of quaternions alone."""
 
 import math
 from typing import Final
@@ -6,16 +6,15 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.bus.messages import FRAME_REASONS
-from starloop.fsw.devices.camera import OK, Camera, Integers
-from starloop.fsw.devices.sensor import effect_at
+from starloop.fsw.devices.emulation.general import jitter
+from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
+from starloop.fsw.devices.tracker.star_field import OK, Camera, Integers
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Records, kernel, routine
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import Tracker
 from starloop.fsw.units import ARCSEC
 
 _FEW_STARS: Final = FRAME_REASONS.index("few_stars")
@@ -30,7 +29,7 @@ class TrackerEmulator(Camera):
 
     def __init__(self, scenario: Scenario, name: str, tracker: Tracker, start_s: float) -> None:
         super().__init__(scenario, name, tracker, start_s)
-        self._sigma = (tracker.vendor_sigma_arcsec or tracker.sigma_arcsec) * ARCSEC
+        self._sigma = tracker.noise
         self._weights = np.full(tracker.max_stars, self._sigma**-2)
         self._limits = chi2_limits(tracker.taste_false_alarm, 2 * tracker.max_stars)
         self._min_stars = tracker.min_stars
@@ -68,33 +67,9 @@ class QuaternionEmulator(Camera):
 
     def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
         reasons = self._point(times, q, rate, effects)
-        _jitter(q, self._noise.take(len(times)) * self._sigma, reasons, effects)
+        jitter(q, self._noise.take(len(times)) * self._sigma, reasons == OK, effects)
         columns = {"valid": reasons == OK, "q": q, "reason": _REASON_IF_INVALID[reasons]}
         return Batch(self.topic, {"t": times, **columns})
-
-
-class StarEmulator(Camera):
-    """Reports one star a sample, each of the brightest in turn."""
-
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
-        counts, ids, obs, ref = self._expose(q, self._point(times, q, rate, effects), effects)
-        rows, valid = np.arange(len(times)), counts > 0
-        chosen = rows, (rows + self._cadence.index - len(times)) % np.maximum(counts, 1)
-        columns = {
-            "t": times,
-            "valid": valid,
-            "obs": np.where(valid[:, None], obs[chosen], 0.0),
-            "ref": np.where(valid[:, None], ref[chosen], 0.0),
-            "star_id": np.where(valid, ids[chosen], -1),
-        }
-        return Batch(self.topic, columns)
-
-
-@kernel
-def _jitter(q: Floats, noise: Floats, reasons: Integers, effects: Records) -> None:
-    for i in range(len(q)):
-        noisy = rot.turned(rot.quat(q[i]), la.scale(la.vec(noise[i]), effect_at(effects, i).noise))
-        rot.put_quat(q[i], rot.canonical(noisy) if reasons[i] == OK else rot.IDENTITY)
 
 
 @kernel

@@ -6,14 +6,14 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.sensor import Emulator, effect_at
+from starloop.fsw.devices.emulation.emulator import Emulator, effect_at
+from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Records, kernel, record_type
-from starloop.fsw.maths.noise import Noise, drawn
+from starloop.fsw.maths.noise import Noise
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import Gyro
-from starloop.fsw.units import DEG, DEG_PER_H, PPM, URAD
+from starloop.fsw.units import DEG, PPM, URAD
 
 # `errors` and their `steps` per sample: bias, scale factors, then xy, xz, yz, yx, zx, zy.
 _GYRO: Final = record_type(
@@ -27,7 +27,7 @@ _GYRO: Final = record_type(
     last_q=(float, 4),
     carry=(float, 3),
 )
-_SENSING_AXES: Final = (0, 0, 1, 1, 2, 2)
+_ERRORS: Final = ("bias", "scale", "misalignment")
 
 
 class GyroEmulator(Emulator):
@@ -37,15 +37,6 @@ class GyroEmulator(Emulator):
 
     def __init__(self, scenario: Scenario, name: str, gyro: Gyro, start_s: float) -> None:
         super().__init__(scenario, name, start_s)
-        sigma_urad = tuple(gyro.misalignment_sigma_urad[axis] for axis in _SENSING_AXES)
-        priors = {
-            "bias": (gyro.bias_deg_per_h, gyro.bias_sigma_deg_per_h, gyro.true_bias_deg_per_h),
-            "scale": (gyro.scale_ppm, gyro.scale_sigma_ppm, gyro.true_scale_ppm),
-            "misalignment": (gyro.misalignment_urad, sigma_urad, gyro.true_misalignment_urad),
-        }
-        for (error, prior), unit in zip(priors.items(), (DEG_PER_H, PPM, URAD), strict=True):
-            self.true_errors[error] = drawn(self._stream(error), *prior) * unit
-
         self._dt = dt = 1 / gyro.rate_hz
         arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
         scale_walk = np.array(gyro.scale_walk_ppm_per_sqrt_s) * PPM
@@ -53,7 +44,7 @@ class GyroEmulator(Emulator):
         self._state = np.zeros(1, _GYRO)
         state = self._state[0]
         state["dt"], state["mount"] = dt, self._mount
-        state["errors"] = np.concatenate(list(self.true_errors.values()))
+        state["errors"] = np.concatenate([self.true_errors[error] for error in _ERRORS])
         state["steps"] = np.concatenate([rrw, scale_walk, misalignment_walk]) * math.sqrt(dt)
         # The second term is what the bias does within a sample, beyond the mean of its two ends.
         state["white"] = np.sqrt(arw**2 / dt + rrw**2 * dt / 12)
@@ -64,12 +55,18 @@ class GyroEmulator(Emulator):
         self._bias_walk = Noise(self._stream("bias_walk"), 3)
         wanders = scale_walk.any() or misalignment_walk.any()
         self._matrix_walk = Noise(self._stream("matrix_walk"), 9 if wanders else 0)
+        self._channels = axes = gyro.channel_matrix
+        if len(axes):
+            # Noise that cancels in the least-squares rate, and that the channels have as well.
+            sigma = state["white"].max() / math.sqrt(np.trace(np.linalg.inv(axes.T @ axes)) / 3)
+            self._parity = sigma * np.linalg.svd(axes)[0][:, 3:].T
+            self._parity_noise = Noise(self._fresh_stream("parity"), len(self._parity))
 
     @property
     def current_errors(self) -> dict[str, Floats]:
         """`true_errors` as they have wandered by the last sample, without any fault."""
         parts = np.split(self._state["errors"][0].copy(), [3, 6])
-        return dict(zip(self.true_errors, parts, strict=True))
+        return dict(zip(_ERRORS, parts, strict=True))
 
     def _start(self) -> None:
         state, before = self._state[0], self._cadence.index - 1
@@ -86,7 +83,12 @@ class GyroEmulator(Emulator):
         valid.fill(True)
         white, bias_walk = self._white.take(n), self._bias_walk.take(n)
         _measure(self._state, q, effects, white, bias_walk, self._matrix_walk.take(n), rate)
-        return Batch(self.topic, {"t": times, "valid": valid, "dt": dt, "rate": rate})
+        batch = Batch(self.topic, {"t": times, "valid": valid, "dt": dt, "rate": rate})
+        if len(self._channels):
+            parts = np.hstack([rate, self._parity_noise.take(n)])[:, :, None]
+            batch.columns["channels"] = (parts * np.vstack([self._channels.T, self._parity])).sum(1)
+            batch.lengths["channels"] = np.full(n, len(self._channels))
+        return batch
 
 
 @kernel

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.bus.messages import FRAME_REASONS
-from starloop.fsw.devices.sensor import Emulator, effect_at, scattered, sensor_attitude
+from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
+from starloop.fsw.devices.star import Star
+from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.sensors import Star, Tracker
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.ephemeris import POSITION, SUN, Ephemeris, earth_clearance
 from starloop.fsw.world.sky import guide_stars

@@ -1,0 +1,109 @@
+"""The gyro: a sensor of the body rate."""
+
+from typing import TYPE_CHECKING, Annotated, ClassVar, Final, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from starloop.bus.batch import Floats
+from starloop.bus.messages import Measures
+from starloop.fsw.devices.registry import register
+from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
+from starloop.fsw.keys import (
+    ZERO,
+    Direction,
+    NonNegative,
+    OffDiagonal,
+    PerAxis,
+    Positive,
+    RateHz,
+    SigmaPerAxis,
+)
+from starloop.fsw.units import DEG, DEG_PER_H, PPM, URAD
+
+if TYPE_CHECKING:
+    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.scenario import Scenario
+
+MAX_CHANNELS: Final = 16
+
+
+@register
+class Gyro(Sensor):
+    """`type = "gyro"`. The emulator draws its errors from the estimator's prior."""
+
+    measures: ClassVar[Measures] = "rate"
+    own_faults: ClassVar[tuple[str, ...]] = ("scale_step", "saturation")
+    offset_key: ClassVar[SizeKey] = SizeKey("size_deg_per_h", DEG_PER_H, "Size, deg/h")
+    limit_key: ClassVar[SizeKey] = SizeKey("limit_deg_per_s", DEG, "Limit, deg/s")
+    apid: ClassVar[int] = 0x040
+
+    type: str = "gyro"
+    rate_hz: RateHz = 100.0
+    """Samples per second."""
+    arw_rad_per_sqrt_s: SigmaPerAxis = (3e-6,) * 3
+    """Angle random walk."""
+    rrw_rad_per_s_sqrt_s: SigmaPerAxis = (3e-9,) * 3
+    """Rate random walk: how the bias wanders."""
+    scale_walk_ppm_per_sqrt_s: SigmaPerAxis = ZERO
+    """How the scale factors wander."""
+    misalignment_walk_urad_per_sqrt_s: NonNegative = 0.0
+    """How the misalignments wander."""
+    bias_deg_per_h: PerAxis = ZERO
+    """The known bias: the mean of the prior."""
+    bias_sigma_deg_per_h: SigmaPerAxis = (1.0,) * 3
+    """Uncertainty of the bias at the start."""
+    scale_ppm: PerAxis = ZERO
+    """The known scale-factor errors."""
+    scale_sigma_ppm: SigmaPerAxis = ZERO
+    """Their uncertainty."""
+    misalignment_urad: OffDiagonal = (0.0,) * 6
+    """The known off-diagonal terms of the gyro matrix: xy, xz, yz, yx, zx, zy."""
+    misalignment_sigma_urad: SigmaPerAxis = ZERO
+    """Their uncertainty, by sensing axis."""
+    true_bias_deg_per_h: PerAxis | None = None
+    """The emulator's bias at the start, in place of a draw."""
+    true_scale_ppm: PerAxis | None = None
+    """The emulator's scale-factor errors, in place of a draw."""
+    true_misalignment_urad: OffDiagonal | None = None
+    """The emulator's off-diagonal terms, in place of a draw."""
+    quantisation_urad: NonNegative = 0.0
+    """Angle of one count; the remainder carries over. 0: none."""
+    saturation_deg_per_s: Positive | None = None
+    """The largest rate that an axis reports."""
+    channel_axes: (
+        Annotated[list[Direction], Field(min_length=4, max_length=MAX_CHANNELS)] | None
+    ) = None
+    """The input axis of each of four or more redundant channels, in the gyro's axes."""
+
+    @property
+    def channel_matrix(self) -> Floats:
+        """A unit row for each redundant channel."""
+        axes = np.array(self.channel_axes or [], dtype=float).reshape(-1, 3)
+        rows: Floats = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+        return rows
+
+    def errors(self) -> dict[str, Prior]:
+        bias = self.bias_deg_per_h, self.bias_sigma_deg_per_h, self.true_bias_deg_per_h
+        scale = self.scale_ppm, self.scale_sigma_ppm, self.true_scale_ppm
+        scale_walk = tuple(walk * PPM for walk in self.scale_walk_ppm_per_sqrt_s)
+        sigma = tuple(np.repeat(self.misalignment_sigma_urad, 2).tolist())
+        misalignment = self.misalignment_urad, sigma, self.true_misalignment_urad
+        return super().errors() | {
+            "bias": Prior(*bias, DEG_PER_H, self.rrw_rad_per_s_sqrt_s),
+            "scale": Prior(*scale, PPM, scale_walk),
+            "misalignment": Prior(
+                *misalignment, URAD, self.misalignment_walk_urad_per_sqrt_s * URAD
+            ),
+        }
+
+    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
+        from starloop.fsw.devices.gyro.emulator import GyroEmulator
+
+        return GyroEmulator(scenario, name, self, start_s)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.channel_axes and np.linalg.matrix_rank(self.channel_matrix, 1e-3) < 3:
+            raise ValueError("channel_axes lie in one plane, so they do not give all three axes")
+        return self

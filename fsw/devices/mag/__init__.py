@@ -1,0 +1,52 @@
+"""The three-axis magnetometer."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from starloop.bus.batch import Floats
+from starloop.bus.messages import Kind, sensor_kind
+from starloop.fsw.devices.kinds import ScaledSensor
+from starloop.fsw.devices.registry import register
+from starloop.fsw.devices.sensor import Prior, SizeKey
+from starloop.fsw.keys import ZERO, PerAxis, Positive, SigmaPerAxis
+from starloop.fsw.units import NT
+
+if TYPE_CHECKING:
+    from starloop.fsw.world.environment import Environment
+
+
+@register
+class Mag(ScaledSensor):
+    """`type = "mag"`: a three-axis magnetometer in the IGRF field."""
+
+    unit: ClassVar[str] = "T"
+    longest: ClassVar[float] = 0.01
+    typical: ClassVar[float] = 4e-5
+    own_faults: ClassVar[tuple[str, ...]] = ("scale_step", "saturation")
+    offset_key: ClassVar[SizeKey] = SizeKey("size_nt", NT, "Size, nT")
+    limit_key: ClassVar[SizeKey] = SizeKey("limit_nt", NT, "Limit, nT")
+    apid: ClassVar[int] = 0x140
+
+    type: str = "mag"
+    sigma_nt: Positive = 100.0
+    """Noise per axis."""
+    bias_nt: PerAxis = ZERO
+    """The known bias."""
+    bias_sigma_nt: SigmaPerAxis = ZERO
+    """Its uncertainty. Above 0 the estimator has states for it."""
+    true_bias_nt: PerAxis | None = None
+    """The emulator's bias, in place of a draw."""
+
+    @classmethod
+    def message(cls) -> Kind:
+        return sensor_kind(cls.label(), cls.measures, cls.unit, "The magnetic field")
+
+    @property
+    def noise(self) -> float:
+        return self.sigma_nt * NT
+
+    def errors(self) -> dict[str, Prior]:
+        bias = Prior(self.bias_nt, self.bias_sigma_nt, self.true_bias_nt, NT)
+        return super().errors() | {"bias": bias}
+
+    def reference(self, environment: "Environment") -> Floats:
+        return environment.field

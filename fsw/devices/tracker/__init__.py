@@ -1,0 +1,101 @@
+"""The star tracker, which solves each frame for its attitude."""
+
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from starloop.bus import messages
+from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor
+from starloop.fsw.devices.registry import register
+from starloop.fsw.keys import Positive
+from starloop.fsw.units import ARCSEC
+
+if TYPE_CHECKING:
+    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.scenario import Scenario
+
+Angle = Annotated[float, Field(ge=0, le=180)]
+FRAME_REASONS = ("ok", "sun", "earth", "rate", "few_stars", "geometry", "taste", "blinded")
+
+
+class StarCamera(AttitudeSensor):
+    """Keys of `tracker` and `star` sensors, which look along their +z."""
+
+    own_faults: ClassVar[tuple[str, ...]] = ("blinding", "misidentified_star")
+    sees_stars: ClassVar[bool] = True
+
+    sigma_arcsec: Positive = 3.0
+    """True noise per star and axis."""
+    fov_deg: Annotated[float, Field(gt=0, le=180)] = 20.0
+    """Full angle of the conical field of view."""
+    magnitude_limit: Annotated[float, Field(ge=-2, le=15)] = 6.0
+    """The faintest Hipparcos magnitude seen."""
+    double_separation_arcsec: Annotated[float, Field(ge=0, le=3600)] = 120.0
+    """Stars with a neighbour this close, at most 2 magnitudes fainter, are left out."""
+    sun_exclusion_deg: Angle | None = None
+    """Blind with the Sun this near the boresight. By default 30 with an `[orbit]`, else never."""
+    earth_exclusion_deg: Angle | None = None
+    """Blind with the Earth's limb this near. By default 20 with an `[orbit]`, else never."""
+    max_rate_deg_per_s: Positive = 5.0
+    """Blind above this body rate."""
+
+
+@register
+class Tracker(StarCamera, QuaternionSensor):
+    """`type = "tracker"`: solves each frame for its attitude."""
+
+    apid: ClassVar[int] = 0x080
+
+    type: str = "tracker"
+    output: Literal["full", "quaternion"] = "full"
+    """`quaternion`: publish `q` alone, with noise of `attitude_sigma_arcsec`."""
+    vendor_sigma_arcsec: Positive | None = None
+    """The noise that the tracker assumes; by default `sigma_arcsec`."""
+    max_stars: Annotated[int, Field(ge=1, le=200)] = 10
+    """It uses this many of the brightest stars."""
+    min_stars: Annotated[int, Field(ge=2, le=200)] = 2
+    """Fewer stars give an invalid frame."""
+    taste_false_alarm: Annotated[float, Field(ge=0, lt=1)] = 1e-4
+    """Chance that a good frame fails the TASTE test. 0: no test."""
+
+    @classmethod
+    def message(cls) -> messages.Kind:
+        real, whole, some = messages.real, messages.whole, {"optional": True, "variable": True}
+        return messages.sensor_kind(
+            cls.label(),
+            cls.measures,
+            meaning="A star-tracker frame",
+            fields=(
+                whole("n_stars", "Stars used in the solution", optional=True),
+                real(
+                    "taste",
+                    "",
+                    "Twice the Wahba loss: χ² with 2N−3 degrees of freedom",
+                    optional=True,
+                ),
+                real("sigma", "rad", "The vendor's 1σ per axis for every star", optional=True),
+                messages.INVERSE_COVARIANCE,
+                whole("star_ids", "Hipparcos numbers (N)", **some),
+                real("star_obs", "", "Star directions, sensor axes (3N)", (), **some),
+                real("star_ref", "", "Star directions, inertial (3N)", (), **some),
+                messages.Field(
+                    "reason", "text", "", "Why it is invalid", optional=True, choices=FRAME_REASONS
+                ),
+                messages.ARRIVAL,
+            ),
+        )
+
+    @property
+    def noise(self) -> float:
+        """Per star, as the tracker assumes it."""
+        return (self.vendor_sigma_arcsec or self.sigma_arcsec) * ARCSEC
+
+    def can_have(self, fault_kind: str) -> bool:
+        has_stars = self.output == "full" or fault_kind != "misidentified_star"
+        return has_stars and super().can_have(fault_kind)
+
+    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
+        from starloop.fsw.devices.tracker.emulator import QuaternionEmulator, TrackerEmulator
+
+        model = QuaternionEmulator if self.output == "quaternion" else TrackerEmulator
+        return model(scenario, name, self, start_s)

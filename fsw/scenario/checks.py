@@ -1,0 +1,45 @@
+"""The `[[checks]]` table."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from starloop.fsw.keys import NonNegative, Number, Positive, Table
+
+Metric = Literal[
+    "attitude_error_rms_arcsec", "attitude_error_max_arcsec", "nees_mean", "within_3_sigma",
+    "nis_mean", "valid_fraction", "convergence_time_s", "detection_time_s", "overruns",
+]  # fmt: skip
+
+
+class Check(Table):
+    """`[[checks]]`: a limit on one metric over a window of time. It fails if it had no data."""
+
+    metric: Metric
+    """What is measured."""
+    name: str | None = None
+    """Its name in the results."""
+    min: Number | None = None
+    """The lowest value that passes."""
+    max: Number | None = None
+    """The highest value that passes."""
+    start_s: NonNegative = 0.0
+    """Start of the window. Convergence and detection times count from here."""
+    end_s: Positive | None = None
+    """End of the window; by default the end of the run."""
+    estimate: str | None = None
+    """Score the external `estimate/NAME` in place of `attitude`."""
+    sensor: str | None = None
+    """The sensor, for `nis_mean` and `detection_time_s`; by default any."""
+    threshold_arcsec: Positive = 30.0
+    """Converged means that the error angle stays below this."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("needs min or max, or it could never fail")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("min is above max")
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError("end_s must come after start_s")
+        return self
