@@ -5,12 +5,12 @@ import math
 from starloop.bus.messages import kind_of
 
 
-def sample(topic, rng, optional=0.5):
+def sample(topic, rng, optional=0.5, packet=False):
     """A message of a topic, with each optional field present by that chance."""
     stars = rng.randrange(6)
     message = {"t": rng.uniform(0, 1e4), "seq": rng.randrange(2**40)}
     for field in kind_of(topic).own_fields:
-        if not field.optional or rng.random() < optional:
+        if (not field.optional or rng.random() < optional) and (field.in_packets or not packet):
             message[field.name] = _value(field, rng, stars)
     return message
 

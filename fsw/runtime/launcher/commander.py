@@ -9,10 +9,10 @@ from pydantic import BaseModel, Field
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.launcher.relay import Gateway
-from starloop.fsw.runtime.launcher.timekeeper import Timekeeper
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.keys import Table
+from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.timekeeper import Timekeeper
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table
 from starloop.fsw.scenario.world import Slew

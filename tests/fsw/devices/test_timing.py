@@ -18,9 +18,9 @@ from emulation import (
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack, validate
 from starloop.bus.messages import kind_of
-from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.units import ARCSEC
 from starloop.fsw.world.world import World

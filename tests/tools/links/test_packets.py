@@ -62,7 +62,7 @@ def test_a_device_written_from_the_manual_understands():
 def test_a_round_trip_loses_nothing(topic):
     packets, rng = Packets(APIDS, EPOCH_NS), random.Random(topic)
     for _ in range(50):
-        message = sample(topic, rng)
+        message = sample(topic, rng, packet=True)
         assert packets.decode(packets.encode(topic, message)) == (topic, message)
 
 
@@ -103,7 +103,7 @@ def mutate(data, rng):
 
 def test_fuzzed_packets_are_refused_or_fit_the_table():
     packets, rng, accepted = Packets(APIDS, EPOCH_NS), random.Random(2), 0
-    seeds = [packets.encode(topic, sample(topic, rng)) for topic in list(APIDS) * 5]
+    seeds = [packets.encode(topic, sample(topic, rng, packet=True)) for topic in list(APIDS) * 5]
     for _ in range(30_000):
         data = mutate(rng.choice(seeds), rng)
         if len(data) > 6 and rng.random() < 0.8:  # a true length lets it reach the fields

@@ -51,7 +51,7 @@ def test_space_packet_parser_decodes_every_field_of_every_topic(path):
     definition = space_packet_parser.load_xtce(path)
     packets, rng = Packets(APIDS, 0), random.Random(1)
     for topic in APIDS:
-        message = sample(topic, rng, optional=1)
+        message = sample(topic, rng, optional=1, packet=True)
         parsed = definition.parse_bytes(packets.encode(topic, message))
         prefix = list(parsed)[8].removesuffix("t")
         for name, value in message.items():

@@ -11,8 +11,8 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import unpack
 from starloop.bus.columns import decode_columns
 from starloop.bus.log import log
-from starloop.fsw.runtime.health import TOTALS
 from starloop.bus.messages import Message, measured_by
+from starloop.fsw.runtime.health import TOTALS
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer

@@ -4,8 +4,8 @@ from typing import Final
 
 import numpy as np
 
-from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.devices.kinds import DirectionSensor
+from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.precision.summary import flight_precision
