@@ -3,7 +3,7 @@
 import contextlib
 import heapq
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -17,9 +17,11 @@ from starloop.bus.container_writer import ContainerWriter
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
+from starloop.bus.provenance import this_platform
 
 FORMAT_VERSION: Final = 1
 _METADATA_NAME: Final = "starloop"
+_PLATFORM_PREFIX: Final = "platform."
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,17 @@ class Recorder:
 
     A full disk raises OSError, from that call and from every later `write` or `flush`. The file
     then reads as one that was cut short, and `close` only lets go of it.
+
+    A copy of a recording passes on that one's `product_version` and `platform`.
     """
 
     def __init__(
-        self, path: Path, header: Header, force: bool = False, product_version: str | None = None
+        self,
+        path: Path,
+        header: Header,
+        force: bool = False,
+        product_version: str | None = None,
+        platform: Mapping[str, str] | None = None,
     ) -> None:
         check_writable(path, force)
         try:
@@ -66,12 +75,14 @@ class Recorder:
         self._epoch_ns = header.epoch_ns
         self._channels: dict[str, int] = {}
         self._failure: OSError | None = None
+        platform = this_platform() if platform is None else platform
         metadata = {
             "format_version": str(FORMAT_VERSION),
             "product_version": product_version or version("starloop"),
             "scenario": header.scenario,
             "seed": str(header.seed),
             "epoch_ns": str(header.epoch_ns),
+            **{_PLATFORM_PREFIX + name: value for name, value in platform.items()},
         }
         try:
             library = f"starloop {version('starloop')}"
@@ -138,6 +149,7 @@ class Recording:
     """Reads a recording as a stream, including one that was cut short or damaged.
 
     `truncated` is known from the start; `damaged` holds the offsets of the bad places met so far.
+    `platform` names the libraries and the processor that made it; the first release left it empty.
     """
 
     def __init__(self, path: Path) -> None:
@@ -163,6 +175,11 @@ class Recording:
         except (KeyError, ValueError) as error:
             raise InputError(f"{path}: its Starloop metadata is damaged: {error}") from error
         declare_recorded_sensors(self.header.scenario)
+        self.platform = {
+            key.removeprefix(_PLATFORM_PREFIX): value
+            for key, value in fields.items()
+            if key.startswith(_PLATFORM_PREFIX)
+        }
         self._opened = True
         if not self._container.finished:
             self._note("cut", 0)

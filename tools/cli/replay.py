@@ -11,6 +11,7 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
+from starloop.bus.provenance import describe_mismatch
 from starloop.bus.recording import Recorder, Recording, check_writable
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.summary import print_summary
@@ -135,6 +136,8 @@ def _estimation(
     checks = [c for c in scenario.checks if check and c.metric != "overruns" and not c.estimate]
     if check and not checks:
         raise InputError("--check: the scenario has no check that a replay can apply")
+    if "attitude" in recording.topics and (note := describe_mismatch(recording.platform)):
+        log.warning(f"{recording.path}: {note}")
     return Estimation(recording, scenario.model_copy(update={"checks": checks}), by_latency)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from starloop.bus.codec import MalformedError, unpack_untrusted
 from starloop.bus.messages import Message, kind_of
+from starloop.bus.provenance import platform_changes
 from starloop.bus.recording import Entry, Recording
 from starloop.fsw.units import ARCSEC
 from starloop.tools.files.recordings.origin import recorded_scenario
@@ -28,9 +29,31 @@ class Difference:
     max_arcsec: float | None = None
     max_t_s: float | None = None
     rms_arcsec: float | None = None
+    # The largest difference in any other field, as a share of that field's size. It is infinite
+    # where a flag, a count, a text or the shape differs.
+    max_relative: float = 0.0
+    max_relative_field: str | None = None
 
 
-def compare(first: Recording, second: Recording, topics: Collection[str]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Tolerance:
+    """`arcsec` is for the angle between quaternions; by default `relative` is, in radians."""
+
+    relative: float = 0.0
+    arcsec: float | None = None
+
+    def admits(self, found: Difference) -> bool:
+        arcsec = self.relative / ARCSEC if self.arcsec is None else self.arcsec
+        return (
+            not (found.only_in_first or found.only_in_second)
+            and found.max_relative <= self.relative
+            and (found.max_arcsec or 0.0) <= arcsec
+        )
+
+
+def compare(
+    first: Recording, second: Recording, topics: Collection[str], tolerance: Tolerance | None = None
+) -> dict[str, Any]:
     """Compare each topic's payloads in order; how the topics interleave does not matter."""
     digests = _digests(first, topics), _digests(second, topics)
     differences = {
@@ -43,13 +66,22 @@ def compare(first: Recording, second: Recording, topics: Collection[str]) -> dic
         "attitude", Difference(max_arcsec=0.0 if "attitude" in topics else None)
     )
     scenarios = (json.loads(recorded_scenario(each).to_json()) for each in (first, second))
+    beyond = [t for t, found in differences.items() if not (tolerance and tolerance.admits(found))]
+    changes = platform_changes(first.platform, second.platform)
+    if first.product_version != second.product_version:
+        changes["starloop"] = [first.product_version, second.product_version]
     return {
         "identical": not differences,
+        "within_tolerance": not beyond,
+        "tolerance": tolerance and asdict(tolerance),
+        "topics_beyond_tolerance": beyond,
         "first_t_s": min(times, default=None),
         "max_attitude_arcsec": attitude.max_arcsec,
         "identical_topics": {t: digests[0][t][0] for t in sorted(topics) if t not in differences},
         "differing_topics": {topic: asdict(found) for topic, found in differences.items()},
         "scenario_changes": dict(_changes("", *scenarios)),
+        "platform_changes": changes,
+        "platform_recorded": [bool(first.platform), bool(second.platform)],
     }
 
 
@@ -101,12 +133,40 @@ def _measure(first: Iterator[Entry], second: Iterator[Entry]) -> Difference:
         if is_first:
             found.first_fields = [k for k in one | other if one.get(k) != other.get(k)]
             found.first_arcsec = angle
+        if a != b:
+            _note_largest(found, one, other, skip="q" if angle is not None else None)
         if angle is not None:
             squares, angles = squares + angle**2, angles + 1
             if found.max_arcsec is None or angle > found.max_arcsec:
                 found.max_arcsec, found.max_t_s = angle, t
     found.rms_arcsec = math.sqrt(squares / angles) if angles else None
     return found
+
+
+def _note_largest(found: Difference, one: Message, other: Message, skip: str | None) -> None:
+    if not (one and other):  # one of them is malformed
+        found.max_relative = math.inf
+    for name in one | other:
+        if (
+            name != skip
+            and (share := _relative(one.get(name), other.get(name))) > found.max_relative
+        ):
+            found.max_relative, found.max_relative_field = share, name
+
+
+def _relative(one: Any, other: Any) -> float:
+    """The largest difference of two numbers, vectors or matrices, over their largest element."""
+    if one == other:
+        return 0.0
+    xs, ys = (value if isinstance(value, list) else [value] for value in (one, other))
+    if len(xs) != len(ys) or not all(type(value) is float for value in (*xs, *ys)):
+        return math.inf
+    # Two NaNs count as equal.
+    steps = [abs(x - y) for x, y in zip(xs, ys, strict=True) if x != y and (x == x or y == y)]
+    if not all(map(math.isfinite, steps)):
+        return math.inf
+    size = max(filter(math.isfinite, map(abs, (*xs, *ys))), default=0.0)
+    return max(steps, default=0.0) / size if size else 0.0
 
 
 def _decode(payload: bytes) -> Message:
@@ -143,15 +203,36 @@ def describe(result: dict[str, Any]) -> str:
     if result["identical"]:
         return f"identical: {sum(same.values())} messages on {len(same)} topics"
     when = "" if result["first_t_s"] is None else f" from t = {result['first_t_s']:.10g} s"
-    lines = [f"different{when}"]
+    lines = [f"{'within the tolerance, but ' * result['within_tolerance']}different{when}"]
     for topic, found in differing.items():
-        lines += [f"  {topic}: {_describe_topic(Difference(**found))}"]
+        beyond = result["tolerance"] and topic in result["topics_beyond_tolerance"]
+        verdict = "beyond the tolerance; " if beyond else ""
+        lines += [f"  {topic}: {verdict}{_describe_topic(Difference(**found))}"]
     if same:
         lines += [f"same: {', '.join(same)}"]
     for key, values in result["scenario_changes"].items():
         one, other = (_short(json.dumps(value, ensure_ascii=False)) for value in values)
         lines += [f"scenario: {key} is {one} in the first and {other} in the second"]
-    return "\n".join(lines)
+    return "\n".join([*lines, *_describe_platforms(result)])
+
+
+def _describe_platforms(result: dict[str, Any]) -> list[str]:
+    """Whether the two recordings could be expected to agree to the last bit."""
+    lines = [
+        f"platform: {name} is {one or 'unset'} in the first and {other or 'unset'} in the second"
+        for name, (one, other) in result["platform_changes"].items()
+    ]
+    recorded = zip(("first", "second"), result["platform_recorded"], strict=True)
+    lines += [
+        f"platform: the {which} does not record its library versions and CPU"
+        for which, known in recorded
+        if not known
+    ]
+    if not lines:
+        return ["platform: the library versions and the CPU are the same"]
+    if not result["tolerance"]:
+        lines += ["Another platform moves the last bits; to allow for that, use --tolerance 1e-6"]
+    return lines
 
 
 def _describe_topic(found: Difference) -> str:
@@ -166,6 +247,10 @@ def _describe_topic(found: Difference) -> str:
             f"at most {found.max_arcsec:.4g} arcsec, at t = {found.max_t_s:.10g} s, "
             f"and {found.rms_arcsec:.4g} arcsec RMS"
         ]
+    if found.max_relative_field:
+        share = found.max_relative
+        how = f"by {share:.2g} of its size" if math.isfinite(share) else "outright"
+        parts += [f"{found.max_relative_field} differs {how}"]
     for count, which in ((found.only_in_first, "first"), (found.only_in_second, "second")):
         if count:
             parts += [f"{count} only in the {which}"]

@@ -14,7 +14,8 @@ def recover(path: Path, out: Path, force: bool) -> dict[str, Any]:
     partial = out.with_name(f".{out.name}.{os.getpid()}.part")
     count, end_s = 0, None
     try:
-        with Recorder(partial, recording.header, True, recording.product_version) as recorder:
+        origin = recording.product_version, recording.platform
+        with Recorder(partial, recording.header, True, *origin) as recorder:
             for topic, t, payload in recording.entries():
                 recorder.write(topic, t, payload)
                 count, end_s = count + 1, t if end_s is None else max(end_s, t)
