@@ -84,7 +84,7 @@ class Scenario(Table):
     """The top level."""
 
     epoch: Annotated[datetime, BeforeValidator(_utc)] | None = None
-    """The UTC time of t = 0; by default 2026-03-20T12:00:00Z. An import takes it from the data."""
+    """The UTC time of t = 0; by default that of imported data or a TLE, or 2026-03-20T12:00Z."""
     duration_s: Annotated[float, Field(gt=0, le=1e9)] = 600.0
     """Length of a run."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
@@ -101,7 +101,8 @@ class Scenario(Table):
 
     @property
     def start(self) -> datetime:
-        return self.epoch or DEFAULT_EPOCH
+        tle_epoch = self.orbit.tle_epoch if self.orbit else None
+        return self.epoch or (tle_epoch if tle_epoch and tle_epoch.year >= 1970 else DEFAULT_EPOCH)
 
     @property
     def gyro_name(self) -> str | None:

@@ -1,8 +1,9 @@
 """The `[orbit]` and `[world]` tables."""
 
+from datetime import datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from starloop.fsw.keys import (
     IDENTITY,
@@ -17,25 +18,30 @@ from starloop.fsw.keys import (
     Table,
     Vector,
 )
+from starloop.fsw.scenario.tle import checked, epoch_of, tidied
 
 
 class Orbit(Table):
     """`[orbit]`: SGP4 mean elements at the epoch, or a two-line element set."""
 
-    tle: Annotated[list[str], Field(min_length=2, max_length=2)] | None = None
-    """The two lines, in place of the keys below."""
+    tle: Annotated[list[str], BeforeValidator(tidied), AfterValidator(checked)] | None = None
+    """The two lines, in place of the keys below. Their epoch is the default for `epoch`."""
     altitude_km: Annotated[float, Field(ge=120, le=400_000)] = 550.0
     """Semi-major axis less the Earth's radius."""
     eccentricity: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Eccentricity."""
     inclination_deg: Annotated[float, Field(ge=0, le=180)] = 97.6
-    """Inclination."""
+    """Inclination to the true equator of date."""
     raan_deg: Number = 0.0
-    """Right ascension of the ascending node."""
+    """Right ascension of the ascending node, from the equinox of date (TEME), not of J2000."""
     arg_perigee_deg: Number = 0.0
     """Argument of perigee."""
     mean_anomaly_deg: Number = 0.0
     """Mean anomaly."""
+
+    @property
+    def tle_epoch(self) -> datetime | None:
+        return epoch_of(self.tle) if self.tle else None
 
 
 class Hold(Table):

@@ -12,12 +12,15 @@ from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
+from starloop.bus.log import log
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.jit import kernel, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.world import Orbit
 from starloop.fsw.units import DEG, NT
+from starloop.fsw.world import frames
+from starloop.fsw.world.validity import IGRF_END, TLE_LIFE, date_warnings, tle_age
 
 EARTH_RADIUS_M: Final = 6_378_135.0
 EARTH_MU_M3_PER_S2: Final = 3.986008e14
@@ -31,6 +34,11 @@ FIELD: Final = 9
 _KNOT_S: Final = 10.0
 _KNOTS_PER_TABLE: Final = 360
 _TABLE_S: Final = _KNOT_S * _KNOTS_PER_TABLE
+_SGP4_CAUSES: Final = {
+    1: "drag has taken the eccentricity out of range, so the orbit has decayed",
+    2: "the mean motion is not positive",
+    6: "the spacecraft is below the ground: its orbit has decayed, or its perigee is too low",
+}
 
 
 class Ephemeris:
@@ -39,6 +47,8 @@ class Ephemeris:
     def __init__(self, scenario: Scenario, field: bool = False) -> None:
         self._key = ((scenario.orbit or Orbit()).model_dump_json(), scenario.start, field)
         self.sample(np.zeros(1))
+        for warning in date_warnings(scenario):
+            _warn_once(warning)
 
     def sample(self, times: Floats) -> Floats:
         """A row of 12 for each time: POSITION, VELOCITY, SUN and FIELD."""
@@ -48,6 +58,11 @@ class Ephemeris:
             index = math.floor(times[done] / _TABLE_S)
             done = _interpolate(_table(*self._key, index), index, np.array(times), done, samples)
         return samples
+
+
+@lru_cache(maxsize=64)
+def _warn_once(text: str) -> None:
+    log.warning(text)
 
 
 @routine
@@ -92,19 +107,22 @@ def _table(orbit_json: str, epoch: datetime, field: bool, index: int) -> Floats:
     times = index * _TABLE_S + _KNOT_S * np.arange(-1, _KNOTS_PER_TABLE + 2)
     day, fraction = divmod(epoch.timestamp() / 86400, 1)
     jd, fractions = 2440587.5 + day, fraction + times / 86400
-    satellite = _satellite(Orbit.model_validate_json(orbit_json), jd + fraction)
+    orbit, when = Orbit.model_validate_json(orbit_json), epoch + timedelta(seconds=index * _TABLE_S)
+    satellite = _satellite(orbit, jd + fraction)
+    if orbit.tle_epoch and abs(when - orbit.tle_epoch) > TLE_LIFE:
+        _check_reach(satellite, orbit.tle_epoch, when)
     errors, position, velocity = satellite.sgp4_array(np.full(len(times), jd), fractions)
     if errors.any():
         first = int(np.flatnonzero(errors)[0])
-        raise InputError(
-            f"orbit: at t = {max(times[first], 0):.0f} s, {SGP4_ERRORS[errors[first]]}"
-        )
+        age = f" ({tle_age(orbit.tle_epoch, when)})" if orbit.tle_epoch else ""
+        cause = _SGP4_CAUSES.get(errors[first], SGP4_ERRORS[errors[first]])
+        raise InputError(f"orbit: at t = {max(times[first], 0):.0f} s{age}, {cause}")
 
     with warnings.catch_warnings():
         # ERFA calls a year dubious when it cannot know its leap seconds yet.
         warnings.simplefilter("ignore", erfa.ErfaWarning)
         tt = fractions + (erfa.dat(epoch.year, epoch.month, epoch.day, 0.0) + 32.184) / 86400
-    teme_from_inertial = erfa.rz(erfa.ee00b(jd, tt), erfa.pnm00b(jd, tt))
+    teme_from_inertial = frames.teme_from_inertial(jd, tt)
     table = np.zeros((len(times), 12))
     table[:, POSITION : POSITION + 3] = erfa.trxp(teme_from_inertial, position) * 1e3
     table[:, VELOCITY : VELOCITY + 3] = erfa.trxp(teme_from_inertial, velocity) * 1e3
@@ -112,17 +130,13 @@ def _table(orbit_json: str, epoch: datetime, field: bool, index: int) -> Floats:
     if field:
         fixed_from_inertial = erfa.rz(erfa.gmst82(jd, fractions), teme_from_inertial)
         fixed_km = erfa.rxp(fixed_from_inertial, table[:, POSITION : POSITION + 3]) / 1e3
-        when = epoch + timedelta(seconds=index * _TABLE_S)
         table[:, FIELD : FIELD + 3] = erfa.trxp(fixed_from_inertial, _igrf(fixed_km, when))
     return table
 
 
 def _satellite(orbit: Orbit, jd: float) -> Any:
     if orbit.tle:
-        first, second = (line.strip() for line in orbit.tle)
-        if not (first[:2] == "1 " and second[:2] == "2 " and min(len(first), len(second)) >= 64):
-            raise InputError("orbit.tle: must be the two lines of a two-line element set")
-        return Satrec.twoline2rv(first, second)
+        return Satrec.twoline2rv(*orbit.tle)
     semi_major_m = EARTH_RADIUS_M + orbit.altitude_km * 1e3
     rad_per_minute = 60 * math.sqrt(EARTH_MU_M3_PER_S2 / semi_major_m**3)
     satellite = Satrec()
@@ -132,6 +146,25 @@ def _satellite(orbit: Orbit, jd: float) -> Any:
         rad_per_minute, orbit.raan_deg * DEG,
     )  # fmt: skip
     return satellite
+
+
+def _check_reach(satellite: Any, tle_epoch: datetime, when: datetime) -> None:
+    """Refuse a date that the elements cannot reach.
+
+    Drag is a polynomial in SGP4. Past the decay, or long before the epoch, it makes the orbit grow
+    without limit and reports no error. So the whole way from the TLE's epoch is checked.
+    """
+    days = np.linspace(0, (when - tle_epoch) / timedelta(days=1), 500)
+    jd = np.full(len(days), satellite.jdsatepoch)
+    errors, position, _ = satellite.sgp4_array(jd, satellite.jdsatepochF + days)
+    # The Moon and the Sun change the eccentricity, but hardly the size of an orbit.
+    reach = 1.1 * satellite.a * (2 if satellite.method == "d" else 1 + satellite.ecco)
+    if errors.any() or np.linalg.norm(position, axis=1).max() > reach * satellite.radiusearthkm:
+        fate = "has decayed" if when > tle_epoch else "cannot be traced back"
+        raise InputError(
+            f"orbit.tle: {tle_age(tle_epoch, when)}, its orbit {fate}; use a TLE of that date, or "
+            f"--set epoch={tle_epoch:%Y-%m-%dT%H:%M:%SZ}"
+        )
 
 
 def _sun(jd: float, tt: Floats, position: Floats) -> Any:
@@ -153,8 +186,7 @@ def _igrf(position_km: Floats, when: datetime) -> Any:
     up = position_km / radius[:, None]
     longitude = np.arctan2(up[:, 1], up[:, 0])
     east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(up))], axis=1)
-    # IGRF-14 ends in 2030; later dates take its last field.
-    date = min(when.replace(tzinfo=None), datetime(2030, 1, 1))
+    date = min(when, IGRF_END).replace(tzinfo=None)
     parts = ppigrf.igrf_gc(radius, np.arccos(up[:, 2]) / DEG, longitude / DEG, date)
     axes = up, np.cross(east, up), east
     return sum(part[0][:, None] * axis for part, axis in zip(parts, axes, strict=True)) * NT

@@ -33,6 +33,7 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
     }
     checks_first = sorted(sections.values(), key=lambda section: section is not sections["Checks"])
     warnings = ["The recording was cut short; this is what it holds."] * cut_short
+    warnings += score["warnings"]
     warnings += [warning for section in checks_first for warning in section.warnings]
     opening = [
         page.tiles(figure for section in checks_first for figure in section.figures),
@@ -40,7 +41,7 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
     ]
     blocks = {heading: section.blocks for heading, section in sections.items()}
     page.write_page(path, title, _subtitle(flight), opening, blocks)
-    return {"warnings": warnings, **score}
+    return {**score, "warnings": warnings}
 
 
 def _subtitle(flight: Flight) -> str:

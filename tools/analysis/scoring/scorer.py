@@ -15,6 +15,7 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.checks import Check
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
 from starloop.fsw.world.truth_track import TruthTrack
+from starloop.fsw.world.validity import date_warnings
 from starloop.tools.analysis.scoring.tally import PATIENCE_S, Tally
 
 # A fault counts as detected by one of these events, or by a measurement refused for these reasons.
@@ -150,6 +151,7 @@ class Scorer:
             "sensors": {name: sensor.summary() for name, sensor in self._sensors.items()},
             "events": dict(sorted(self._events.items())),
             "checks": checks,
+            "warnings": date_warnings(self._scenario),
         }
 
     def _error_checks(self, estimate: str | None) -> dict[int, Check]:

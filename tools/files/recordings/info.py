@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import msgpack
 
 from starloop.bus.recording import Recording
-from starloop.tools.files.recordings.origin import recorded_scenario
+from starloop.tools.files.recordings.origin import recorded_epoch, recorded_scenario
 
 
 @dataclass
@@ -73,17 +72,15 @@ def summarise(recording: Recording) -> dict[str, Any]:
         tally.add(t, payload)
     start_s = min((tally.first_t for tally in tallies.values()), default=0.0)
     end_s = max((tally.last_t for tally in tallies.values()), default=0.0)
-    epoch = datetime.fromtimestamp(0, UTC) + timedelta(
-        microseconds=recording.header.epoch_ns // 1000
-    )
     return {
         "file": str(recording.path),
         "size_bytes": recording.path.stat().st_size,
         "format_version": recording.format_version,
         "product_version": recording.product_version,
+        "platform": recording.platform,
         "truncated": recording.truncated,
         "damaged_at_bytes": sorted(recording.damaged),
-        "epoch": epoch.isoformat().replace("+00:00", "Z"),
+        "epoch": recorded_epoch(recording).isoformat().replace("+00:00", "Z"),
         "seed": recording.header.seed,
         "start_s": start_s,
         "end_s": end_s,
@@ -99,9 +96,13 @@ def describe(summary: dict[str, Any]) -> str:
     estimator, sensors = summary["scenario"]["estimator"], summary["scenario"]["sensors"]
     faults = ["cut short"] * summary["truncated"] + ["damaged"] * bool(summary["damaged_at_bytes"])
     state = " and ".join(faults) + "; `starloop recover` repairs it" if faults else "complete"
+    platform = dict(summary["platform"])
+    machine = [platform.pop(name) for name in ("cpu", "system") if name in platform]
     facts = {
         "File": f"{summary['file']}, {summary['size_bytes'] / 1e6:.2f} MB, {state}",
         "Written by": f"Starloop {summary['product_version']}, format {summary['format_version']}",
+        "Machine": ", ".join(machine) or "not recorded",
+        "Libraries": ", ".join(map(" ".join, platform.items())) or "not recorded",
         "Epoch": summary["epoch"],
         "Time": f"{summary['start_s']:.3f} to {summary['end_s']:.3f} s",
         "Seed": summary["seed"],

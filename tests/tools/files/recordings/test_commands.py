@@ -1,17 +1,18 @@
 """`info`, `diff` and `recover`, on recordings whose content is known."""
 
 import json
+import math
 
 import numpy as np
 import pytest
-from harness import starloop
+from harness import FORMAT_1, starloop
 from mcap.reader import make_reader
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.codec import pack
 from starloop.bus.recording import Recorder, Recording
 from starloop.fsw.scenario import load_scenario
-from starloop.tools.files.recordings.diff import compare, reproducible_topics
+from starloop.tools.files.recordings.diff import Tolerance, compare, reproducible_topics
 from starloop.tools.files.recordings.info import summarise
 
 
@@ -26,8 +27,8 @@ def clocks(wall_t0):
     return [("clock", {"t": float(t), "seq": t, "wall_t0": wall_t0}) for t in range(10)]
 
 
-def write(path, messages, *settings):
-    with Recorder(path, load_scenario("demo", settings).header()) as recorder:
+def write(path, messages, *settings, platform=None):
+    with Recorder(path, load_scenario("demo", settings).header(), platform=platform) as recorder:
         for count, (topic, message) in enumerate(messages):
             recorder.write(topic, message["t"], pack(message))
             if count % 10 == 9:
@@ -102,6 +103,63 @@ def test_diff_pairs_messages_across_a_gap(tmp_path):
 def test_the_opposite_quaternion_differs_by_no_angle(tmp_path):
     found = differences(tmp_path, attitudes(), attitudes(sign=-1))["attitude"]
     assert (found["changed"], found["max_arcsec"]) == (100, 0.0)
+
+
+def test_a_recording_names_its_libraries_and_processor(tmp_path):
+    path = write(tmp_path / "a.mcap", attitudes())
+    with path.open("rb") as file:
+        (record,) = make_reader(file).iter_metadata()
+    assert record.metadata["format_version"] == "1"
+    assert record.metadata["platform.numpy"] == np.__version__
+    text = starloop("info", path).stdout
+    assert f"numpy {np.__version__}" in text and record.metadata["platform.cpu"] in text
+
+
+def test_diff_names_another_platform_and_its_advice_works(tmp_path):
+    a = write(tmp_path / "a.mcap", attitudes())
+    other = Recording(a).platform | {"numba": "0.1", "cpu": "Z80"}
+    b = write(tmp_path / "b.mcap", attitudes(lambda seq: 1e-9), platform=other)
+    text = starloop("diff", a, b, status=1).stdout
+    assert "and 0.1 in the second" in text and "and Z80 in the second" in text
+    result = json.loads(starloop("diff", a, b, *text.split()[-2:], "--json").stdout)
+    assert result["within_tolerance"] and not result["identical"]
+    assert result["platform_changes"].keys() == {"numba", "cpu"}
+    moved = tmp_path / "moved.mcap"
+    with Recorder(moved, Recording(FORMAT_1).header, platform=other) as recorder:
+        for entry in Recording(FORMAT_1).entries():
+            recorder.write(*entry)
+    replayed = starloop("replay", moved, "--estimate", "--speed=max", "--out", tmp_path / "c.mcap")
+    assert "numba 0.1 (here " in replayed.stderr
+    assert "0 or more" in starloop("diff", a, b, "--tolerance", "nan", status=2).stderr
+
+
+def test_a_recording_of_the_first_release_has_no_platform_also_when_recovered(tmp_path):
+    starloop("recover", FORMAT_1, "--out", tmp_path / "old.mcap")
+    new = write(tmp_path / "new.mcap", attitudes())
+    text = starloop("diff", tmp_path / "old.mcap", new, status=1).stdout
+    assert "the first does not record its library versions" in text
+
+
+@pytest.mark.parametrize(
+    ("change", "too_small", "enough"),
+    [
+        ({"cov": [4e-12, 1e-18, math.nan]}, Tolerance(2e-7), Tolerance(3e-7)),
+        ({"q": [0.0, 0.0, 5e-7, 1.0]}, Tolerance(0.9e-6), Tolerance(1.1e-6)),
+        ({"q": [0.0, 0.0, -5e-7, -1.0]}, Tolerance(1, arcsec=0.2), Tolerance(arcsec=0.21)),
+        ({"cov": [4e-12, 0.0, 0.0]}, Tolerance(1e9), Tolerance(math.inf)),
+        ({"cov": [4e-12, 0.0]}, Tolerance(1e9), Tolerance(math.inf)),
+        ({"valid": False}, Tolerance(1e9), Tolerance(math.inf)),
+        ({"seq": 10**9 + 1}, Tolerance(1e-3), Tolerance(math.inf)),
+        ({"t": 2.0}, Tolerance(math.inf), None),
+    ],
+)
+def test_what_a_tolerance_admits(tmp_path, change, too_small, enough):
+    message = {"t": 1.0, "seq": 10**9, "valid": True, "q": [0.0, 0.0, 0.0, 1.0]}
+    message["cov"] = [4e-12, 0.0, math.nan]
+    a = Recording(write(tmp_path / "a", [("attitude", message)]))
+    b = Recording(write(tmp_path / "b", [("attitude", message | change)]))
+    assert compare(a, b, ["attitude"], too_small)["topics_beyond_tolerance"] == ["attitude"]
+    assert compare(a, b, ["attitude"], enough)["within_tolerance"] is bool(enough)
 
 
 def test_recover_gives_valid_mcap_and_overwrites_nothing(tmp_path):
