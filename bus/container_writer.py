@@ -81,6 +81,8 @@ class ContainerWriter:
     def finish(self) -> None:
         """Write the summary. The file stays open."""
         self._end_chunk()
+        # What is left declares channels without messages. The summary may only repeat records.
+        self._write(bytes(self._chunk))
         self._write(_packed([records.DataEnd(data_section_crc=0)]))
         groups = {
             Opcode.SCHEMA: _packed(self._schemas),

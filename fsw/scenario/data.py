@@ -52,6 +52,8 @@ class Columns(Table):
 class DataFile(Table):
     """`[data.NAME]`: what the file of `--data NAME=FILE` does not say, or says wrongly."""
 
+    table: str | None = None
+    """Which to read, where a file has several tables, or an AEM several spacecraft or frames."""
     columns: Columns = Columns()
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     """The text encoding; by default UTF-8, UTF-16 or Windows-1252, by content."""

@@ -29,8 +29,6 @@ class Stated:
     # For each column of the file, in turn, its place among the values.
     file_order: list[int] = field(default_factory=lambda: [0, 1, 2, 3])
     direction: Literal["inertial_to_sensor", "sensor_to_inertial"] | None = None
-    # The attitude of the body, even if the file was given for a tracker.
-    body: bool = False
     time_unit: bool = True
     # Segments of an ephemeris may cover the same times.
     segments: bool = False

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from harness import outside_data
 from scipy.spatial.transform import Rotation
-from telemetry_files import START, arcsec, body, imported, stamps
+from skyfield import framelib, sgp4lib
+from skyfield.api import load
+from telemetry_files import START, arcsec, body, imported, moments, stamps
 
 from starloop.tools.api import InputError
 
@@ -95,6 +97,15 @@ FILES = {
     "STK": stk(Q),
     "STK, scalar first": stk(np.roll(Q, 1, axis=1), "AttitudeTimeQuatScalarFirst"),
     "STK with Euler angles": stk(ANGLES, "AttitudeTimeEulerAngles", "Sequence 312"),
+    "STK with Euler angles in its default sequence": stk(
+        body(T).as_euler("ZXZ", degrees=True), "AttitudeTimeEulerAngles"
+    ),
+    "segments in three forms": aem(
+        segment(np.roll(INVERSE[:2], 1, axis=1), T[:2], ATTITUDE_DIR="B2A", **FIRST),
+        segment(Q[2:4], T[2:4], ATTITUDE_DIR="A2B", **LAST),
+        segment(ANGLES[4:], T[4:], ATTITUDE_DIR="A2B", **EULER),
+        version=1,
+    ),
     "STK with dates": stk(Q, keys="TimeFormat UTCG", t=stamps(T, "%d %b %Y %H:%M:%S")),
 }
 
@@ -122,6 +133,113 @@ def test_other_frames_are_skipped_by_name(tmp_path):
     assert "'LVLH'" in reason and lines == [10, 11, 12, 13, 14]
 
 
+NO_BODIES = (
+    "LVLH LVLH_ROTATING RSW_INERTIAL QSW TNW ITRF ITRF-93 ITRF2014 GTOD TDR MCI MOON_PA B1950 "
+    "J2000_ECLIPTIC TEMEOFEPOCH TOD_MOON ICRF TEME TOD"
+)
+
+
+@pytest.mark.parametrize("frame", NO_BODIES.split())
+def test_a_reference_frame_is_never_taken_for_the_body(tmp_path, frame):
+    for frames in {"REF_FRAME_B": frame}, {"REF_FRAME_A": frame, "REF_FRAME_B": "ICRF"}:
+        with pytest.raises(InputError, match=f"'{frame}'"):
+            imported(tmp_path, truth=aem(segment(Q, **frames)))
+
+
+def from_axes_of_date(frame, t):
+    """The body's attitude from those axes, by Skyfield's own precession and nutation."""
+    axes = {
+        "MOD": framelib.mean_equator_and_equinox_of_date,
+        "TOD": framelib.true_equator_and_equinox_of_date,
+        "TEME": sgp4lib.TEME,
+    }[frame]
+    when = load.timescale(builtin=True).from_datetimes(moments(t))
+    return Rotation.from_matrix(np.moveaxis(axes.rotation_at(when), 2, 0)) * body(t)
+
+
+@pytest.mark.parametrize(
+    ("frame", "in_stk"), [("MOD", "MeanOfDate"), ("TOD", "TrueOfDate"), ("TEME", "TEMEOfDate")]
+)
+def test_axes_of_date_are_converted(tmp_path, frame, in_stk):
+    t = np.array([0, 1000, 5000, 400_000, 9_000_000.0])
+    turn = from_axes_of_date(frame, t)
+    assert arcsec(turn.as_quat(), body(t)) > 1000
+    backward = np.roll(turn.inv().as_quat(), 1, axis=1)
+    for text in (
+        aem(segment(turn.as_quat(), t, REF_FRAME_A=frame)),
+        aem(segment(backward, t, REF_FRAME_A=frame, ATTITUDE_DIR="B2A", **FIRST), version=1),
+        stk(turn.as_quat(), keys=f"CoordinateAxes {in_stk}", t=t),
+    ):
+        truth = imported(tmp_path, truth=text).truth
+        # Skyfield's TEME has the sidereal time of 1982, whose equinox is 0.05 arcsec off.
+        assert arcsec(truth.columns["q"], body(t)) < (0.1 if frame == "TEME" else 0.005)
+        assert any(note.startswith("converted from") for note in truth.read)
+
+
+def test_a_frame_of_the_mission_is_taken_for_the_body_and_named(tmp_path):
+    truth = imported(tmp_path, truth=aem(segment(Q, REF_FRAME_B="MODULE_BUS"))).truth
+    assert arcsec(truth.columns["q"], body(T)) < 1e-6
+    assert any("'MODULE_BUS'" in note for note in truth.assumed)
+
+
+def advice(text):
+    return re.search(r"--set (data[^ ')]+)", text)[1]
+
+
+@pytest.mark.parametrize("key", ["OBJECT_ID", "OBJECT_NAME"])
+def test_two_spacecraft_are_not_merged(tmp_path, key):
+    text = aem(segment(Q, **{key: "2024-001A"}), segment(INVERSE, T + 10, **{key: "2024-001B"}))
+    with pytest.raises(InputError, match=r"2 spacecraft.*2024-001A.*2024-001B") as refusal:
+        imported(tmp_path, truth=text)
+    first = imported(tmp_path, advice(str(refusal.value)), truth=text).truth
+    assert arcsec(first.columns["q"], body(T)) < 1e-6
+    second = imported(tmp_path, "data.truth.table=2024-001b", truth=text).truth
+    np.testing.assert_array_equal(second.t, T + 10)
+    with pytest.raises(InputError, match="no spacecraft or frame 'C'; choose from '2024-001A'"):
+        imported(tmp_path, "data.truth.table=C", truth=text)
+
+
+def test_two_names_for_one_id_are_one_spacecraft_with_a_warning(tmp_path):
+    parts = (segment(Q, T + n, OBJECT_ID="2024-001A", OBJECT_NAME=f"SAT{n}") for n in (0, 10))
+    truth = imported(tmp_path, truth=aem(*parts)).truth
+    assert len(truth.t) == 10 and "'SAT0' and 'SAT10'" in truth.warnings[0]
+
+
+def test_of_several_frames_the_one_that_suits_is_read(tmp_path):
+    frames = "STARTRACKER_1", "SC_BODY_1", "STARTRACKER_2"
+    text = aem(*(segment(Q, T + n, REF_FRAME_B=frame) for n, frame in enumerate(frames)))
+    result = imported(tmp_path, truth=text, st=text)
+    assert (result.st.t[0], result.truth.t[0]) == (0, 1)
+    assert not result.st.warnings + result.truth.warnings
+    assert imported(tmp_path, "data.st.table=STARTRACKER_2", st=text).st.t[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "warning"),
+    [
+        ("st", FILES["AEM 2"], "the body's attitude, but is read as the tracker's"),
+        ("st", FILES["STK"], "the body's attitude, but is read as the tracker's"),
+        ("truth", aem(segment(Q, REF_FRAME_B="STARTRACKER_2")), "a tracker .* as the body's"),
+        ("truth", aem(segment(Q, REF_FRAME_B="INSTRUMENT_A")), "'INSTRUMENT_A'.* as the body's"),
+    ],
+    ids=["AEM", "STK", "tracker", "instrument"],
+)
+def test_the_attitude_of_another_frame_is_warned_of(tmp_path, name, text, warning):
+    (found,) = getattr(imported(tmp_path, **{name: text}), name).warnings
+    assert re.search(warning, found)
+
+
+@pytest.mark.parametrize("form", ["AEM 1", "STK, scalar first"])
+def test_the_report_and_the_option_mean_the_order_of_the_file(tmp_path, form):
+    truth = imported(tmp_path, "data.truth.quaternion_order=scalar_first", truth=FILES[form]).truth
+    assert arcsec(truth.columns["q"], body(T)) < 1e-6 and not truth.warnings
+    read = " ".join(imported(tmp_path, truth=FILES[form]).truth.read)
+    assert "scalar first" in read and "scalar last" not in read
+    truth = imported(tmp_path, "data.truth.quaternion_order=scalar_last", truth=FILES[form]).truth
+    np.testing.assert_allclose(truth.columns["q"], np.roll(Q, 1, axis=1))
+    assert "it says scalar_first" in truth.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -133,7 +251,11 @@ def test_other_frames_are_skipped_by_name(tmp_path):
         (aem(segment(Q)).replace("AEM", "OEM"), "line 1: an AEM begins with CCSDS_AEM_VERS"),
         (FILES["XML"][:-20], "line 7: is not valid XML"),
         ("<html><body>Not found</body></html>", "not a CCSDS AEM"),
-        (stk(Q, keys="CoordinateAxes Fixed"), "line 4: the axes 'Fixed' are not ICRF or J2000"),
+        (stk(Q, keys="CoordinateAxes Fixed"), "line 4: the axes 'Fixed' are not ICRF, J2000"),
+        (stk(Q, keys="CentralBody Mars\nCoordinateAxes TrueOfDate"), "'TrueOfDate' of 'Mars'"),
+        (stk(Q, keys="CoordinateAxes TrueOfDate").replace("Scen", "#"), "add a line ScenarioEpoch"),
+        (aem(segment(Q, REF_FRAME_A="TOD", CENTER_NAME="MARS")), "'TOD' is no body and cannot"),
+        (aem(segment(Q * 2, REF_FRAME_A="TEME")), "not a unit quaternion"),
         (stk(Q, "AttitudeTimeDCM"), "line 5: 'AttitudeTimeDCM' is not one of"),
     ],
     ids=lambda value: value[-25:],

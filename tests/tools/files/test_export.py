@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from harness import starloop
+from mcap import records
 from mcap.reader import make_reader
+from mcap.stream_reader import StreamReader
 from scipy.spatial.transform import Rotation
 from telemetry_files import SCENARIO, arcsec, body, imported, invoke, stamps
 
@@ -143,6 +145,59 @@ def test_an_independent_reader_gets_the_attitude_from_the_aem(estimate, tmp_path
         v = np.array(vector)
         matrix = (c * c - v @ v) * np.eye(3) + 2 * np.outer(v, v) + 2 * c * np.cross(v, np.eye(3))
         np.testing.assert_allclose(matrix, expected, atol=1e-14)
+
+
+def aem_segments(path, topic, folder):
+    out = export(path, topic, folder / "a.aem", "--force")
+    return ccsds_ndm.from_file(str(out)).segments
+
+
+JITTER = np.random.default_rng(1).uniform(-0.01, 0.01, 200)
+
+
+@pytest.mark.parametrize(
+    ("t", "lengths"),
+    [
+        (np.delete(np.arange(200) * 0.1 + JITTER / 2, [50, *range(100, 130)]), [50, 49, 70]),
+        (np.arange(200) * 0.1 + JITTER, [200]),
+        (np.r_[np.arange(100) * 0.1, 10 + np.arange(100.0)], [200]),
+        ([0, 1, 50], [2, 1]),
+        ([3], [1]),
+    ],
+    ids=["dropouts", "jitter", "a change of rate", "three rows", "one row"],
+)
+def test_an_aem_is_split_where_messages_are_missing(tmp_path, t, lengths):
+    t = np.array(t, float) + 1
+    rows = enumerate(zip(t.tolist(), body(t).as_quat().tolist(), strict=True))
+    messages = [("truth", {"t": time, "seq": n, "q": q}) for n, (time, q) in rows]
+    path = write(tmp_path / "a.mcap", load_scenario("demo"), messages)
+    segments = aem_segments(path, "truth", tmp_path)
+    assert [len(segment.data.attitude_states) for segment in segments] == lengths
+
+
+def test_each_tracker_has_its_own_frame_and_its_own_gaps(flight, tmp_path):
+    found = {name: aem_segments(flight, f"tracker/{name}", tmp_path) for name in ("st", "plain")}
+    assert [s.metadata.ref_frame_b for s in found["st"]] == ["STARTRACKER_1"] * 3
+    assert {s.metadata.ref_frame_b for s in found["plain"]} == {"STARTRACKER_2"}
+
+
+@pytest.mark.parametrize("extension", ["aem", "a"])
+def test_a_trackers_export_is_known_as_a_trackers(flight, tmp_path, extension):
+    path = export(flight, "tracker/st", tmp_path / f"st.{extension}")
+    result = imported(tmp_path, st=path, truth=path)
+    assert not result.st.warnings
+    assert "a tracker ('STARTRACKER_1')" in result.truth.warnings[0]
+
+
+def test_an_mcap_without_messages_declares_its_channels_before_the_summary(estimate, tmp_path):
+    with export(estimate, "event", tmp_path / "none.mcap", "--duration", 1).open("rb") as file:
+        kinds = [type(record) for record in StreamReader(file, validate_crcs=True).records]
+        file.seek(0)
+        reader = make_reader(file, validate_crcs=True)
+        assert [channel.topic for channel in reader.get_summary().channels.values()] == ["event"]
+        assert not list(reader.iter_messages())
+    data = kinds[: kinds.index(records.DataEnd)]
+    assert data[-2:] == [records.Schema, records.Channel]
 
 
 def test_the_stk_file_has_seconds_and_scalar_last_quaternions(estimate, tmp_path):

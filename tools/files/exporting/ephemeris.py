@@ -6,17 +6,24 @@ from pathlib import Path
 from typing import Final
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
+from starloop.bus.log import log
 from starloop.tools.files import times
 from starloop.tools.files.exporting.source import Source
+from starloop.tools.files.recordings.origin import recorded_scenario
 
 _CHUNK_ROWS: Final = 5000
+# One lost message doubles a step, and jitter stays well below that.
+_GAP_STEPS: Final = 1.75
+_NEARBY_STEPS: Final = 41
 
 
 def _attitudes(source: Source) -> list[Floats]:
-    """Rows of t and q in order of time, in stretches between which the attitude was invalid."""
+    """Rows of t and q in order of time, in stretches without a gap or an invalid attitude."""
     topic = source.topics[0]
     if "q" not in source.kind.fields:
         raise InputError(f"'{topic}' holds no attitude; export it as .csv, .jsonl or .parquet")
@@ -29,12 +36,32 @@ def _attitudes(source: Source) -> list[Floats]:
     valid = np.flatnonzero(np.isfinite(table[:, 1]))
     if not len(valid):
         raise InputError(f"{source.recording.path}: '{topic}' has no valid attitude")
+    ends = (np.diff(valid) > 1) | _gaps(table[:, 0])[valid[:-1]]
     table = table[valid]
     q = table[:, 1:]
     q /= np.linalg.norm(q, axis=1, keepdims=True)
     # Readers interpolate the components, so the sign must not flip.
     q[1:] *= np.cumprod(np.where((q[1:] * q[:-1]).sum(axis=1) < 0, -1, 1))[:, None]
-    return np.split(table, np.flatnonzero(np.diff(valid) > 1) + 1)
+    return np.split(table, np.flatnonzero(ends) + 1)
+
+
+def _gaps(t: Floats) -> NDArray[np.bool_]:
+    """Which steps are much longer than those around them. Imported data may change its rate."""
+    steps = np.diff(t)
+    if len(steps) > _NEARBY_STEPS:
+        usual = median_filter(steps, _NEARBY_STEPS, mode="mirror")
+    else:
+        usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0.0
+    gaps: NDArray[np.bool_] = steps > _GAP_STEPS * usual
+    return gaps
+
+
+def _frame(source: Source) -> str:
+    """The CCSDS name of the topic's axes. Trackers are numbered in the scenario's order."""
+    scenario = recorded_scenario(source.recording)
+    trackers = [scenario.topic(n) for n, s in scenario.sensors.items() if s.measures == "attitude"]
+    topic = source.topics[0]
+    return f"STARTRACKER_{trackers.index(topic) + 1}" if topic in trackers else "SC_BODY_1"
 
 
 def _lines(source: Source, table: Floats, dated: bool) -> Iterator[str]:
@@ -47,10 +74,11 @@ def _lines(source: Source, table: Floats, dated: bool) -> Iterator[str]:
 
 def write_aem(source: Source, path: Path, object_name: str, object_id: str) -> int:
     stretches = _attitudes(source)
-    frame = "STARTRACKER_1" if source.kind.name == "tracker" else "SC_BODY_1"
+    frame = _frame(source)
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
             "CCSDS_AEM_VERS = 2.0\n"
+            f"COMMENT {frame} is the topic {source.topics[0]!a}\n"
             f"CREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\n"
             "ORIGINATOR = STARLOOP\n"
         )
@@ -76,7 +104,13 @@ def write_aem(source: Source, path: Path, object_name: str, object_id: str) -> i
 
 
 def write_stk(source: Source, path: Path) -> int:
-    table = np.concatenate(_attitudes(source))
+    stretches = _attitudes(source)
+    table = np.concatenate(stretches)
+    if gaps := len(stretches) - 1:
+        log.warning(
+            f"STK will interpolate across {gaps} gap{'s' * (gaps > 1)}, the first after "
+            f"t = {stretches[0][-1, 0]:g} s; an .aem file keeps gaps"
+        )
     day, _, clock = times.utc_texts_at(source.recording.header.epoch_ns, np.zeros(1))[0].partition(
         "T"
     )
@@ -84,6 +118,7 @@ def write_stk(source: Source, path: Path) -> int:
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
             "stk.v.11.0\n\n"
+            f"# REF_FRAME_B = {_frame(source)}\n\n"
             "BEGIN Attitude\n\n"
             f"NumberOfAttitudePoints {len(table)}\n"
             f"ScenarioEpoch {day_of_month} {times.MONTHS[month - 1]} {year} {clock[:-3]}\n"

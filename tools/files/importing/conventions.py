@@ -166,8 +166,6 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
         report.warnings.append(
             f"its columns name the frame {min(frames).upper()}, but are read as inertial"
         )
-    if stated.body and mount_of(series, scenario).magnitude() > 0:
-        report.warnings.append("it holds the body's attitude, but is read as the tracker's own")
     q = reread(series.columns.pop("values"), *_READINGS[named.index(chosen)])
     series.columns["q"] = q if series.messages else _normalised(q)
 

@@ -5,7 +5,6 @@ from typing import Final
 
 import numpy as np
 
-from starloop.bus.batch import Floats
 from starloop.bus.errors import suggest
 from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import DataFile
@@ -13,12 +12,14 @@ from starloop.tools.files import times
 from starloop.tools.files.reading.clock import choose_scale
 from starloop.tools.files.reading.dates import TextTimes
 from starloop.tools.files.reading.ephemeris import (
-    INERTIAL_FRAMES,
+    Attitudes,
     attitude_series,
     euler_axes,
     from_euler,
     parse_numbers,
+    wanted_role,
 )
+from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
 
@@ -37,6 +38,8 @@ _TYPES: Final = {
     "EULER_ANGLE": 3, "EULER_ANGLE/RATE": 6, "EULER_ANGLE/DERIVATIVE": 6, "EULER_ANGLE/ANGVEL": 6,
     "SPIN": 4, "SPIN/NUTATION": 7, "SPIN/NUTATION_MOM": 7,
 }  # fmt: skip
+_REFERENCES: Final = (Role.INERTIAL, Role.OF_DATE)
+_NO_NAME: Final = ("", "UNKNOWN", "N/A", "TBD")
 
 
 class Segment:
@@ -77,6 +80,12 @@ class Segment:
         self.frames = (value("REF_FRAME_A"), value("REF_FRAME_B"))
         if self._version == 1 and value("ATTITUDE_DIR", "A2B", "B2A") == "B2A":
             self.frames = (self.frames[1], self.frames[0])
+        centre = self._optional("CENTER_NAME") or "EARTH"
+        self._roles = [role_of(frame, centre) for frame in self.frames]
+        self._to_reference = self._roles[0] not in _REFERENCES
+        self.reference, self.body = self.frames[:: -1 if self._to_reference else 1]
+        self.name = self._optional("OBJECT_NAME")
+        self.spacecraft = self._optional("OBJECT_ID") or self.name
         self._axes, self._scalar_first = "", False
         if self.type.startswith("EULER"):
             sequence = value("EULER_ROT_SEQ")
@@ -90,34 +99,39 @@ class Segment:
         self.lines.append(line)
         check_size(len(self.lines), self._report)
 
-    @property
-    def body(self) -> str:
-        return self.frames[self.frames[0] in INERTIAL_FRAMES]
+    def _optional(self, key: str) -> str:
+        text = " ".join(self._keys.get(key, ("", 0))[0].split())
+        return "" if text in _NO_NAME else text
 
     def objection(self) -> str | None:
         """Why it cannot be imported."""
         if self.type.startswith("SPIN"):
             return f"a segment of type {self.type}"
-        if sum(frame in INERTIAL_FRAMES for frame in self.frames) != 1:
-            frames = " to ".join(map(quoted, self.frames))
-            return f"a segment from {frames}, which is not between ICRF or EME2000 and a body"
+        segment = f"a segment from {' to '.join(map(quoted, self.frames))}"
+        references = sum(role in _REFERENCES for role in self._roles)
+        if Role.OTHER_REFERENCE in self._roles:
+            other = self.frames[self._roles.index(Role.OTHER_REFERENCE)]
+            return f"{segment}, as {quoted(other)} is no body and cannot be converted to ICRF"
+        if references != 1:
+            return f"{segment}, which is not between {CONVERTIBLE} and a body"
         if self.scale not in times.SCALES:
             return f"a segment in the time system {quoted(self.scale.upper())}"
         return None
 
-    def states(self) -> Floats:
+    def form(self) -> str:
+        """For the report."""
+        detail = self._axes or ("scalar first" if self._scalar_first else "scalar last")
+        return f"{self.type} ({detail}) from {' to '.join(map(quoted, self.frames))}"
+
+    def attitudes(self, scale: str) -> Attitudes:
         values = np.frombuffer(self._values).reshape(len(self.lines), -1)
-        states = np.full((len(values), 7), np.nan)
-        if self._axes:
-            states[:, :4] = from_euler(self._axes, values[:, :3])
-        else:
-            states[:, :4] = np.roll(values[:, :4], -self._scalar_first, axis=1)
-        rate_frame = self._keys.get("ANGVEL_FRAME", ("", 0))[0]
-        if self.frames[0] not in INERTIAL_FRAMES:
-            states[:, :3] *= -1
-        elif self.type.endswith("ANGVEL") and rate_frame in (self.body, "REF_FRAME_B"):
-            states[:, 4:] = values[:, -3:]
-        return states
+        q = from_euler(self._axes, values[:, :3]) if self._axes else values[:, :4]
+        rate = np.full((len(values), 3), np.nan)
+        in_body = self._optional("ANGVEL_FRAME") in (self.body, "REF_FRAME_B")
+        if self.type.endswith("ANGVEL") and in_body and not self._to_reference:
+            rate = values[:, -3:]
+        ns, lines = self.stamps.instants(scale), np.array(self.lines)
+        return Attitudes(ns, lines, q, rate, self.reference, self._scalar_first, self._to_reference)
 
 
 def parse_version(text: str, report: Report, line: int) -> int:
@@ -127,28 +141,54 @@ def parse_version(text: str, report: Report, line: int) -> int:
 
 
 def join_segments(segments: list[Segment], kind: Kind, spec: DataFile, report: Report) -> Series:
-    kept: list[Segment] = []
+    usable: list[Segment] = []
     for segment in segments:
-        objection = segment.objection()
-        if not objection and kept and segment.body != kept[0].body:
-            objection = f"a segment for {quoted(segment.body)}, not {quoted(kept[0].body)}"
-        if objection:
+        if objection := segment.objection():
             report.skip(objection, segment.lines or [segment.line])
         elif segment.lines:
-            kept.append(segment)
-    if not kept:
+            usable.append(segment)
+    if not usable:
         raise report.refusal("has no quaternion or Euler segment in an inertial frame")
+    kept = _choose(usable, kind, spec, report)
     check_size(sum(len(segment.lines) for segment in kept), report)
     scales = {said: choose_scale(said, spec, report) for said in {s.scale for s in kept}}
-    for form in dict.fromkeys((s.type, *s.frames, scales[s.scale].upper()) for s in kept):
-        report.read.append("{} from {} to {}, in {}".format(*form))
-    series = attitude_series(
-        kind,
-        spec,
-        report,
-        np.concatenate([segment.stamps.instants(scales[segment.scale]) for segment in kept]),
-        np.concatenate([segment.lines for segment in kept]),
-        np.concatenate([segment.states() for segment in kept]),
+    report.read += dict.fromkeys(f"{s.form()}, in {scales[s.scale].upper()}" for s in kept)
+    stretches = [segment.attitudes(scales[segment.scale]) for segment in kept]
+    return attitude_series(kind, spec, report, stretches, kept[0].body)
+
+
+def _choose(segments: list[Segment], kind: Kind, spec: DataFile, report: Report) -> list[Segment]:
+    """The segments of one frame of one spacecraft. `table` names either, or both as ID/FRAME."""
+
+    def names(segment: Segment) -> list[str]:
+        owners = [owner for owner in (segment.spacecraft, segment.name) if owner]
+        return [*owners, segment.body, *(f"{owner}/{segment.body}" for owner in owners)]
+
+    chosen = [s for s in segments if not spec.table or spec.table.upper() in names(s)]
+    if not chosen:
+        known = list(dict.fromkeys(name for segment in segments for name in names(segment)))
+        hint = f"choose from {', '.join(map(quoted, known[:12]))}"
+        raise report.error(f"has no spacecraft or frame {quoted(spec.table or '')}; {hint}")
+    # A segment that gives only the name belongs to the spacecraft that has this name.
+    ids = {s.name: s.spacecraft for s in chosen if s.name and s.spacecraft != s.name}
+    owners = list(
+        dict.fromkeys(ids.get(s.spacecraft, s.spacecraft) for s in chosen if s.spacecraft)
     )
-    series.stated.body = kept[0].body.startswith("SC_BODY")
-    return series
+    if owners[1:]:
+        raise report.error(
+            f"holds {len(owners)} spacecraft; choose one with {report.option('table', *owners[:8])}"
+        )
+    first = next((s for s in chosen if role_of(s.body) is wanted_role(kind)), chosen[0])
+    kept = [segment for segment in chosen if segment.body == first.body]
+    taken = set(kept)
+    for other in (segment for segment in segments if segment not in taken):
+        owner = f" of {quoted(other.spacecraft)}" if other.spacecraft else ""
+        which = f"{other.spacecraft}/{other.body}".removeprefix("/")
+        reason = f"a segment for {quoted(other.body)}{owner}"
+        report.skip(reason, other.lines, f"to read it, {report.option('table', which)}")
+    if len(called := sorted({segment.name for segment in kept} - {""})) > 1:
+        report.warnings.append(
+            f"its segments have one OBJECT_ID, so {' and '.join(map(quoted, called[:8]))} are read "
+            f"as one spacecraft; to read one of them, {report.option('table', called[0])}"
+        )
+    return kept

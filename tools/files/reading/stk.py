@@ -1,5 +1,6 @@
 """STK attitude files (.a)."""
 
+import re
 from array import array
 from collections.abc import Iterator
 from typing import Final
@@ -12,12 +13,13 @@ from starloop.tools.files import times
 from starloop.tools.files.reading.clock import choose_scale
 from starloop.tools.files.reading.dates import TextTimes, parse_instant
 from starloop.tools.files.reading.ephemeris import (
-    INERTIAL_FRAMES,
+    Attitudes,
     attitude_series,
     euler_axes,
     from_euler,
     parse_numbers,
 )
+from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.reading.text import Text
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
@@ -35,18 +37,18 @@ _TIME_FORMATS: Final = {
     "EPSEC": ("utc", 1), "ISO-YMD": ("utc", 1),
     "UTCG": ("utc", 4), "TAIG": ("tai", 4), "GPSG": ("gps", 4), "TDTG": ("tt", 4),
 }  # fmt: skip
+# An attitude file is that of a body, unless an export of ours says otherwise in a comment.
+_FRAME_COMMENT: Final = re.compile(r"^# REF_FRAME_B = (\w+)", re.MULTILINE)
 
 Keywords = dict[str, tuple[str, int]]
 
 
 def read_stk(text: Text, kind: Kind, spec: DataFile, report: Report) -> Series:
+    comment = _FRAME_COMMENT.search(text.head[:8192])
     numbered = enumerate(text.lines(), 1)
     rows = ((n, words) for n, line in numbered if (words := line.partition("#")[0].split()))
     form, keys = _read_keywords(rows, report)
-    frame, line = keys.get("coordinateaxes", ("Inertial", 0))
-    earth = keys.get("centralbody", ("Earth", 0))[0].lower() == "earth"
-    if frame.upper() not in INERTIAL_FRAMES and not (frame.lower() == "inertial" and earth):
-        raise report.error(f"the axes {quoted(frame)} are not ICRF or J2000", line)
+    reference = _reference(keys, report)
     time_format, line = keys.get("timeformat", ("EpSec", 0))
     if time_format.upper() not in _TIME_FORMATS:
         known = ", ".join(_TIME_FORMATS)
@@ -72,12 +74,17 @@ def read_stk(text: Text, kind: Kind, spec: DataFile, report: Report) -> Series:
         report.warnings.append(f"line {line}: it promises {promised} points, and has {len(lines)}")
 
     table = np.frombuffer(values).reshape(len(lines), -1)
-    states = np.full((len(lines), 7), np.nan)
+    q, rate = table[:, :4], np.full((len(lines), 3), np.nan)
     if "Euler" in form:
-        sequence, line = keys.get("sequence", ("", lines[0]))
-        states[:, :4] = from_euler(euler_axes(sequence, report, line), table[:, :3])
-    else:
-        states[:, : table.shape[1]] = np.roll(table, -form.endswith("First"), axis=1)
+        sequence, line = keys.get("sequence", ("313", 0))
+        q = from_euler(euler_axes(sequence, report, line), table[:, :3])
+        if not line:
+            report.assumed.append("the Euler sequence 313, which is STK's default")
+    elif form.endswith("AngVels"):
+        rate = table[:, 4:]
+    dated = not elapsed or "scenarioepoch" in keys
+    if role_of(reference) is Role.OF_DATE and not dated:
+        raise report.error(f"the axes {reference} depend on the date; add a line ScenarioEpoch")
     start = 0
     if elapsed and "scenarioepoch" in keys:
         epoch, line = keys["scenarioepoch"]
@@ -85,12 +92,26 @@ def read_stk(text: Text, kind: Kind, spec: DataFile, report: Report) -> Series:
             raise report.error(f"ScenarioEpoch {quoted(epoch)} is not a date and time", line)
     t = np.frombuffer(seconds) if elapsed else np.zeros(0)
     ns = np.where(abs(t) < 2e9, start + times.nanoseconds(np.clip(t, -2e9, 2e9)), times.NO_TIME)
-    report.read.append(f"an STK attitude file, {form} in {frame}")
-    series = attitude_series(
-        kind, spec, report, ns if elapsed else stamps.instants(scale), np.array(lines), states
-    )
-    series.absolute = not elapsed or "scenarioepoch" in keys
+    report.read.append(f"an STK attitude file, {form} in {reference}")
+    ns = ns if elapsed else stamps.instants(scale)
+    points = Attitudes(ns, np.array(lines), q, rate, reference, form.endswith("First"))
+    series = attitude_series(kind, spec, report, [points], comment[1] if comment else "SC_BODY")
+    series.absolute = dated
     return series
+
+
+def _reference(keys: Keywords, report: Report) -> str:
+    """The axes from which the attitudes lead."""
+    centre = keys.get("centralbody", ("Earth", 0))[0]
+    if "coordinateaxes" not in keys and report.path.suffix.lower() == ".sp":
+        raise report.error("is an STK sensor pointing file, whose attitudes lead from the body")
+    axes, line = keys.get("coordinateaxes", ("Inertial", 0))
+    if axes.lower() == "inertial" and centre.lower() == "earth":
+        return "ICRF"
+    if role_of(axes, centre) not in (Role.INERTIAL, Role.OF_DATE):
+        around = "" if centre.lower() == "earth" else f" of {quoted(centre)}"
+        raise report.error(f"the axes {quoted(axes)}{around} are not {CONVERTIBLE}", line)
+    return axes
 
 
 def _read_keywords(rows: Iterator[tuple[int, list[str]]], report: Report) -> tuple[str, Keywords]:
