@@ -8,6 +8,7 @@ from typing import Final
 import click
 
 from starloop.bus.errors import InputError, RunError
+from starloop.tools.cli.streams import spell_what_cannot_be_encoded
 
 # Each is the `command` of the module of that name, imported only when it is used.
 COMMANDS: Final = {
@@ -36,6 +37,8 @@ COMMANDS: Final = {
     "xtce": "Write the XTCE dictionary and a Yamcs configuration.",
     "bench": "Measure speed beside peers and floors.",
 }
+# These fork, and talk through named pipes and Unix sockets.
+_POSIX_ONLY: Final = ("run", "component")
 
 
 class _LazyGroup(click.Group):
@@ -45,6 +48,11 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        if cmd_name in _POSIX_ONLY and not hasattr(os, "fork"):
+            raise InputError(
+                f"`starloop {cmd_name}` needs a POSIX system; on Windows use WSL, or "
+                "`starloop simulate` and `starloop replay`"
+            )
         module = "import_" if cmd_name == "import" else cmd_name
         command: click.Command = importlib.import_module(f"starloop.tools.cli.{module}").command
         if not any(option.name == "plugin" for option in command.params):
@@ -65,6 +73,7 @@ def starloop() -> None:
 def main() -> None:
     # The matrices here are tiny, and idle BLAS threads would only compete with the loop.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    spell_what_cannot_be_encoded()
     try:
         starloop(prog_name="starloop")
     except (InputError, RunError, OSError) as error:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,9 +19,9 @@ def console(telemetry: str, inbound: str, port: int | None = None) -> Iterator[s
     Without `port` it takes the default one, or a free one if that is busy. The child runs at low
     priority, and ends with the block or when this process dies.
     """
-    order = json.dumps([telemetry, inbound, port, os.getpid()])
+    order = json.dumps([telemetry, inbound, port])
     command = [sys.executable, "-P", "-m", "starloop.tools.console.server", order]
-    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as child:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         try:
             assert child.stdout is not None
             if not (line := child.stdout.readline()):
@@ -30,6 +31,8 @@ def console(telemetry: str, inbound: str, port: int | None = None) -> Iterator[s
                 raise InputError(answer["error"])
             yield answer["url"]
         finally:
+            assert child.stdin is not None
+            child.stdin.close()
             child.terminate()
             try:
                 child.wait(5)
@@ -37,7 +40,20 @@ def console(telemetry: str, inbound: str, port: int | None = None) -> Iterator[s
                 child.kill()
 
 
-def _child(telemetry: str, inbound: str, port: int | None, parent: int) -> None:
+def _watch_parent() -> threading.Thread:
+    """A thread that ends when the parent does, as that closes standard input.
+
+    The parent's id would not tell: on Windows the launcher of a venv stands between the two.
+    """
+    # On Windows, loading a library can hang while a thread reads standard input itself.
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    thread = threading.Thread(target=os.read, args=(pipe, 1), daemon=True)
+    thread.start()
+    return thread
+
+
+def _child(telemetry: str, inbound: str, port: int | None) -> None:
     # Ctrl-C reaches the whole process group, and it is the parent that decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     from starloop.tools.console.guard import Guard
@@ -53,7 +69,7 @@ def _child(telemetry: str, inbound: str, port: int | None, parent: int) -> None:
             Guard(),
             port,
             ready=lambda url: say(url=url),
-            wanted=lambda: os.getppid() == parent,
+            wanted=_watch_parent().is_alive,
         )
     except InputError as error:
         say(error=str(error))
