@@ -27,6 +27,7 @@ class Batch:
     topic: str
     columns: dict[str, NDArray[Any]]
     lengths: dict[str, NDArray[np.int64]] = field(default_factory=dict)
+    originals: Sequence[Message] | None = None
 
     def __len__(self) -> int:
         return len(self.columns["t"])
@@ -43,6 +44,9 @@ class Batch:
 
     def messages(self) -> Iterator[Message]:
         """The rows as messages, with the fields in the table's order."""
+        if self.originals is not None:
+            yield from self.originals
+            return
         names, columns, sparse = [], [], []
         for name, spec in _fields(self.topic).items():
             if (column := self.columns.get(name)) is None:
@@ -63,6 +67,13 @@ class Batch:
                 if _is_absent(message[name]):
                     del message[name]
             yield message
+
+    @classmethod
+    def verbatim(cls, topic: str, messages: Sequence[Message]) -> Self:
+        """A batch that gives these messages back as they are, with any fields of their own."""
+        batch = cls.from_messages(topic, messages)
+        batch.originals = messages
+        return batch
 
     @classmethod
     def from_messages(cls, topic: str, messages: Sequence[Message]) -> Self:

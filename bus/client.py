@@ -3,7 +3,7 @@
 import math
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Final
 
 import zmq
@@ -57,6 +57,17 @@ class Client:
         self.hears |= topic == "clock"
         self.ended |= topic == "event" and unpack(payload)["name"] == "ended"
         return topic, payload
+
+    def until_the_end(self) -> Iterator[tuple[str, bytes]]:
+        while not self.ended:
+            if received := self.receive():
+                yield received
+
+    def subscribe(self, prefixes: Iterable[str], instead_of: str | None = None) -> None:
+        for prefix in prefixes:
+            self._in.subscribe(prefix)
+        if instead_of is not None:
+            self._in.unsubscribe(instead_of)
 
     def publish(self, topic: str, message: Message) -> None:
         sockets.send(self._out, topic, message)

@@ -1,13 +1,16 @@
 """Recordings: one MCAP file with a channel for each topic and the scenario as metadata."""
 
 import contextlib
+import errno
 import heapq
 import json
+import os
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Final, NamedTuple, NoReturn, Self
+from typing import BinaryIO, Final, NamedTuple, NoReturn, Self
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack
@@ -20,6 +23,8 @@ from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
 from starloop.bus.provenance import this_platform
 
 FORMAT_VERSION: Final = 1
+# How often a live recording is flushed.
+FLUSH_S: Final = 0.2
 _METADATA_NAME: Final = "starloop"
 _PLATFORM_PREFIX: Final = "platform."
 
@@ -47,6 +52,24 @@ def check_writable(path: Path, force: bool) -> None:
         raise InputError(f"{path}: already exists; use --force to overwrite it")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
+    if path.is_file():
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            _claim(file, path)
+
+
+def _claim(file: BinaryIO, path: Path) -> None:
+    """Lock a file for as long as it is open, or refuse one that another run is recording to."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # some file systems have no locks
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                file.close()
+                raise InputError(
+                    f"{path}: another run is recording to it; choose another --out"
+                ) from None
 
 
 class Recorder:
@@ -68,7 +91,11 @@ class Recorder:
     ) -> None:
         check_writable(path, force)
         try:
-            self._file = path.open("wb" if force else "xb")
+            # It is emptied only once it is ours.
+            self._file = path.open("ab" if force else "xb")
+            if path.is_file():
+                _claim(self._file, path)
+                self._file.truncate(0)
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from error
         self._path = path
@@ -126,7 +153,10 @@ class Recorder:
             return
         try:
             self._writer.finish()
+            ours = os.fstat(self._file.fileno())
             self._file.close()
+            if not (self._path.exists() and os.path.samestat(ours, self._path.stat())):
+                raise OSError(errno.ENOENT, "was moved, removed or replaced during the run")
         except OSError as error:
             self._fail(error)
 

@@ -1,4 +1,4 @@
-"""What the world, a sensor emulator and the estimator have in common."""
+"""What the models of a run's parts have in common."""
 
 from typing import Protocol
 

@@ -7,16 +7,18 @@ import os
 import subprocess
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, Final, Self
 
 from starloop.bus.client import Client
 from starloop.bus.codec import unpack
-from starloop.bus.errors import InputError, RunError, suggest
+from starloop.bus.errors import InputError, RunError
 from starloop.bus.messages import Message
 from starloop.bus.security import ClientKeys
-from starloop.fsw.runtime.parts import cue_of
+from starloop.fsw.runtime.participant import RunView, plain
+from starloop.fsw.runtime.parts import Stage, cue_of, parts_of
 from starloop.fsw.runtime.processes.folder import socket_folder
 from starloop.fsw.scenario import load_scenario
 
@@ -25,7 +27,7 @@ Participant = Callable[["Run", float], None]
 _START_S: Final = 240.0
 
 
-class Run:
+class Run(RunView):
     """`starloop run` as a child process, paused at t = 0. Use it in a `with` block.
 
     `settings` maps dotted scenario keys to values, and `options` are further command-line words.
@@ -50,7 +52,7 @@ class Run:
         overrides = [f"{key}={_toml(value)}" for key, value in (settings or {}).items()]
         self._scenario, self._timeout_s = load_scenario(str(scenario), overrides), timeout_s
         self._participants, self._called = dict(participants or {}), dict[str, float]()
-        self._payloads: dict[str, list[bytes]] = {}
+        self._parts, self._payloads = parts_of(self._scenario), {}
         self._answers: dict[str, Message] = {}
         self._clock: Message = {}
         self._still = False
@@ -94,15 +96,11 @@ class Run:
         if ticks > 0:
             self.step(ticks)
 
-    def inject(self, sensor: str, kind: str, **keys: Any) -> None:
-        """Start a fault at the next tick. `keys` are those of `[[faults]]`."""
-        self.send("inject", sensor=sensor, kind=kind, **keys)
-
     def send(self, name: str, /, **args: Any) -> Message:
         """Send a command and return the event that accepts it. A refusal raises InputError."""
         if self._client.ended:
             raise RunError(f"{name}: the run has ended, at t = {self.t:g} s")
-        label = self._client.send_command(name, _plain(args))
+        label = self._client.send_command(name, plain(args))
         self._wait(lambda: label in self._answers, f"the answer to {name}")
         if not (answer := self._answers.pop(label))["ok"]:
             raise InputError(f"{name} was refused: {answer['reason']}")
@@ -110,19 +108,7 @@ class Run:
 
     def publish(self, topic: str, /, **fields: Any) -> None:
         """Send a message to the inbound port. Without `t` it is stamped on arrival."""
-        self._client.publish(topic, _plain(fields))
-
-    def messages(self, topic: str) -> list[Message]:
-        """All the messages of a topic so far."""
-        self._catch_up()
-        return [unpack(payload) for payload in self._payloads.get(topic, ())]
-
-    def latest(self, topic: str) -> Message:
-        """The newest message of a topic."""
-        if topic not in self._payloads:
-            raise InputError(f"{topic}: no message yet; {suggest(topic, self._payloads)}")
-        self._catch_up()
-        return unpack(self._payloads[topic][-1])
+        self._client.publish(topic, plain(fields))
 
     def finish(self, stop: bool = False) -> dict[str, Any]:
         """Run to the end, or with `stop` end now. Returns what `starloop run --json` prints."""
@@ -166,13 +152,14 @@ class Run:
             elif time.monotonic() - since > patience_s:
                 raise RunError(f"timed out after {patience_s:g} s, waiting for {what}")
 
-    def _catch_up(self) -> None:
-        """Take what has come while a resumed run went on by itself."""
+    def _heard(self) -> dict[str, deque[bytes]]:
+        """With what has come while a resumed run went on by itself."""
         while not (self._still or self._participants) and (received := self._client.receive(0)):
             self._take(*received)
+        return self._payloads
 
     def _take(self, topic: str, payload: bytes) -> None:
-        self._payloads.setdefault(topic, []).append(payload)
+        self._payloads.setdefault(topic, deque()).append(payload)
         if topic == "clock":
             self._clock = unpack(payload)
             self._still = self._clock["paused"]
@@ -184,7 +171,9 @@ class Run:
 
     def _call(self, topic: str, t: float) -> None:
         for name, participant in self._participants.items():
-            cue = "clock" if self._clock["speed"] else cue_of(self._scenario, name)
+            part = self._parts.get("world" if name == "truth" else name)
+            stage = part.stage if part else Stage.CONTROL
+            cue = "clock" if self._clock["speed"] else cue_of(self._parts, stage)
             if topic == cue and self._client.is_heard:
                 if t > self._called.get(name, -math.inf):
                     self._called[name] = t
@@ -198,17 +187,8 @@ class Run:
         return (InputError if self._process.returncode == 2 else RunError)(cause)
 
 
-def _plain(value: Any) -> Any:
-    """With lists and numbers in place of numpy's."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 def _toml(value: Any) -> str:
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):

@@ -10,7 +10,7 @@ from starloop.bus.messages import Message
 TOTALS: Final = ("overruns", "lost", "late", "malformed", "limited")
 
 
-class Meter:
+class HealthMeter:
     """`counts` holds the totals since the process started; the times are since the last report."""
 
     def __init__(self) -> None:

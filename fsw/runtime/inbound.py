@@ -1,4 +1,4 @@
-"""The checks on everything that arrives on `--inbound`."""
+"""The checks on everything that comes from outside: on `--inbound`, or from a user's function."""
 
 import math
 import time
@@ -7,8 +7,9 @@ from typing import Any, Final
 
 from starloop.bus.codec import MalformedError, pack, unpack_untrusted, validate
 from starloop.bus.messages import Kind, Message, kind_of
-from starloop.fsw.runtime.health import Meter
-from starloop.fsw.runtime.processes.plan import Plan
+from starloop.fsw.runtime.health import HealthMeter
+from starloop.fsw.runtime.parts import Parts
+from starloop.fsw.scenario import Scenario
 
 TIME_WINDOW_S: Final = 10.0
 MAX_ESTIMATES: Final = 16
@@ -35,23 +36,24 @@ class _Bucket:
         return empty_at <= now
 
 
-class Intake:
-    """Lets in only good messages of the topics that the scenario expects, at a bounded rate."""
+class InboundChecks:
+    """Lets in only good messages of the topics that the table expects, at a bounded rate.
 
-    def __init__(self, plan: Plan, meter: Meter) -> None:
-        scenario, self._meter = plan.scenario, meter
-        self._tick_hz = scenario.estimator.rate_hz
-        rates = {scenario.topic(n): s.rate_hz for n, s in scenario.sensors.items() if s.external}
-        rates |= {"truth": scenario.truth_rate_hz} if scenario.world.external else {}
-        self._buckets = {topic: _bucket(rate_hz) for topic, rate_hz in rates.items()}
-        self._buckets |= {"torque": _bucket(self._tick_hz), "command": _Bucket(_COMMAND_LIMIT_HZ)}
-        self._shared_bucket = _bucket(self._tick_hz * max(len(plan.externals), 1))
+    `rates_hz` has those topics and their usual rates. An infinite speed is lockstep.
+    """
+
+    def __init__(self, scenario: Scenario, parts: Parts, speed: float = math.inf) -> None:
+        self.meter, self._tick_hz = HealthMeter(), scenario.estimator.rate_hz
+        rates = {topic: self._tick_hz for part in parts.values() for topic in part.takes}
+        rates |= {t: p.rate_hz if p.external else 0.0 for p in parts.values() for t in p.gives}
+        self.rates_hz = {t: hz for t, hz in rates.items() if hz and (k := kind_of(t)) and k.inbound}
+        self._buckets = {"command": _Bucket(_COMMAND_LIMIT_HZ)}
         self._estimates = 0
         slowest_s = max(sensor.latency_s for sensor in scenario.sensors.values())
         self._window_s = TIME_WINDOW_S + slowest_s + 1 / self._tick_hz
+        self._ack_hz = self._tick_hz * max(sum(part.external for part in parts.values()), 1)
         self._seqs: Counter[str] = Counter()
-        self._lockstep, self._step_t = plan.lockstep, 0.0
-        self._speed = max(plan.speed, 1.0)
+        self._speed, self._step_t = max(speed, 1.0), 0.0
         self._recent: tuple[set[bytes], set[bytes]] = (set(), set())
 
     def admit(self, frames: list[bytes], now_t: float) -> tuple[str, Message] | None:
@@ -59,32 +61,49 @@ class Intake:
         if len(frames) != 2:
             raise MalformedError(f"a message has two frames, topic and payload, not {len(frames)}")
         topic = frames[0][:300].decode(errors="replace")
-        kind = self._kind(topic)
-        message = _cleaned(kind, unpack_untrusted(frames[1]))
-        sender_seq = message.get("seq")
-        message = {"t": now_t, "seq": 0} | message
-        self._check(kind, message, now_t)
-        message |= {"t": float(message["t"]), "seq": 0}
-        if kind.name == "estimate" and topic not in self._buckets:
-            self._buckets[topic] = _bucket(self._tick_hz)
-            self._estimates += 1
-        if self._lockstep and kind.name not in ("ack", "command") and self._repeats(topic, message):
+        message = self.read(topic, frames[1], now_t)
+        is_data, lockstep = topic != "command" and topic[:4] != "ack/", math.isinf(self._speed)
+        if is_data and lockstep and not self.is_new(topic, message):
             return None
         # The limit follows the speed of a run that is faster than real time.
-        now = time.monotonic() + now_t if self._lockstep else time.monotonic() * self._speed
-        if not self._buckets.get(topic, self._shared_bucket).admits(now):
-            self._meter.counts["limited"] += 1
+        now = time.monotonic() + now_t if lockstep else time.monotonic() * self._speed
+        if (key := topic if topic in self.rates_hz else "ack") not in self._buckets:
+            usual_hz = self.rates_hz.get(key, self._ack_hz)
+            self._buckets[key] = _Bucket(max(10 * usual_hz, _LEAST_LIMIT_HZ))
+        if not self._buckets[key].admits(now):
+            self.meter.counts["limited"] += 1
             return None
-        if kind.name not in ("ack", "command"):
-            if sender_seq is not None:
-                self._meter.follow(topic, sender_seq)
-            message["seq"] = self._seqs[topic]
-            self._seqs[topic] += 1
-        return topic, message
+        if is_data and message["seq"] >= 0:
+            self.meter.follow(topic, message["seq"])
+        return topic, self.numbered(topic, message) if is_data else message
+
+    def read(self, topic: str, payload: bytes, now_t: float) -> Message:
+        """The message, with `t` and with the sender's `seq` or else -1; or MalformedError."""
+        kind = self._kind(topic)
+        message = {"t": now_t, "seq": -1} | _cleaned(kind, unpack_untrusted(payload))
+        self._check(kind, message, now_t)
+        if kind.name == "estimate" and topic not in self.rates_hz:
+            self.rates_hz[topic] = self._tick_hz
+            self._estimates += 1
+        return message | {"t": float(message["t"])}
+
+    def numbered(self, topic: str, message: Message) -> Message:
+        self._seqs[topic] += 1
+        return message | {"seq": self._seqs[topic] - 1}
+
+    def is_new(self, topic: str, message: Message) -> bool:
+        """A lockstep participant may answer a repeated `clock` with the same data again."""
+        if message["t"] > self._step_t or len(self._recent[0]) > 10_000:
+            self._step_t, self._recent = max(self._step_t, message["t"]), (set(), self._recent[0])
+        key = topic.encode() + pack(message | {"seq": 0})
+        if key in self._recent[0] or key in self._recent[1]:
+            return False
+        self._recent[0].add(key)
+        return True
 
     def _kind(self, topic: str) -> Kind:
         kind = kind_of(topic)
-        if kind and (topic in self._buckets or kind.name == "ack"):
+        if kind and (topic in self.rates_hz or kind.name == "ack"):
             return kind
         if kind and kind.name == "estimate":
             if self._estimates < MAX_ESTIMATES:
@@ -102,20 +121,6 @@ class Intake:
         for name in ("t", "arrival_t") if kind.name != "command" else ():
             if name in kind.fields and abs(message.get(name, now_t) - now_t) > self._window_s:
                 raise MalformedError(f"'{name}' is {message[name]:g} s at t = {now_t:.3f} s")
-
-    def _repeats(self, topic: str, message: Message) -> bool:
-        """A participant may answer a repeated `clock` with the same data again."""
-        if message["t"] > self._step_t or len(self._recent[0]) > 10_000:
-            self._step_t, self._recent = max(self._step_t, message["t"]), (set(), self._recent[0])
-        key = topic.encode() + pack(message)
-        if key in self._recent[0] or key in self._recent[1]:
-            return True
-        self._recent[0].add(key)
-        return False
-
-
-def _bucket(rate_hz: float) -> _Bucket:
-    return _Bucket(max(10 * rate_hz, _LEAST_LIMIT_HZ))
 
 
 def _cleaned(kind: Kind, message: Message) -> Message:

@@ -1,11 +1,11 @@
-"""One component alone, as an external participant of a run elsewhere."""
+"""One row of the table alone, as a client of a run's public ports, on this host or another."""
 
 import json
 import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Final
 
@@ -13,24 +13,20 @@ from starloop.bus.client import Client
 from starloop.bus.codec import unpack
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
-from starloop.bus.messages import Message
-from starloop.bus.recording import Recorder
+from starloop.bus.messages import Message, kind_of
+from starloop.bus.recording import FLUSH_S, Recorder
+from starloop.bus.security import ClientKeys
 from starloop.fsw.component import Component
-from starloop.fsw.runtime.parts import cue_of
-from starloop.fsw.runtime.processes.lockstep import make_component
-from starloop.fsw.runtime.processes.logger import FLUSH_S
+from starloop.fsw.runtime.parts import Part, Parts, Stage, Start, cue_of, external_part
 from starloop.fsw.scenario import Scenario, parse_scenario
 
+# A participant's process subscribes to this and its name once it hears and is heard.
+READY: Final = "~ready/"
 # Wall time by which, in real time, the world runs ahead of the clock and an estimator behind it.
 _WORLD_LEAD_S, _ESTIMATOR_LAG_S = 0.01, 0.03
-_INPUTS: Final = {"world": ("torque",), "estimator": ("",), "logger": ("",)}
 
 
-def prefixes_for(name: str) -> tuple[str, ...]:
-    return ("scenario", "command", "ack/", *_INPUTS.get(name, ("truth",)))
-
-
-class Feed:
+class Telemetry:
     """The messages of a run until it ends. Making one waits for the run and for its scenario."""
 
     def __init__(self, client: Client, stop: threading.Event, timeout_s: float) -> None:
@@ -59,17 +55,31 @@ class Feed:
                 raise client.silence(client.telemetry, self._timeout_s)
 
 
-def check_part(scenario: Scenario, name: str) -> None:
-    """Refuse a component that the run has itself, or does not know."""
-    if name not in (known := ["world", *scenario.sensors, "estimator", "logger"]):
-        raise InputError(f"{name}: the run has no such component; {suggest(name, known)}")
-    part = scenario.world if name == "world" else scenario.sensors.get(name)
-    if part and not part.external:
-        key = "world" if name == "world" else f"sensors.{name}"
-        raise InputError(f"{name}: the run has its own; start it with --set {key}.external=true")
+def movable_part(parts: Parts, name: str) -> Part:
+    """The row of `starloop component NAME`. An estimator or a logger runs beside the run's own."""
+    if name not in parts:
+        raise InputError(f"{name}: the run has no such component; {suggest(name, parts)}")
+    if parts[name].stage in (Stage.ESTIMATOR, Stage.LOGGER):
+        return parts[name]
+    if not external_part(parts, name, name).make:
+        raise InputError(f"{name}: give its code, with --participant {name}=FILE.py:OBJECT")
+    return parts[name]
 
 
-def record(feed: Feed, out: Path, force: bool) -> int:
+def host_participant(
+    scenario: Scenario, parts: Parts, part: Part, telemetry: str, inbound: str
+) -> None:
+    """Be the process in which a launcher runs a user's function."""
+    client = Client(telemetry, inbound, ClientKeys(), part.takes, queue=0)
+    assert part.make
+    standalone = Standalone(client, scenario, parts, part, component=part.make(Start()))
+    while not client.is_heard:
+        time.sleep(0.005)
+    client.subscribe([READY + part.name])
+    standalone.follow(client.until_the_end())
+
+
+def record(feed: Telemetry, out: Path, force: bool) -> int:
     """Be a logger. Returns the number of messages."""
     count, flush_at = 0, 0.0
     with Recorder(out, feed.scenario.header(), force) as recorder:
@@ -83,64 +93,82 @@ def record(feed: Feed, out: Path, force: bool) -> int:
     return count
 
 
-class Remote:
-    """The world, a sensor or an estimator. An estimator publishes `estimate/ALIAS`."""
+class Standalone:
+    """Steps a part at its cue, and acknowledges. An estimator publishes `estimate/ALIAS`.
 
-    def __init__(self, client: Client, scenario: Scenario, name: str, alias: str) -> None:
-        self._client, self._name = client, name
-        self._ack = "ack/" + {"world": "truth", "estimator": alias}.get(name, name)
-        self._outputs = {"attitude": f"estimate/{alias}", "truth": "truth"}
-        self._cue = cue_of(scenario, name)
-        if name in scenario.sensors:
-            self._outputs = {scenario.topic(name): scenario.topic(name)}
-        if name == "world":
-            world = scenario.world.model_copy(update={"external": False})
-            scenario = scenario.model_copy(update={"world": world})
-        self._scenario = scenario
-        self._component: Component | None = None
-        self._inputs: deque[tuple[str, Message]] = deque()
+    Without a `component` it makes one at its first step, for whatever time that is.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        scenario: Scenario,
+        parts: Parts,
+        part: Part,
+        alias: str = "",
+        component: Component | None = None,
+    ) -> None:
+        self._client, self._scenario, self._part, self._alias = client, scenario, part, alias
+        self._component, self._cue = component, cue_of(parts, part.stage)
+        # These race with a sensor's cue. They are held for a step, so that no result depends on it.
+        sensors = (p for p in parts.values() if p.stage == part.stage == Stage.SENSORS)
+        self._racing = {topic for sensor in sensors for topic in (*sensor.gives, "event")}
+        self._inputs: list[tuple[str, Message]] = []
+        self._held: list[tuple[str, Message]] = []
         self._speed, self._done, self.sent = math.nan, -math.inf, 0
 
-    def follow(self, feed: Feed) -> None:
-        for topic, payload in feed:
+    def follow(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        paced_cue = "attitude" if self._part.stage == Stage.CONTROL else "clock"
+        for topic, payload in messages:
             message = unpack(payload)
             if topic == "clock":
                 self._speed = message["speed"]
-            if topic == "clock" and self._speed > 0:
-                self._step(message["t"] + self._offset_s())
+            elif topic == "ack/starloop":
+                self._inputs, self._held = self._inputs + self._held, []
+            elif topic in self._part.takes and not topic.startswith(
+                ("ack/", "health/", "scenario")
+            ):
+                is_held = topic in self._racing and not self._speed > 0
+                (self._held if is_held else self._inputs).append((topic, message))
+            if self._speed > 0:
+                self._inputs, self._held = self._held + self._inputs, []
+                if topic == paced_cue:
+                    self._step(message["t"], self._offset_s())
             elif topic == self._cue and self._speed == 0:
-                self._step(message["t"])
-            elif not topic.startswith(("clock", "ack/", "event", "scenario")):
-                self._inputs.append((topic, message))
+                self._step(message["t"], 0.0)
+        if self._component:
+            self._component.finish()
 
     def _offset_s(self) -> float:
-        if self._name == "world":
+        if self._part.stage == Stage.WORLD:
             return 1 / self._scenario.estimator.rate_hz + _WORLD_LEAD_S * self._speed
-        return -_ESTIMATOR_LAG_S * self._speed if self._name == "estimator" else 0.0
+        return -_ESTIMATOR_LAG_S * self._speed if self._part.stage == Stage.ESTIMATOR else 0.0
 
-    def _step(self, t: float) -> None:
-        if not (self._component or self._client.is_heard):
-            return
-        is_first = self._component is None
+    def _step(self, t: float, offset_s: float) -> None:
+        part, is_first = self._part, self._component is None
         if self._component is None:
-            self._component = make_component(self._scenario, self._name, max(t, 0.0))
-            log.info(f"{self._name} has joined the run", t=round(t, 3))
-        while self._inputs:
-            topic, message = self._inputs.popleft()
+            if not (self._client.is_heard and part.make):
+                return
+            self._component = part.make(Start(t))
+            log.info(f"{part.name} has joined the run", t=round(t, 3))
+        for topic, message in self._inputs:
             if topic in self._component.inputs:
                 self._component.push_message(topic, message)
-        if t > self._done:
-            self._done = t
-            self._publish(self._component, min(t, self._scenario.duration_s))
+        self._inputs.clear()
+        if t + offset_s > self._done:
+            self._done = t + offset_s
+            self._publish(self._component, min(self._done, self._scenario.duration_s))
         if is_first or self._speed == 0:
-            self._client.publish(self._ack, {"t": t, "seq": 0, "emulated": True})
+            name = self._alias if part.stage == Stage.ESTIMATOR else part.public_name
+            self._client.publish(f"ack/{name}", {"t": t, "seq": 0, "emulated": not part.supplied})
 
     def _publish(self, component: Component, t: float) -> None:
         for batch in component.advance(t):
-            if batch.topic == "event":
+            topic = f"estimate/{self._alias}" if batch.topic == "attitude" else batch.topic
+            if topic == "event":
                 for event in batch.messages():
                     log.info(event["text"], t=round(event["t"], 3))
-            elif topic := self._outputs.get(batch.topic):
+            elif (kind := kind_of(topic)) and kind.inbound:
                 for message in batch.messages():
                     self._client.publish(topic, message)
                 self.sent += len(batch)

@@ -35,8 +35,7 @@ def warm_up(scenario: Scenario, rehearse: Rehearsal = lambda *_: None) -> None:
     moment = _a_moment_of(scenario)
 
     def play(estimate: bool = True) -> None:
-        for batches in simulate(moment, estimate):
-            rehearse(moment, batches)
+        rehearse(moment, [batch for block in simulate(moment, estimate) for batch in block])
 
     try:
         with event.install_listener("numba:compile", _Interrupter()):
@@ -72,4 +71,5 @@ def _a_moment_of(scenario: Scenario) -> Scenario:
     estimator = scenario.estimator.model_copy(update={"rate_hz": 100.0})
     return scenario.model_copy(
         update={"duration_s": 0.05, "sensors": sensors, "world": world, "estimator": estimator}
+        | {"participants": []}
     )

@@ -9,6 +9,7 @@ from starloop.fsw.keys import NonNegative, Number, Positive, Table
 Metric = Literal[
     "attitude_error_rms_arcsec", "attitude_error_max_arcsec", "nees_mean", "within_3_sigma",
     "nis_mean", "valid_fraction", "convergence_time_s", "detection_time_s", "overruns",
+    "process_restarts",
 ]  # fmt: skip
 
 

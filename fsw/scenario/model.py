@@ -91,6 +91,10 @@ class Scenario(Table):
     """Seeds every noise source."""
     participants: list[str] = []
     """External programs beside sensors and truth for whose `ack/NAME` lockstep waits."""
+    silence_s: Positive | None = None
+    """In real time, a participant is silent after this long; by default 1 s, or three periods."""
+    on_silence: Literal["hold", "zero"] = "hold"
+    """Whether the last `torque` of a silent participant is held, or set to zero."""
     estimator: Estimator = Estimator()
     orbit: Orbit | None = None
     world: World = World()

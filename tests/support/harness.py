@@ -14,13 +14,13 @@ STARLOOP = [sys.executable, "-m", "starloop.tools.cli.main"]
 FORMAT_1 = ROOT / "tests/data/format1.mcap"
 
 
-def starloop(*args, status=0, cwd=None, timeout=240):
+def starloop(*args, status=0, cwd=None, timeout=240, traceback=False):
     """Run the command line to its end, and check its exit status."""
     done = subprocess.run(
         [*STARLOOP, *map(str, args)], capture_output=True, text=True, cwd=cwd, timeout=timeout
     )
     assert done.returncode == status, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr, done.stderr
+    assert ("Traceback" in done.stderr) == traceback, done.stderr
     return done
 
 

@@ -63,9 +63,11 @@ class Journal:
     def _check_identity(self, line: bytes, plan: Plan) -> None:
         advice = "choose another --out, or use --force to start afresh"
         try:
-            found = json.loads(line)
-            differing = [key for key, value in plan.identity().items() if found[key] != value]
-        except (ValueError, TypeError, KeyError):
+            found, wanted = json.loads(line), plan.identity()
+            differing = [key for key in wanted | found if found.get(key) != wanted.get(key)]
+            if "version" not in found:
+                raise ValueError
+        except (ValueError, TypeError):
             raise InputError(f"{self._path}: is not a campaign's journal; {advice}") from None
         if differing:
             raise InputError(

@@ -1,5 +1,6 @@
 """Which runs a campaign makes: each case of the sweeps, with each seed and its dispersions."""
 
+import hashlib
 import itertools
 import re
 import shlex
@@ -12,8 +13,10 @@ import numpy as np
 import tomli_w
 
 from starloop.bus.errors import InputError, suggest
+from starloop.fsw.devices import plugins
 from starloop.fsw.maths.noise import stream
-from starloop.fsw.runtime.inline import refuse_external
+from starloop.fsw.runtime.participant import UserCode, with_participants
+from starloop.fsw.runtime.parts import parts_of, refuse_absent
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.scenario.loading import parse_value, read_tables
 
@@ -40,8 +43,11 @@ class Run:
     settings: tuple[str, ...]
     marks: tuple[float, ...]
     version: str
+    plugin_sources: tuple[plugins.Source, ...] = ()
+    participants: tuple[UserCode, ...] = ()
 
     def scenario(self, origin: str = "scenario") -> Scenario:
+        plugins.load_sources(self.plugin_sources)
         return parse_scenario(self.tables, [*self.settings, f"seed={self.seed}"], origin)
 
 
@@ -76,7 +82,9 @@ class Plan:
         settings: Sequence[str] = (),
         sweeps: Sequence[str] = (),
         dispersions: Sequence[str] = (),
+        participants: Sequence[UserCode] = (),
     ) -> None:
+        self._plugins, self._participants = plugins.loaded(), tuple(participants)
         self.source, self._tables, self._settings = source, read_tables(source), tuple(settings)
         self._version = version("starloop")
         self._base = parse_scenario(self._tables, settings, source)
@@ -96,6 +104,8 @@ class Plan:
         self.marks = [self._marks(case) for case in self.cases]
         for case in range(len(self.cases)):
             self._try(case)
+        for code in participants:
+            code.load()
 
     def __len__(self) -> int:
         return len(self.cases) * len(self.seeds)
@@ -107,17 +117,27 @@ class Plan:
     def run(self, case: int, seed: int) -> Run:
         values = self.cases[case] | {each.key: each.draw(seed) for each in self.dispersions}
         settings = (*self._settings, *as_settings(values))
-        return Run(case, seed, values, self._tables, settings, self.marks[case], self._version)
+        code = self._version, self._plugins, self._participants
+        return Run(case, seed, values, self._tables, settings, self.marks[case], *code)
 
     def command(self, case: int, seed: int) -> str:
         """The shell command that makes one run again."""
         settings = [s for s in self.run(case, seed).settings if not s.startswith("seed=")]
         words = [word for setting in settings for word in ("--set", setting)]
+        words += [word for source in self._plugins for word in ("--plugin", source.path)]
+        words += [word for code in self._participants for word in ("--participant", code.option)]
         return shlex.join(["starloop", "simulate", self.source, "--seed", str(seed), *words])
 
     def identity(self) -> dict[str, str]:
         """What decides the result of a run. The number of seeds does not."""
-        return {
+        code = {
+            "--plugin": [source.text for source in self._plugins],
+            "--participant": [(c.name, c.attribute, c.source.text) for c in self._participants],
+        }
+        digests = {
+            key: hashlib.sha256(repr(c).encode()).hexdigest() for key, c in code.items() if c
+        }
+        return digests | {
             "version": self._version,
             "scenario": self._base.to_json(),
             "--sweep": repr(self.cases),
@@ -134,7 +154,9 @@ class Plan:
         problems = []
         for seed in range(self.seeds[0], self.seeds[0] + _TRIAL_DRAWS):
             try:
-                return refuse_external(self.run(case, seed).scenario(self.source))
+                scenario = self.run(case, seed).scenario(self.source)
+                parts = with_participants(scenario, parts_of(scenario), self._participants)
+                return refuse_absent(parts)
             except InputError as error:
                 problems.append(error)
         raise problems[0]

@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from starloop.bus.errors import RunError
-from starloop.bus.log import log
+from starloop.bus.log import log, remember
 from starloop.tools.campaign.cluster import run_on_cluster
 from starloop.tools.campaign.journal import Journal
 from starloop.tools.campaign.plan import Plan
@@ -37,6 +37,8 @@ def run_campaign(
                     journal.add(outcome)
                 if outcome.error is not None:
                     log.warning(outcome.error, case=outcome.case, seed=outcome.seed)
+                for text in outcome.warnings:
+                    remember(text)
                 outcomes.append(outcome)
                 done(len(outcomes) / len(plan))
     except (KeyboardInterrupt, RunError) as error:

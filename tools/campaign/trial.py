@@ -7,6 +7,7 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.errors import InputError, RunError
+from starloop.bus.log import forget_warnings, warnings
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
@@ -29,6 +30,7 @@ class Outcome:
     checks: list[dict[str, Any]] = field(default_factory=list)
     at_marks: list[list[float]] = field(default_factory=list)
     """The error angle and its predicted RMS in arcseconds, and the NEES, at each mark."""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
@@ -48,9 +50,10 @@ def attempt(run: Run) -> Outcome:
 def _score(run: Run) -> Outcome:
     if (here := version("starloop")) != run.version:
         raise RunError(f"the worker has starloop {here}, and the campaign {run.version}")
+    forget_warnings()
     scenario = run.scenario()
     scorer = Scorer(scenario, run.marks)
-    for batches in simulate(scenario):
+    for batches in simulate(scenario, participants=run.participants):
         for batch in batches:
             scorer.push(batch)
     result, marked = scorer.result(), scorer.tally().at_marks
@@ -61,4 +64,5 @@ def _score(run: Run) -> Outcome:
         metrics={name: result[name] for name in METRICS},
         checks=[{key: c[key] for key in ("name", "value", "passed")} for c in result["checks"]],
         at_marks=np.column_stack([angles, marked[:, 6]]).tolist(),
+        warnings=warnings(),
     )

@@ -20,6 +20,7 @@ from starloop.tools.files.output import replacing
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="The first seed.")
 @options.duration
 @options.settings
+@options.participants
 @click.option(
     "--sweep",
     "sweeps",
@@ -51,6 +52,7 @@ def command(
     seed: int | None,
     duration: float | None,
     settings: tuple[str, ...],
+    participants: tuple[str, ...],
     sweeps: tuple[str, ...],
     dispersions: tuple[str, ...],
     workers: int | None,
@@ -72,7 +74,8 @@ def command(
     from starloop.tools.campaign.report import write_report
     from starloop.tools.campaign.runner import run_campaign
 
-    plan = Plan(source, runs, options.overrides(settings, duration, seed), sweeps, dispersions)
+    overrides, codes = options.overrides(settings, duration, seed), options.user_code(participants)
+    plan = Plan(source, runs, overrides, sweeps, dispersions, codes)
     kept = journal.Journal(out, plan, force) if out else None
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     summary = summarise(plan, run_campaign(plan, kept, workers, scheduler))

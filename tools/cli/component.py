@@ -27,6 +27,7 @@ from starloop.tools.cli import options
     help="An estimator publishes estimate/ALIAS.",
 )
 @options.settings
+@options.participants
 @options.out("The logger records to this MCAP file.")
 @options.force
 @options.timeout(60, "End if the run is silent for this long.")
@@ -38,6 +39,7 @@ def command(
     name: str,
     alias: str,
     settings: tuple[str, ...],
+    participants: tuple[str, ...],
     out: Path | None,
     force: bool,
     timeout: float,
@@ -47,7 +49,7 @@ def command(
     server_key: Path | None,
     as_json: bool,
 ) -> None:
-    """Run `world`, a sensor, `estimator` or `logger` alone, against a run elsewhere.
+    """Run `world`, a sensor, `estimator`, `logger` or a participant alone, against a run elsewhere.
 
     It takes the scenario from the run, in which the world or the sensor must be external.
     """
@@ -58,23 +60,29 @@ def command(
     if out:
         check_writable(out, force)
 
-    from starloop.fsw.runtime import standalone as remote
+    from starloop.fsw.runtime.participant import with_participants
+    from starloop.fsw.runtime.parts import parts_of
+    from starloop.fsw.runtime.standalone import Standalone, Telemetry, movable_part, record
     from starloop.fsw.runtime.warmup import warm_up
 
-    client = Client(telemetry, inbound, ClientKeys(key, server_key), remote.prefixes_for(name))
+    codes = options.user_code(participants)
+    client = Client(telemetry, inbound, ClientKeys(key, server_key), [""])
     with contextlib.closing(client):
         log.info(f"waiting for the run at {client.telemetry}")
-        feed = remote.Feed(client, options.stop_on_signals(), timeout)
-        remote.check_part(feed.scenario, name)
+        feed = Telemetry(client, options.stop_on_signals(), timeout)
+        scenario = parse_scenario(json.loads(feed.scenario.to_json()), settings)
+        parts = with_participants(scenario, parts_of(scenario, logger=True), codes)
+        part = movable_part(parts, "world" if name == "truth" else name)
+        client.subscribe([*part.takes, "ack/"], instead_of="")
         log.info("found the run")
         if out:
-            count = remote.record(feed, out, force)
+            count = record(feed, out, force)
         else:
-            scenario = parse_scenario(json.loads(feed.scenario.to_json()), settings)
-            warm_up(scenario)
-            part = remote.Remote(client, scenario, name, alias)
-            part.follow(feed)
-            count = part.sent
+            if not part.supplied:
+                warm_up(scenario)
+            standalone = Standalone(client, scenario, parts, part, alias)
+            standalone.follow(feed)
+            count = standalone.sent
     if as_json:
         options.print_json({"component": name, "messages": count})
     else:

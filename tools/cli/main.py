@@ -68,6 +68,7 @@ class _LazyGroup(click.Group):
 @click.version_option(package_name="starloop")
 def starloop() -> None:
     """A streaming flight-software emulator for spacecraft attitude determination."""
+    importlib.import_module("starloop.bus.log").forget_warnings()
 
 
 def main() -> None:

@@ -7,12 +7,16 @@ import threading
 from collections.abc import Callable, Iterable
 from datetime import date
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from starloop.bus.log import warnings
 from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
 from starloop.fsw.devices import plugins
+
+if TYPE_CHECKING:
+    from starloop.fsw.runtime.participant import UserCode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,6 +47,13 @@ plugin = click.option(
     expose_value=False,
     callback=lambda _context, _option, paths: plugins.load_files(paths),
     help="Add the sensor types and error models of this Python file.",
+)
+participants = click.option(
+    "--participant",
+    "participants",
+    multiple=True,
+    metavar="NAME=FILE.py:OBJECT",
+    help="A function (run, t), or a class of such, that is the external part NAME.",
 )
 junit = click.option("--junit", type=FILE, help="Write the checks as JUnit XML.")
 force = click.option("--force", is_flag=True, help="Overwrite existing files.")
@@ -96,8 +107,16 @@ def overrides(settings: Iterable[str], duration: float | None, seed: int | None)
     return [*settings, *(f"{key}={value}" for key, value in named.items() if value is not None)]
 
 
+def user_code(participants: Iterable[str]) -> "tuple[UserCode, ...]":
+    from starloop.fsw.runtime.participant import UserCode
+
+    return tuple(map(UserCode.parse, participants))
+
+
 def print_json(result: dict[str, Any]) -> None:
-    click.echo(json_text(result))
+    """With the command's own `warnings`, and then those that were logged."""
+    texts = dict.fromkeys([*result.get("warnings", ()), *warnings()])
+    click.echo(json_text(result | {"warnings": list(texts)}))
 
 
 def json_text(result: dict[str, Any]) -> str:

@@ -132,8 +132,9 @@ def _estimation(
 ) -> "Estimation":
     from starloop.tools.replay.estimation import Estimation
 
-    # A replay measures neither tick times nor an external estimator.
-    checks = [c for c in scenario.checks if check and c.metric != "overruns" and not c.estimate]
+    # A replay measures neither the processes nor an external estimator.
+    live = "overruns", "process_restarts"
+    checks = [c for c in scenario.checks if check and c.metric not in live and not c.estimate]
     if check and not checks:
         raise InputError("--check: the scenario has no check that a replay can apply")
     if "attitude" in recording.topics and (note := describe_mismatch(recording.platform)):

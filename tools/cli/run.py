@@ -20,6 +20,7 @@ from starloop.tools.cli.verdict import check_outputs, conclude
 @options.duration
 @options.seed
 @options.settings
+@options.participants
 @options.out("Record the run to this MCAP file.")
 @options.junit
 @options.force
@@ -59,6 +60,7 @@ def command(
     duration: float | None,
     seed: int | None,
     settings: tuple[str, ...],
+    participants: tuple[str, ...],
     out: Path | None,
     junit: Path | None,
     force: bool,
@@ -95,12 +97,15 @@ def command(
 
     serve = partial(console, port=port) if display else None
     conduct = Conduct(paused, timeout, parent)
-    setup = Setup(speed, out, telemetry, inbound, serve, access, tuning, conduct)
+    codes = options.user_code(participants)
+    setup = Setup(speed, out, codes, telemetry, inbound, serve, access, tuning, conduct)
     conclude(launch(scenario, setup, LiveScore(scenario)), source, junit, as_json)
 
 
 def _pinning(texts: tuple[str, ...], scenario: Scenario) -> dict[str, frozenset[int]]:
-    names = ["launcher", "world", *scenario.sensors, "estimator", "logger"]
+    from starloop.fsw.runtime.parts import parts_of
+
+    names = ["launcher", *parts_of(scenario, logger=True)]
     pinned: dict[str, frozenset[int]] = {}
     for text in sorted(texts, key=lambda text: "=" in text):
         name, _, numbers = text.rpartition("=")

@@ -17,6 +17,7 @@ from starloop.tools.progress import progress
 @options.duration
 @options.seed
 @options.settings
+@options.participants
 @options.out("Record the run to this MCAP file.")
 @options.junit
 @options.force
@@ -26,6 +27,7 @@ def command(
     duration: float | None,
     seed: int | None,
     settings: tuple[str, ...],
+    participants: tuple[str, ...],
     out: Path | None,
     junit: Path | None,
     force: bool,
@@ -41,7 +43,8 @@ def command(
     from starloop.fsw.runtime.inline import simulate
     from starloop.tools.analysis.scoring.scorer import Scorer
 
-    blocks, scorer = simulate(scenario), Scorer(scenario)
+    blocks = simulate(scenario, participants=options.user_code(participants))
+    scorer = Scorer(scenario)
     recording = Recorder(out, scenario.header(), force) if out else contextlib.nullcontext()
     with recording as recorder, progress("simulating") as done:
         for batches in blocks:
@@ -51,4 +54,4 @@ def command(
                 recorder.write_batches(batches)
                 recorder.flush()
             done(scorer.end_s / scenario.duration_s)
-    conclude(scorer.result(), source, junit, as_json)
+    conclude(scorer.result() | {"files": [out] if out else []}, source, junit, as_json)

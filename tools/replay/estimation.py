@@ -13,17 +13,20 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import kind_of, measured_by
 from starloop.bus.recording import Entry, Recording
-from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.runtime.inline import Chain, Outputs
+from starloop.fsw.runtime.parts import Part, Stage, estimator_part, table
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.files.recordings.origin import recorded_scenario
-from starloop.tools.replay.feeds import Feed, Step, obstacle
-from starloop.tools.replay.score import Score
+from starloop.tools.replay.feeds import Feed, obstacle
+from starloop.tools.replay.recorded import RecordedData
 from starloop.tools.replay.sources import window
 
 # The other events are the old estimator's.
 _KEPT_EVENTS: Final = (
-    "command", "fault_started", "fault_ended", "process_died", "process_restarted", "disk_full"
+    "command", "fault_started", "fault_ended", "process_died", "process_restarted", "disk_full",
+    "participant_silent", "participant_back",
 )  # fmt: skip
 _FLAWS: Final = {
     "missing_ticks": "ticks of the run are not in the recording",
@@ -75,37 +78,46 @@ class Estimation:
         return {
             "release": "consumed" if self._exact else "latency",
             **{name: self._feed.flaws[name] for name in _FLAWS},
-            **self._score.result(),
+            **self._scorer.result(),
+            "duration_s": self._end_s,
         }
 
     def _begin(self, end: float) -> None:
         self._feed = Feed(self._recording, self._inputs, end)
-        self._score = Score(self._recording, self._scenario)
+        self._scorer, self._end_s = Scorer(self._scenario), 0.0
 
     def _outputs(self, floor: float, end: float) -> Iterator[tuple[float, Entry]]:
         self._begin(end)
         now = floor
-        for step, batches in self._run():
-            self._score.add(step, batches)
-            if (t := step.t) >= floor:
+        for batches in self._run():
+            if (t := self._end_s) >= floor:
                 each = ([(min(m["t"], t), b.topic, m) for m in b.messages()] for b in batches)
                 for when, topic, message in heapq.merge(*each, key=itemgetter(0)):
                     if when >= floor:
                         now = max(now, when)
                         yield now, Entry(topic, message["t"], pack(message))
 
-    def _run(self) -> Iterator[tuple[Step, list[Batch]]]:
-        feed, estimator = self._feed, None
+    def _run(self) -> Iterator[list[Batch]]:
+        """The estimator's output, a step at a time."""
+        feed, data, chain = self._feed, RecordedData(self._recording), None
+        recorded = Part("recording", Stage.SENSORS, (), ("truth", *self._inputs), lambda _: data)
+        parts = table(recorded, estimator_part(self._scenario))
         steps = feed.as_consumed(self._recorded) if self._exact else feed.by_latency(self._scenario)
         for step in steps:
-            if estimator is None or step.first_tick is not None:
-                estimator = Estimator(self._scenario, step.first_tick or 0)
-            for topic, message, due in step.inputs:
-                if topic in estimator.inputs:
-                    estimator.push_message(topic, message, due)
-            yield step, estimator.advance(step.t)
-        if estimator:
-            yield Step(step.t), estimator.finish()
+            start_s = (step.first_tick or 0) / self._scenario.estimator.rate_hz
+            if chain is None:
+                chain = Chain(parts, start_s)
+            elif step.first_tick is not None:
+                chain.restart("estimator", start_s)
+            data.step, self._end_s = step, step.t
+            yield self._scored(chain.advance(step.t))
+        if chain:
+            yield self._scored(chain.advance(math.inf))
+
+    def _scored(self, outputs: Outputs) -> list[Batch]:
+        for batch in [*outputs["recording"], *outputs["estimator"]]:
+            self._scorer.push(batch)
+        return outputs["estimator"]
 
 
 def _check_data(recording: Recording, scenario: Scenario) -> None:

@@ -22,11 +22,11 @@ _Key = tuple[str, int, float]  # topic, seq, t
 
 @dataclass
 class Step:
-    """Push `inputs` (topic, message, due) and advance to `t`; first start anew at `first_tick`."""
+    """The `inputs`, by topic, of the ticks up to `t`. The estimator starts anew at `first_tick`."""
 
     t: float
     first_tick: int | None = None
-    inputs: list[tuple[str, Message, float | None]] = field(default_factory=list)
+    inputs: dict[str, list[Message]] = field(default_factory=dict)
 
 
 def obstacle(recording: Recording, recorded: Scenario, scenario: Scenario) -> str | None:
@@ -66,7 +66,8 @@ class Feed:
                 step = None
             step = step or Step(tick["t"], tick["seq"] if fresh else None)
             step.t, expected = tick["t"], tick["seq"] + 1
-            step.inputs += [(topic, message, tick["t"]) for topic, message in inputs]
+            for topic, message in inputs:
+                step.inputs.setdefault(topic, []).append(message | {"arrival_t": tick["t"]})
         if step:
             yield step
 
@@ -86,7 +87,7 @@ class Feed:
             if topic == "attitude":
                 last_t = max(last_t, t)
             elif message := self._read(topic, payload):
-                step.inputs.append((topic, message, None))
+                step.inputs.setdefault(topic, []).append(message)
                 if not is_run:
                     due = message.get("arrival_t", t + latencies.get(topic, 0.0))
                     last_t = max(last_t, math.ceil((due - TIME_TOLERANCE_S) * rate_hz) / rate_hz)

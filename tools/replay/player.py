@@ -12,7 +12,7 @@ from starloop.bus.codec import pack
 from starloop.bus.errors import suggest
 from starloop.bus.log import log
 from starloop.bus.messages import Message
-from starloop.bus.recording import Entry, Recorder
+from starloop.bus.recording import FLUSH_S, Entry, Recorder
 from starloop.fsw.scenario import Scenario
 from starloop.tools.replay.ports import Outlet
 
@@ -22,7 +22,7 @@ Source = Callable[[float | None], Iterator[tuple[float, Entry]]]
 _ARGUMENTS: Final = {
     "pause": (), "resume": (), "step": ("count",), "seek": ("t",), "speed": ("speed",), "stop": (),
 }  # fmt: skip
-_CLOCK_S, _FLUSH_S, _SCENARIO_S = 0.1, 0.2, 2.0
+_CLOCK_S, _SCENARIO_S = 0.1, 2.0
 # ZeroMQ clients that were started first try again every 0.1 to 0.2 s.
 _SETTLE_S: Final = 0.25
 _BURST: Final = 500
@@ -138,7 +138,7 @@ class Player:
             self._announce_time()
             if not self._paused:
                 show(self.t)
-        if self._recorder and self._is_time(_FLUSH_S):
+        if self._recorder and self._is_time(FLUSH_S):
             self._recorder.flush()
 
     def _is_time(self, period_s: float) -> bool:

@@ -6,8 +6,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.runtime.inline import run_inline
+from starloop.fsw.runtime.parts import estimator_part, parts_of, refuse_absent, table
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.checks import Check
 from starloop.tools.analysis.scoring.scorer import Scorer
@@ -30,23 +30,20 @@ def run_variants(scenario: Scenario, names: list[str]) -> dict[str, dict[str, An
     start_s = scored_from_s(scenario)
     checks = [Check(metric=metric, start_s=start_s, min=0.0) for metric in _METRICS]
     scenario = scenario.model_copy(update={"checks": checks})
-    runs = {}
+    parts = [part for part in parts_of(scenario).values() if part.name != "estimator"]
+    refuse_absent(table(*parts), takes_code=False)
     for name in names:
         options = scenario.estimator.model_copy(update={"identify_noise": False, **VARIANTS[name]})
-        runs[name] = Estimator(scenario.model_copy(update={"estimator": options})), Scorer(scenario)
-    arw = dict.fromkeys(names, math.nan)
-    for batches in simulate(scenario, estimate=False):
-        truth = [batch for batch in batches if batch.topic == "truth"]
-        for name, (estimator, scorer) in runs.items():
-            for batch in batches:
-                if batch.topic in estimator.inputs:
-                    estimator.push(batch)
-            for batch in [*truth, *(estimator.advance(truth[-1]["t"][-1]) if truth else ())]:
+        parts.append(estimator_part(scenario.model_copy(update={"estimator": options}), f"/{name}"))
+    scorers, arw = {name: Scorer(scenario) for name in names}, dict.fromkeys(names, math.nan)
+    for outputs in run_inline(scenario, table(*parts)):
+        for name, scorer in scorers.items():
+            for batch in [*outputs["world"], *outputs[f"/{name}"]]:  # no sensor's name has a slash
                 scorer.push(batch)
                 if batch.topic == "noise":
                     arw[name] = batch["arw"][-1]
     rows = {}
-    for name, (_, scorer) in runs.items():
+    for name, scorer in scorers.items():
         result = scorer.result()
         values = {
             c["metric"]: math.nan if c["value"] is None else c["value"] for c in result["checks"]

@@ -13,19 +13,21 @@ from starloop.bus.codec import MalformedError, unpack
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
 from starloop.bus.sockets import readable
-from starloop.fsw.runtime.health import Meter
-from starloop.fsw.runtime.inbound import Intake, RefusedCommandError
+from starloop.fsw.runtime.inbound import InboundChecks, RefusedCommandError
 from starloop.fsw.runtime.launcher.commander import Commander
 from starloop.fsw.runtime.launcher.ports import Ports
-from starloop.fsw.runtime.launcher.relay import Gateway, Watch
+from starloop.fsw.runtime.launcher.relay import Relay, Watch
+from starloop.fsw.runtime.launcher.silence import SilenceAlarm
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
 from starloop.fsw.runtime.launcher.timekeeper import Blocks, RealTime, Timekeeper
-from starloop.fsw.runtime.launcher.turns import Steps, name_acks
+from starloop.fsw.runtime.launcher.turns import Turns, name_acks
 from starloop.fsw.runtime.processes.mesh import DONE, TO
 from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 from starloop.fsw.runtime.processes.worker import HEALTH_S, HEARTBEAT_S
+from starloop.fsw.runtime.standalone import READY
 
 _SUPERVISE_S, _SCENARIO_S, _COMPLAINT_S, _FINISH_S = 0.05, 2.0, 1.0, 10.0
+_DISMISS_S: Final = 2.0
 # ZeroMQ clients that were started first try again every 0.1 to 0.2 s.
 _SETTLE_S: Final = 0.25
 # Messages taken from the mesh and from outside in one turn. A flood cannot hold up the loop.
@@ -46,26 +48,26 @@ class Launcher:
 
     def __init__(self, plan: Plan, ports: Ports, watch: Watch, conduct: Conduct) -> None:
         self._plan, self._ports, self._watch, self._conduct = plan, ports, watch, conduct
-        self._gateway = gateway = Gateway(plan, ports, watch)
-        self._supervisor = supervisor = Supervisor(plan, gateway.report)
+        self._relay = relay = Relay(plan, ports, watch)
+        self._supervisor = supervisor = Supervisor(plan, relay.report)
         self._keeper: Timekeeper
         if not plan.lockstep:
-            self._keeper = RealTime(plan, gateway, supervisor)
+            self._keeper = RealTime(plan, relay, supervisor)
         elif plan.externals or plan.feedback:
-            self._keeper = Steps(plan, gateway, supervisor, conduct.timeout_s)
+            self._keeper = Turns(plan, relay, supervisor, conduct.timeout_s)
         else:
-            self._keeper = Blocks(plan, gateway, supervisor)
-        gateway.now = self._keeper.now
-        self._commander = Commander(plan.scenario, gateway, self._keeper)
-        self._meter = Meter()
-        self._intake = Intake(plan, self._meter)
-        self._sockets = [gateway.link.inbox, gateway.link.out, *ports.sockets]
-        self._descriptors = [gateway.link.descriptors[0], *(s.fileno() for s in self._sockets)]
+            self._keeper = Blocks(plan, relay, supervisor)
+        relay.now = self._keeper.now
+        self._commander = Commander(plan.scenario, relay, self._keeper)
+        self._checks = InboundChecks(plan.scenario, plan.parts, plan.speed)
+        self._meter, self._alarm = self._checks.meter, SilenceAlarm(plan, relay, self._checks)
+        self._sockets = [relay.mesh.inbox, relay.mesh.out, *ports.sockets]
+        self._descriptors = [socket.fileno() for socket in self._sockets]
         self._due: dict[str, float] = {}
         self._chores_at = 0.0
         self._finishing = False
         self._stops = 0
-        self.started_at = math.nan
+        self.started_at, self.recording_faults = math.nan, relay.recording_faults
 
     def ask_to_stop(self) -> None:
         """For a signal handler. The first call ends the run in good order, the second at once."""
@@ -73,7 +75,12 @@ class Launcher:
 
     def run(self) -> None:
         try:
-            self._supervisor.start()
+            # Before the logger, so that a mistake in a user's file leaves `--out` as it was.
+            self._supervisor.start_participants()
+            ready = {(READY + name).encode() for name in self._supervisor.participants}
+            self._await(lambda: ready <= self._ports.prefixes or self._stops > 0)
+            if not self._stops:
+                self._supervisor.start()
             self._plan.tuning.apply(LAUNCHER, urgent=True)
             self._await(lambda: self._supervisor.ready or self._stops > 0)
             self._await_subscribers()
@@ -84,10 +91,11 @@ class Launcher:
             self._loop()
             self._finish()
         finally:
-            self._gateway.hand_over(math.inf, now=True)
+            self._relay.hand_over(math.inf, now=True)
             self._supervisor.close()
-            self._gateway.bid_farewell()
-            self._gateway.link.close()
+            self._relay.bid_farewell()
+            self._supervisor.dismiss_participants(0.0 if self._stops > 1 else _DISMISS_S)
+            self._relay.mesh.close()
             self._watch.clear()
 
     def _loop(self) -> None:
@@ -96,7 +104,7 @@ class Launcher:
             if self._stops:
                 if keeper.end > keeper.committed():
                     keeper.stop()
-                if self._stops > 1 or len(self._supervisor.children) < len(self._plan.roles):
+                if self._stops > 1 or len(self._supervisor.children) < len(self._plan.processes):
                     return
             self._serve(keeper.work())
 
@@ -104,8 +112,9 @@ class Launcher:
         """Give the clients that are already running the time to connect, so they miss nothing."""
         ports, plan, patience_s = self._ports, self._plan, self._conduct.timeout_s
         since = ports.opened_at
-        if plan.lockstep and plan.externals:
-            who = name_acks(plan.externals)
+        if plan.lockstep and (
+            who := name_acks(p for p in plan.externals.values() if not p.supplied)
+        ):
             log.info(f"waiting for {who}")
             self._await(lambda: ports.subscribed_at < math.inf or self._stops > 0, patience_s)
             if (since := ports.subscribed_at) == math.inf and not self._stops:
@@ -116,16 +125,21 @@ class Launcher:
         """Collect the last messages of the components, and only then close the recording."""
         self._finishing = True
         self._keeper.finish()
-        self._await_end(set(self._plan.roles) - {"logger"})
-        self._gateway.say(f"health/{LAUNCHER}", **self._meter.report())
-        self._gateway.hand_over(math.inf, now=True)
+        self._await_end(set(self._plan.processes) - {"logger"})
+        self._relay.say(f"health/{LAUNCHER}", **self._meter.report())
+        self._relay.hand_over(math.inf, now=True)
         self._await_end({"logger"})
+        logger = self._supervisor.children.get("logger")
+        if logger and logger.done < math.inf and self._stops < 2:
+            self._relay.report("process_died", "error", "logger", "logger did not close its file")
 
     def _await_end(self, names: set[str]) -> None:
         children = self._supervisor.children
 
         def is_over() -> bool:
-            if self._stops > 1 or (len(children) < len(self._plan.roles) and "logger" not in names):
+            if self._stops > 1 or (
+                len(children) < len(self._plan.processes) and "logger" not in names
+            ):
                 return True  # those that come after a missing one would wait for it
             return all(children[name].done == math.inf for name in names & children.keys())
 
@@ -138,7 +152,7 @@ class Launcher:
 
     def _serve(self, wake: float) -> None:
         """Wait for a message or for `wake`, and deal with what has come."""
-        link, ports = self._gateway.link, self._ports
+        mesh, ports = self._relay.mesh, self._ports
         taking = self._supervisor.started and not self._finishing
         # The inbound port is asked even while it must wait: only then does it greet its clients.
         ready = [s for s in self._sockets if readable(s) and (taking or s is not ports.inbox)]
@@ -151,32 +165,32 @@ class Launcher:
                 break
             self._take(frames)
         for _ in range(_MESH_TURN):
-            if not (received := link.receive()):
+            if not (received := mesh.receive()):
                 break
             topic, body = received
             if topic.startswith(DONE):
                 self._supervisor.hear(topic[len(DONE) :], unpack(body))
             else:
-                self._gateway.forward(topic, body)
-        if any(socket is not link.inbox and socket is not ports.inbox for socket in ready):
+                self._relay.forward(topic, body)
+        if any(socket is not mesh.inbox and socket is not ports.inbox for socket in ready):
             self._greet()
         logger = self._supervisor.children.get("logger")
         if logger and logger.ready and not self._finishing:
-            self._gateway.hand_over(self._keeper.now())
+            self._relay.hand_over(self._keeper.now())
         if began >= self._chores_at:
             self._chores()
         self._meter.tick(time.monotonic() - began)
 
     def _take(self, frames: list[bytes]) -> None:
         try:
-            admitted = self._intake.admit(frames, self._keeper.now())
+            admitted = self._checks.admit(frames, self._keeper.now())
         except MalformedError as error:
             self._meter.counts["malformed"] += 1
             if isinstance(error, RefusedCommandError):
                 self._commander.refuse(error.label, str(error))
             elif self._is_due("malformed", _COMPLAINT_S):
                 text = f"dropped a message on {frames[0][:80].decode(errors='replace')!r}: {error}"
-                self._gateway.report("malformed", "warning", LAUNCHER, text)
+                self._relay.report("malformed", "warning", LAUNCHER, text)
             return
         if not admitted:
             return
@@ -184,7 +198,8 @@ class Launcher:
         if topic == "command":
             self._commander.obey(message)
         elif not topic.startswith("ack/"):
-            self._gateway.publish(topic, message)
+            self._relay.publish(topic, message)
+            self._alarm.hear(topic, self._keeper.now())
             self._keeper.hear(topic, message["t"])
         else:
             if message.get("emulated"):
@@ -193,15 +208,15 @@ class Launcher:
 
     def _greet(self) -> None:
         """Answer the children and the clients that have just connected."""
-        link = self._gateway.link
-        for name in link.newcomers():
+        mesh = self._relay.mesh
+        for name in mesh.newcomers():
             if child := self._supervisor.children.get(name):
-                link.tell(
+                kept, newest = self._plan.parts[name].remembers, self._relay.newest
+                mesh.tell(
                     TO + name,
                     start_s=self._keeper.restart_t() if child.deaths else 0.0,
                     commands=self._commander.history,
-                    truth=self._watch.newest("truth"),
-                    torque=self._watch.newest("torque"),
+                    last={topic: unpack(newest[topic]) for topic in kept if topic in newest},
                     restarts=len(child.deaths),
                     clock=dataclasses.asdict(self._keeper.clock),
                 )
@@ -211,19 +226,21 @@ class Launcher:
             self._due["scenario"] = self._chores_at = 0.0
         if (address := self._ports.refusal()) is not None and self._is_due("key", _COMPLAINT_S):
             text = f"refused a client at {address}: its key is not on the allow-list"
-            self._gateway.report("client_refused", "warning", LAUNCHER, text)
+            self._relay.report("client_refused", "warning", LAUNCHER, text)
 
     def _chores(self) -> None:
         self._chores_at = time.monotonic() + _SUPERVISE_S
         if self._conduct.parent and os.getppid() != self._conduct.parent:
             self._stops = max(self._stops, 1)
         self._supervisor.check(restart=not (self._stops or self._finishing))
+        if not self._finishing:
+            self._alarm.check(self._keeper.now())
         if self._is_due("scenario", _SCENARIO_S):
-            self._gateway.say("scenario", json=self._plan.scenario.to_json())
+            self._relay.say("scenario", json=self._plan.scenario.to_json())
         if self._supervisor.started and self._is_due("watch", HEARTBEAT_S):
             self._watch.update(self._keeper.now())
         if self._is_due("health", HEALTH_S) and not self._finishing:
-            self._gateway.say(f"health/{LAUNCHER}", **self._meter.report())
+            self._relay.say(f"health/{LAUNCHER}", **self._meter.report())
 
     def _is_due(self, chore: str, period_s: float) -> bool:
         if (now := time.monotonic()) < self._due.get(chore, 0.0):

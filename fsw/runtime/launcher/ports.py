@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Final
 
 import zmq
@@ -20,10 +19,10 @@ _FAREWELL_MS: Final = 2000
 
 
 class Ports:
-    """`telemetry` and `inbound` are the addresses; `local` is a pair for this user's programs."""
+    """`telemetry` and `inbound` are the addresses. The `local` pair asks for no keys."""
 
     def __init__(
-        self, telemetry: str | None, inbound: str | None, access: Access, folder: Path
+        self, telemetry: str | None, inbound: str | None, access: Access, local: tuple[str, str]
     ) -> None:
         access.check(inbound)
         self._door = Doorkeeper(access.key, access.allow) if access.key else None
@@ -32,10 +31,8 @@ class Ports:
         self._out.xpub_verbose = 1
         self._out.maxmsgsize, self.inbox.maxmsgsize = 1024, _MAX_FRAME_BYTES
         self.inbox.subscribe("")
-        self.local = (
-            sockets.bind(self._out, f"ipc://{folder}/out"),
-            sockets.bind(self.inbox, f"ipc://{folder}/in"),
-        )
+        for socket, endpoint in zip((self._out, self.inbox), local, strict=True):
+            sockets.bind(socket, endpoint)
         if self._door:
             self._door.protect(self._out)
             self._door.protect(self.inbox)
@@ -45,11 +42,11 @@ class Ports:
             log.warning(f"any host that reaches {self.telemetry} can read the telemetry")
         self.sockets = [self._out, self.inbox, *([self._door.socket] if self._door else [])]
         self.opened_at, self.subscribed_at = time.monotonic(), math.inf
-        self._prefixes: set[bytes] = set()
+        self.prefixes: set[bytes] = set()
 
     def wants(self, topic: str) -> bool:
-        """Whether anyone has subscribed, and so whether a batch is worth packing."""
-        return topic.encode().startswith(tuple(self._prefixes))
+        """Whether anyone has subscribed, and so whether a block of messages is worth sending."""
+        return topic.encode().startswith(tuple(self.prefixes))
 
     def publish(self, topic: str, payload: bytes) -> None:
         """Never blocks: a subscriber whose queue is full misses the message."""
@@ -62,11 +59,11 @@ class Ports:
                 return
             notice = self._out.recv()
             if notice[:1] == b"\x01":
-                self._prefixes.add(notice[1:])
+                self.prefixes.add(notice[1:])
                 self.subscribed_at = min(self.subscribed_at, time.monotonic())
                 yield notice[1:]
             elif notice[:1] == b"\x00":
-                self._prefixes.discard(notice[1:])
+                self.prefixes.discard(notice[1:])
 
     def refusal(self) -> str | None:
         """Let in a client that is waiting, or return its address if its key is not listed."""

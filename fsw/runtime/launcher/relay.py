@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack
+from starloop.bus.log import remember
 from starloop.bus.messages import Message
 from starloop.fsw.runtime.launcher.ports import Ports
-from starloop.fsw.runtime.processes.bodies import bundled, contents
-from starloop.fsw.runtime.processes.mesh import PARCEL, SAY, Link
+from starloop.fsw.runtime.processes.mesh import PARCEL, SAY, WARNED, Mesh, payloads_in
 from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 from starloop.fsw.scenario import Scenario
 
@@ -22,28 +22,27 @@ class Watch(Protocol):
     """Whoever scores a run and shows its progress."""
 
     def rehearse(self, moment: Scenario, batches: list[Batch]) -> None: ...
-    def take_payload(self, topic: str, payload: bytes) -> None: ...
-    def take_batch(self, batch: Batch) -> None: ...
-    def newest(self, topic: str) -> Message | None: ...
+    def take(self, topic: str, payloads: list[bytes]) -> None: ...
     def show(self, event: Message) -> None: ...
     def update(self, t: float) -> None: ...
     def clear(self) -> None: ...
     def result(self) -> dict[str, Any]: ...
 
 
-class Gateway:
+class Relay:
     """Everything that leaves a run passes here. `now` gives the time for the launcher's stamps."""
 
     def __init__(self, plan: Plan, ports: Ports, watch: Watch) -> None:
-        self.link = Link(LAUNCHER, plan.places)
-        self.link.listen([""])
-        for name in plan.roles:
-            self.link.connect(name)
+        self.mesh = Mesh(LAUNCHER, plan.endpoints)
+        self.mesh.listen([""])
+        for name in plan.processes:
+            self.mesh.connect(name)
         self.now: Callable[[], float] = lambda: 0.0
         self._ports, self._watch = ports, watch
         self._seqs: Counter[str] = Counter()
-        self._urgent_topic = plan.urgent_topic
-        self._records = "logger" in plan.roles
+        self.newest: dict[str, bytes] = {}
+        self.recording_faults: list[str] = []
+        self._records = "logger" in plan.processes
         self._parcel: list[tuple[str, bytes]] = []
         self._parcel_bytes, self._parcel_at, self._handed_t = 0, 0.0, -math.inf
 
@@ -53,34 +52,30 @@ class Gateway:
             said = unpack(body)
             self.say(said["topic"], **said["message"])
             return
+        for text in unpack(body)["texts"] if topic == WARNED else ():
+            remember(text)
         if topic[0] == "~":
             return
-        if isinstance(found := contents(body), list):
-            for payload in found:
+        payloads = payloads_in(body)
+        if len(payloads) == 1 or self._ports.wants(topic):
+            for payload in payloads:
                 self._ports.publish(topic, payload)
-                self._watch.take_payload(topic, payload)
-        else:
-            if self._ports.wants(topic):
-                for message in found.messages():
-                    self._ports.publish(topic, pack(message))
-            self._watch.take_batch(found)
+        self.newest[topic] = payloads[-1]
+        self._watch.take(topic, payloads)
         if self._records and topic != "scenario":  # a recording has that in its header
             self._parcel.append((topic, body))
             self._parcel_bytes += len(body)
 
     def publish(self, topic: str, message: Message) -> None:
         """Send a whole message to the children and to the subscribers."""
-        if topic == self._urgent_topic:
-            self.link.rush("estimator", topic, payload := pack(message))
-        else:
-            self.link.send(topic, payload := pack(message))
+        self.mesh.send(topic, payload := pack(message))
         self.forward(topic, payload)
 
     def hand_over(self, horizon: float, now: bool = False) -> None:
         """Give the logger what has passed, in parcels: each wake-up of it would delay a tick."""
         is_full = self._parcel_bytes > _PARCEL_BYTES and horizon > self._handed_t
         if now or is_full or time.monotonic() >= self._parcel_at:
-            self.link.send(PARCEL, bundled((horizon, self._parcel)))
+            self.mesh.tell(PARCEL, t=horizon, bodies=self._parcel)
             self._parcel, self._parcel_bytes = [], 0
             self._handed_t, self._parcel_at = horizon, time.monotonic() + _PARCEL_S
 
@@ -91,6 +86,8 @@ class Gateway:
         self.publish(topic, message)
         if topic == "event":
             self._watch.show(message)
+            if message["source"] == "logger" and message["level"] == "error":
+                self.recording_faults.append(f"at t = {message['t']:.1f} s, {message['text']}")
         return message
 
     def report(self, name: str, level: str, source: str, text: str, **fields: Any) -> None:

@@ -12,14 +12,17 @@ from typing import Any, Final
 
 import zmq
 
+from starloop.bus.errors import RunError
 from starloop.bus.log import log
 from starloop.bus.security import Access
 from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
 from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Watch
+from starloop.fsw.runtime.participant import UserCode, with_participants
+from starloop.fsw.runtime.parts import parts_of
 from starloop.fsw.runtime.processes.folder import socket_folder
-from starloop.fsw.runtime.processes.logger import parts_of
-from starloop.fsw.runtime.processes.plan import Plan
+from starloop.fsw.runtime.processes.logger import continuations_of
+from starloop.fsw.runtime.processes.plan import Plan, local_ports
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.runtime.warmup import warm_up
 from starloop.fsw.scenario import Scenario
@@ -33,6 +36,7 @@ class Setup:
 
     speed: float = 1.0
     out: Path | None = None
+    participants: tuple[UserCode, ...] = ()
     telemetry: str | None = None
     inbound: str | None = None
     console: Callable[[str, str], contextlib.AbstractContextManager[str]] | None = None
@@ -45,31 +49,40 @@ class Setup:
 def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     """Run to the end, or until a signal. It forks, so it needs a process to itself."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    parts = with_participants(scenario, parts_of(scenario, bool(setup.out)), setup.participants)
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(socket_folder())
         stack.callback(zmq.Context.instance().destroy)  # waits for what is still being sent
-        ports = Ports(setup.telemetry, setup.inbound, setup.access, folder)
+        ports = Ports(setup.telemetry, setup.inbound, setup.access, local_ports(folder))
         stack.callback(ports.close)
         log.info(f"telemetry on {ports.telemetry}, commands on {ports.inbound}")
         if setup.console:
-            url = stack.enter_context(setup.console(*ports.local))
+            url = stack.enter_context(setup.console(*local_ports(folder)))
             log.info(f"the console is at {url}")
         for name in {f.sensor for f in scenario.faults if scenario.sensors[f.sensor].external}:
             log.warning(f"{name} is external: its faults happen only in `starloop component`")
         warm_up(scenario, watch.rehearse)
-        older = set(_parts(setup.out))
-        plan = Plan(scenario, setup.speed, folder, setup.out, setup.tuning)
+        older = set(_continuations(setup.out))
+        plan = Plan(scenario, parts, setup.speed, folder, setup.out, setup.tuning)
         launcher = Launcher(plan, ports, watch, setup.conduct)
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, lambda *_: launcher.ask_to_stop())
-        launcher.run()
+        try:
+            launcher.run()
+        except RunError:
+            if setup.out and launcher.started_at > 0 and not launcher.recording_faults:
+                log.info(f"{setup.out} holds the run up to its failure")
+            raise
         wall_s = time.monotonic() - launcher.started_at
     result = watch.result()
-    files = [setup.out, *(p for p in _parts(setup.out) if p not in older)] if setup.out else []
+    files = (
+        [setup.out, *(p for p in _continuations(setup.out) if p not in older)] if setup.out else []
+    )
     passed = result["passed"] and "disk_full" not in result["events"]
-    return result | {"passed": passed, "wall_s": wall_s, "files": files}
+    ending = {"wall_s": wall_s, "files": files, "recording_faults": launcher.recording_faults}
+    return result | {"passed": passed} | ending
 
 
-def _parts(out: Path | None) -> Iterator[Path]:
-    return itertools.takewhile(os.path.lexists, parts_of(out) if out else ())
+def _continuations(out: Path | None) -> Iterator[Path]:
+    return itertools.takewhile(os.path.lexists, continuations_of(out) if out else ())

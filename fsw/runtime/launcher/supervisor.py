@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Final
 
-from starloop.bus.errors import RunError
+from starloop.bus.errors import InputError, RunError
 from starloop.bus.messages import Message
 from starloop.fsw.runtime.processes.child import fork
 from starloop.fsw.runtime.processes.plan import Plan
@@ -37,12 +37,19 @@ class Supervisor:
     def __init__(self, plan: Plan, report: Callable[[str, str, str, str], None]) -> None:
         self._plan, self._report = plan, report
         self.children: dict[str, Child] = {}
+        self.participants: dict[str, int] = {}
         self.started = False
         self._checked_at = time.monotonic()
 
+    def start_participants(self) -> None:
+        """Users' functions may take as long as they like, and one that fails ends the run."""
+        for name, part in self._plan.externals.items():
+            if part.supplied:
+                self.participants[name] = fork(self._plan, part)
+
     def start(self) -> None:
-        for name, role in self._plan.roles.items():
-            self.children[name] = Child(fork(self._plan, role))
+        for name, part in self._plan.processes.items():
+            self.children[name] = Child(fork(self._plan, part))
 
     @property
     def ready(self) -> bool:
@@ -62,13 +69,18 @@ class Supervisor:
         now = time.monotonic()
         # If this process was itself held up, as by Ctrl-Z, the silence is not the children's fault.
         elapsed_s, self._checked_at = min(now - self._checked_at, 0.25), now
+        for name, pid in list(self.participants.items()):
+            if cause := _end_of(pid):
+                del self.participants[name]
+                if restart or cause != _TERMINATED:
+                    raise _error(cause)(f"the participant '{name}' {cause}")
         for name, child in list(self.children.items()):
             child.silent_s += elapsed_s
             if not (cause := _failure(child)):
                 continue
             del self.children[name]
             if restart and not self.started:
-                raise RunError(f"{name} {cause} before the run began")
+                raise _error(cause)(f"{name} {cause} before the run began")
             if restart or cause != _TERMINATED:  # a SIGTERM to the whole group is no failure
                 self._report("process_died", "error", name, f"{name} {cause}")
             if not restart:
@@ -76,7 +88,7 @@ class Supervisor:
             deaths = [*child.deaths, now]
             if sum(now - death < _DEATHS_WINDOW_S for death in deaths) > _MOST_DEATHS:
                 raise RunError(f"{name} died {_MOST_DEATHS + 1} times in {_DEATHS_WINDOW_S:g} s")
-            self.children[name] = Child(fork(self._plan, self._plan.roles[name]), deaths)
+            self.children[name] = Child(fork(self._plan, self._plan.processes[name]), deaths)
 
     def close(self) -> None:
         """End every child. The logger gets the time to close its file."""
@@ -85,25 +97,42 @@ class Supervisor:
         for child in self.children.values():
             if child is not logger:
                 _kill(child.pid)
-        deadline = time.monotonic() + _CLOSE_S
-        while logger and not os.waitpid(logger.pid, os.WNOHANG)[0]:
-            if time.monotonic() > deadline:
-                _kill(logger.pid)
-                break
-            time.sleep(0.005)
+        if logger:
+            _await_end(logger.pid, time.monotonic() + _CLOSE_S)
         self.children.clear()
+
+    def dismiss_participants(self, patience_s: float) -> None:
+        """They end by themselves when they hear that the run has."""
+        deadline = time.monotonic() + patience_s
+        while self.participants:
+            _await_end(self.participants.popitem()[1], deadline)
 
 
 def _failure(child: Child) -> str | None:
     """What became of a child that is gone, or None if it is well."""
-    pid, status = os.waitpid(child.pid, os.WNOHANG)
-    if pid:
-        code = os.waitstatus_to_exitcode(status)
-        return f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
-    if child.silent_s > SILENCE_S:
-        _kill(child.pid)
-        return "hung, and was killed"
-    return None
+    if (cause := _end_of(child.pid)) or child.silent_s <= SILENCE_S:
+        return cause
+    _kill(child.pid)
+    return "hung, and was killed"
+
+
+def _end_of(pid: int) -> str | None:
+    ended, status = os.waitpid(pid, os.WNOHANG)
+    if not ended:
+        return None
+    code = os.waitstatus_to_exitcode(status)
+    return f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
+
+
+def _error(cause: str) -> type[Exception]:
+    return InputError if cause == "exited with status 2" else RunError
+
+
+def _await_end(pid: int, deadline: float) -> None:
+    while not _end_of(pid):
+        if time.monotonic() > deadline:
+            return _kill(pid)
+        time.sleep(0.005)
 
 
 def _kill(pid: int) -> None:

@@ -5,7 +5,7 @@ import math
 import time
 from typing import Final
 
-from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.relay import Relay
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
 from starloop.fsw.runtime.processes.clock import ROUNDING_S, Clock
 from starloop.fsw.runtime.processes.mesh import CLOCK, DONE
@@ -20,8 +20,8 @@ _BLOCK_MESSAGES, _BLOCKS_IN_FLIGHT = 4000, 3
 class Timekeeper:
     """Time runs up to `clock.limit`: the end, or the point at which the run is paused."""
 
-    def __init__(self, plan: Plan, gateway: Gateway, supervisor: Supervisor) -> None:
-        self._plan, self._gateway, self._supervisor = plan, gateway, supervisor
+    def __init__(self, plan: Plan, relay: Relay, supervisor: Supervisor) -> None:
+        self._plan, self._relay, self._supervisor = plan, relay, supervisor
         self._rate_hz, self.end = plan.scenario.estimator.rate_hz, plan.scenario.duration_s
         self.clock = Clock(plan.speed)
         self.paused = False
@@ -88,7 +88,7 @@ class Timekeeper:
 
     def _pass(self, name: str, t: float) -> None:
         self._reached[name] = t
-        self._gateway.link.tell(DONE + name, t=t)
+        self._relay.mesh.tell(DONE + name, t=t)
 
     def _tick_after(self, t: float, count: int = 1) -> float:
         newest = math.floor((t + ROUNDING_S) * self._rate_hz) if t >= 0 else -1
@@ -99,15 +99,15 @@ class Timekeeper:
 
     def _set(self, clock: Clock) -> None:
         self.clock, self._was_still = clock, False
-        self._gateway.link.tell(CLOCK, **dataclasses.asdict(clock))
+        self._relay.mesh.tell(CLOCK, **dataclasses.asdict(clock))
 
     def _announce(self, t: float, still: bool) -> None:
         self._announce_at, self._was_still = time.monotonic() + CLOCK_S, still
         if self._plan.lockstep:
-            self._gateway.say("clock", t=t, speed=0.0, paused=still)
+            self._relay.say("clock", t=t, speed=0.0, paused=still)
         else:
             wall_t0 = time.time() - time.monotonic() + self.clock.until(math.inf).origin
-            self._gateway.say("clock", t=t, speed=self._plan.speed, paused=still, wall_t0=wall_t0)
+            self._relay.say("clock", t=t, speed=self._plan.speed, paused=still, wall_t0=wall_t0)
 
     def _announce_if_due(self) -> None:
         still = self.is_still()
@@ -159,8 +159,8 @@ class RealTime(Timekeeper):
 class Blocks(Timekeeper):
     """Lockstep with nobody else involved: a few long blocks are under way at once."""
 
-    def __init__(self, plan: Plan, gateway: Gateway, supervisor: Supervisor) -> None:
-        super().__init__(plan, gateway, supervisor)
+    def __init__(self, plan: Plan, relay: Relay, supervisor: Supervisor) -> None:
+        super().__init__(plan, relay, supervisor)
         sensors_hz = sum(sensor.rate_hz for sensor in plan.scenario.sensors.values())
         messages_hz = plan.scenario.truth_rate_hz + 2 * (self._rate_hz + sensors_hz)
         self._block_ticks = max(round(_BLOCK_MESSAGES / messages_hz * self._rate_hz), 1)
@@ -182,7 +182,7 @@ class Blocks(Timekeeper):
         return self._announce_at
 
     def _have_reached(self, t: float) -> bool:
-        return all(self._done(name) >= t for name in self._plan.roles if name != "logger")
+        return all(self._done(name) >= t for name in self._plan.processes if name != "logger")
 
     def _may_grant(self) -> bool:
         """The slowest process holds back the rest, so no queue can overflow."""

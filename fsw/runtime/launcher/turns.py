@@ -1,4 +1,4 @@
-"""Lockstep with external participants."""
+"""Lockstep with external parts, which take turns within each tick."""
 
 import math
 import time
@@ -7,22 +7,21 @@ from typing import Final
 
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
-from starloop.fsw.runtime.launcher.relay import Gateway
+from starloop.fsw.runtime.launcher.relay import Relay
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
 from starloop.fsw.runtime.launcher.timekeeper import CLOCK_S, Blocks
+from starloop.fsw.runtime.parts import Part
 from starloop.fsw.runtime.processes.plan import Plan
 
 # A participant that has answered before is reminded only when it has been silent for this long.
 _SLOW_S: Final = 2.0
 
 
-class Steps(Blocks):
+class Turns(Blocks):
     """Lockstep a tick at a time: our truth, `clock`, our other data, `ack/starloop`, their acks."""
 
-    def __init__(
-        self, plan: Plan, gateway: Gateway, supervisor: Supervisor, timeout_s: float
-    ) -> None:
-        super().__init__(plan, gateway, supervisor)
+    def __init__(self, plan: Plan, relay: Relay, supervisor: Supervisor, timeout_s: float) -> None:
+        super().__init__(plan, relay, supervisor)
         self._timeout_s = timeout_s
         self._announced = self._acknowledged = -math.inf
         self._waiting_since, self._told = math.inf, False
@@ -41,7 +40,7 @@ class Steps(Blocks):
         is_current = abs(t - step_t) < 0.1 / self._rate_hz
         if is_current and name in self._missing():
             self._pass(name, step_t)
-            self._gateway.say(f"ack/{_public(name)}", t=step_t)
+            self._relay.say(f"ack/{self._plan.parts[name].public_name}", t=step_t)
 
     def stop(self) -> None:
         super().stop()
@@ -49,13 +48,13 @@ class Steps(Blocks):
             self._pass(name, self.committed())
 
     def work(self) -> float:
-        t, own_world = self.committed(), "world" in self._plan.roles
+        t, own_world = self.committed(), "world" in self._plan.processes
         if self._announced < t and (not own_world or self._done("world") >= t):
             self._announced, self._waiting_since, self._told = t, time.monotonic(), False
             self._announce(t, still=False)
         if self._acknowledged < t <= self._announced and self._have_reached(t):
             self._acknowledged = t
-            self._gateway.say("ack/starloop", t=t)
+            self._relay.say("ack/starloop", t=t)
         if self._acknowledged == t and not self._missing() and self._may_grant():
             self._grant(1)
             return 0.0
@@ -71,7 +70,7 @@ class Steps(Blocks):
 
     def _remind(self, t: float, missing: list[str]) -> float:
         """Repeat the step for a participant that has joined late, and give up on it in the end."""
-        now, who = time.monotonic(), name_acks(missing)
+        now, who = time.monotonic(), name_acks(self._plan.parts[name] for name in missing)
         waited_s = now - self._waiting_since
         if now < self._announce_at or (t > 0 and waited_s < _SLOW_S):
             return now + CLOCK_S
@@ -80,18 +79,14 @@ class Steps(Blocks):
                 f"timed out after {self._timeout_s:g} s at t = {t:g} s, waiting for {who}"
             )
         self._announce(t, still=False)
-        through = [name for name in self._plan.externals if name not in missing]
+        through = [p.public_name for name, p in self._plan.externals.items() if name not in missing]
         for name in through + ["starloop"] * (self._acknowledged == t):
-            self._gateway.say(f"ack/{_public(name)}", t=t)
+            self._relay.say(f"ack/{name}", t=t)
         if waited_s > _SLOW_S and not self._told:
             self._told = True
             log.warning(f"waiting for {who}", t=t)
         return self._announce_at
 
 
-def name_acks(participants: Iterable[str]) -> str:
-    return ", ".join(f"{name} (ack/{name})" for name in map(_public, participants))
-
-
-def _public(participant: str) -> str:
-    return "truth" if participant == "world" else participant
+def name_acks(parts: Iterable[Part]) -> str:
+    return ", ".join(f"{part.public_name} (ack/{part.public_name})" for part in parts)

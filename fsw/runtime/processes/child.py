@@ -1,4 +1,4 @@
-"""Starting one process of the table."""
+"""Starting the process of one part."""
 
 import gc
 import os
@@ -7,24 +7,30 @@ import sys
 import traceback
 from typing import Final
 
-from starloop.bus.errors import InputError
+from starloop.bus.errors import InputError, RunError
 from starloop.bus.log import log
-from starloop.fsw.runtime.processes.lockstep import Stepped
+from starloop.fsw.runtime.parts import Part, Stage
+from starloop.fsw.runtime.processes.lockstep import Lockstep
 from starloop.fsw.runtime.processes.logger import Logger
 from starloop.fsw.runtime.processes.paced import PacedEstimator, PacedSensor, PacedWorld
-from starloop.fsw.runtime.processes.plan import Plan, Role
+from starloop.fsw.runtime.processes.plan import Plan, local_ports
 from starloop.fsw.runtime.processes.system import (
     ask_for_short_turns,
     become_child,
     drop_inherited_files,
 )
 from starloop.fsw.runtime.processes.worker import Worker
+from starloop.fsw.runtime.standalone import host_participant
 
-_PACED: Final = {"world": PacedWorld, "sensor": PacedSensor, "estimator": PacedEstimator}
+_PACED: Final = {
+    Stage.WORLD: PacedWorld,
+    Stage.SENSORS: PacedSensor,
+    Stage.ESTIMATOR: PacedEstimator,
+}
 _SIGNALS: Final = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 
 
-def fork(plan: Plan, role: Role) -> int:
+def fork(plan: Plan, part: Part) -> int:
     """Start a child and return its id. It shares the kernels that this process has loaded."""
     parent = os.getpid()
     sys.stderr.flush()
@@ -36,26 +42,29 @@ def fork(plan: Plan, role: Role) -> int:
         return pid
     status = 1
     try:
-        _run(plan, role, parent)
+        _run(plan, part, parent)
         status = 0
-    except (InputError, OSError) as error:
-        log.error(f"{role.name}: {error}")
+    except (InputError, RunError, OSError) as error:
+        log.error(str(error), source=part.name)
+        status = 2 if isinstance(error, InputError) else 1
     except Exception:
         traceback.print_exc()
     finally:
         os._exit(status)
 
 
-def _run(plan: Plan, role: Role, parent: int) -> None:
-    is_logger = role.job == "logger"
+def _run(plan: Plan, part: Part, parent: int) -> None:
+    is_logger = part.stage == Stage.LOGGER
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
-    become_child(role.name, signal.SIGTERM if is_logger else signal.SIGKILL)
+    become_child(part.name, signal.SIGTERM if is_logger else signal.SIGKILL)
     drop_inherited_files()
-    plan.tuning.apply(role.name, urgent=not is_logger)
-    if not plan.lockstep and role.name in ("estimator", plan.scenario.gyro_name):
+    plan.tuning.apply(part.name, urgent=not is_logger)
+    if part.supplied:
+        return host_participant(plan.scenario, plan.parts, part, *local_ports(plan.folder))
+    if not plan.lockstep and part.name in ("estimator", plan.scenario.gyro_name):
         ask_for_short_turns()
-    kind: type[Worker] = Logger if is_logger else Stepped if plan.lockstep else _PACED[role.job]
-    kind(plan, role, parent).run()
+    kind: type[Worker] = Logger if is_logger else Lockstep if plan.lockstep else _PACED[part.stage]
+    kind(plan, part, parent).run()

@@ -1,54 +1,39 @@
-"""A component on the mesh, and how it runs in lockstep."""
+"""The lockstep driver of one part, in a process of its own."""
 
 import math
 import time
+from typing import Final
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import unpack
-from starloop.bus.messages import Message
+from starloop.bus.columns import decode_columns
 from starloop.fsw.component import Component
-from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.runtime.processes.bodies import contents
-from starloop.fsw.runtime.processes.clock import ROUNDING_S
+from starloop.fsw.runtime.parts import Start
+from starloop.fsw.runtime.processes.mesh import payloads_in
 from starloop.fsw.runtime.processes.worker import Welcome, Worker
-from starloop.fsw.scenario import Scenario
-from starloop.fsw.world.world import World
+
+# Up to this many messages are cheaper one by one than as columns.
+FEW: Final = 32
 
 
-def make_component(
-    scenario: Scenario, name: str, start_s: float = 0.0, last_truth: Message | None = None
-) -> Component:
-    """The world, the estimator or a sensor, to run from `start_s`."""
-    if name == "world":
-        return World(scenario, start_s, last_truth)
-    if name == "estimator":
-        return Estimator(scenario, math.ceil((start_s - ROUNDING_S) * scenario.estimator.rate_hz))
-    return scenario.emulator(name, start_s)
-
-
-class Stepped(Worker):
+class Lockstep(Worker):
     """Runs its component as far as the launcher and the processes before it have come."""
 
     component: Component
 
     def start(self, welcome: Welcome) -> None:
-        scenario, name = self.plan.scenario, self.role.name
-        self.component = make_component(scenario, name, welcome.start_s, welcome.truth)
-        for command in welcome.commands:
-            self.push_message("command", command)
-        if welcome.torque:
-            self.push_message("torque", welcome.torque)
+        assert self.part.make
+        self.component = self.part.make(Start(welcome.start_s, welcome.last))
+        self.topics = self.component.inputs
+        for topic, message in [*(("command", c) for c in welcome.commands), *welcome.last.items()]:
+            if topic in self.component.inputs:
+                self.component.push_message(topic, message)
 
     def take(self, topic: str, body: bytes) -> None:
-        if isinstance(found := contents(body), list):
-            for payload in found:
-                self.push_message(topic, unpack(payload))
-        elif topic in self.component.inputs:
-            self.component.push(found)
-
-    def push_message(self, topic: str, message: Message) -> None:
-        if topic in self.component.inputs:
-            self.component.push_message(topic, message)
+        if len(payloads := payloads_in(body)) > FEW:
+            return self.component.push(decode_columns(topic, payloads))
+        for payload in payloads:
+            self.component.push_message(topic, unpack(payload))
 
     def work(self) -> float:
         if (horizon := min(self.reached.values())) > self.done:
@@ -65,7 +50,7 @@ class Stepped(Worker):
 
     def publish(self, batches: list[Batch]) -> None:
         for batch in batches:
-            self.link.send_batch(batch)
+            self.mesh.send_batch(batch)
 
     def report_health(self) -> None:
         self.meter.counts["late"] = getattr(self.component, "late", 0)

@@ -1,5 +1,6 @@
 """The process that records every topic."""
 
+import contextlib
 import errno
 import itertools
 import math
@@ -11,13 +12,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Final
 
-from starloop.bus.codec import pack, unpack
-from starloop.bus.recording import Recorder
-from starloop.fsw.runtime.processes.bodies import contents, unbundled
-from starloop.fsw.runtime.processes.mesh import PARCEL
+from starloop.bus.codec import unpack
+from starloop.bus.recording import FLUSH_S, Recorder
+from starloop.fsw.runtime.processes.mesh import PARCEL, payloads_in
 from starloop.fsw.runtime.processes.worker import Welcome, Worker
 
-FLUSH_S: Final = 0.2
 _QUIET_S: Final = 0.1
 
 
@@ -39,9 +38,10 @@ class Logger(Worker):
             self._early_failure = error
 
     def run(self) -> None:
+        self.topics = (PARCEL,)
         try:
             super().run()
-            while self.done < math.inf and (received := self.link.receive(_QUIET_S)):
+            while self.done < math.inf and (received := self.mesh.receive(_QUIET_S)):
                 if received[0] == PARCEL:
                     self.take(*received)
                 if time.monotonic() > self._flush_at + FLUSH_S:
@@ -52,16 +52,16 @@ class Logger(Worker):
             self._close()
 
     def take(self, topic: str, body: bytes) -> None:
-        began, (horizon, bodies) = time.monotonic(), unbundled(body)
-        if self._recorder:
-            try:
-                _write(self._recorder, bodies)
-            except OSError as error:
-                self._give_up(error)
-        if horizon == math.inf:
+        began, parcel = time.monotonic(), unpack(body)
+        with self._writing() as recorder:
+            if recorder:
+                for topic, body in parcel["bodies"]:
+                    for payload in payloads_in(body):
+                        recorder.write(topic, unpack(payload)["t"], payload)
+        if parcel["t"] == math.inf:
             self._close()
         self._work_s += time.monotonic() - began
-        self.announce(horizon)
+        self.announce(parcel["t"])
 
     def work(self) -> float:
         if (now := time.monotonic()) >= self._flush_at:
@@ -74,41 +74,34 @@ class Logger(Worker):
     def _flush(self) -> None:
         if self._early_failure:
             self._give_up(self._early_failure)
-        try:
-            if self._recorder:
-                self._recorder.flush()
-        except OSError as error:
-            self._give_up(error)
+        with self._writing() as recorder:
+            if recorder:
+                recorder.flush()
 
     def _close(self) -> None:
+        with self._writing() as recorder:
+            if recorder:
+                recorder.close()
+        self._recorder = None
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[Recorder | None]:
         try:
-            if self._recorder:
-                self._recorder.close()
+            yield self._recorder
         except OSError as error:
             self._give_up(error)
-        self._recorder = None
 
     def _give_up(self, error: OSError) -> None:
         self._recorder = self._early_failure = None
         cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror
-        text = f"{error.filename}: {cause}; the run goes on, but is no longer recorded"
+        text = f"{error.filename}: {cause}; nothing more is recorded"
         self.say("event", {"name": "disk_full", "level": "error", "source": "logger", "text": text})
 
 
-def _write(recorder: Recorder, bodies: list[tuple[str, bytes]]) -> None:
-    for topic, body in bodies:
-        if isinstance(found := contents(body), list):
-            for payload in found:
-                recorder.write(topic, unpack(payload)["t"], payload)
-        else:
-            for message in found.messages():
-                recorder.write(topic, message["t"], pack(message))
-
-
-def parts_of(path: Path) -> Iterator[Path]:
+def continuations_of(path: Path) -> Iterator[Path]:
     """The names under which a restarted logger may go on: NAME.1.mcap, NAME.2.mcap and so on."""
     return (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
 
 
 def _next_part(path: Path) -> Path:
-    return next(part for part in parts_of(path) if not os.path.lexists(part))
+    return next(part for part in continuations_of(path) if not os.path.lexists(part))

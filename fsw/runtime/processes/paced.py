@@ -1,4 +1,4 @@
-"""The world, the sensors and the estimator against the wall clock."""
+"""The paced driver: the world, the sensors and the estimator against the wall clock."""
 
 import heapq
 import itertools
@@ -7,9 +7,10 @@ import time
 from typing import Final
 
 from starloop.bus.codec import pack, unpack
+from starloop.bus.sockets import readable
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.runtime.processes.clock import ROUNDING_S
-from starloop.fsw.runtime.processes.lockstep import Stepped
+from starloop.fsw.runtime.processes.lockstep import Lockstep
 from starloop.fsw.runtime.processes.plan import LAUNCHER
 from starloop.fsw.runtime.processes.worker import Welcome
 
@@ -18,7 +19,7 @@ _LEAST_GRACE_S: Final = 0.005
 _COLLECT_S, _CLEARANCE_S = 0.025, 0.002
 
 
-class PacedWorld(Stepped):
+class PacedWorld(Lockstep):
     """Makes the truth a block at a time, a little before it is needed."""
 
     def start(self, welcome: Welcome) -> None:
@@ -43,12 +44,12 @@ class PacedWorld(Stepped):
         return began
 
 
-class PacedSensor(Stepped):
+class PacedSensor(Lockstep):
     """Emulates as far as the truth is known, and lets each message go at its own deadline."""
 
     def start(self, welcome: Welcome) -> None:
         super().start(welcome)
-        self._sensor = self.plan.scenario.sensors[self.role.name]
+        self._sensor = self.plan.scenario.sensors[self.part.name]
         self._period_s = 1 / (self._sensor.rate_hz * self.plan.speed)
         self._queue: list[tuple[float, int, str, bytes]] = []
         self._order = itertools.count()
@@ -57,29 +58,22 @@ class PacedSensor(Stepped):
     def work(self) -> float:
         queue = self._queue
         while queue and (late_s := time.monotonic() - self.clock.deadline(queue[0][0])) >= 0:
-            self._send(*heapq.heappop(queue)[2:])
+            self.mesh.send(*heapq.heappop(queue)[2:])
             self.meter.tick(self._work_s, late_s, self._period_s)
             self._work_s = 0.0
         if (known := self.reached["world"]) > self._emulated:
             self._emulate(known)
         if known == math.inf > self.done:
             while queue:
-                self._send(*heapq.heappop(queue)[2:])
+                self.mesh.send(*heapq.heappop(queue)[2:])
             self.announce(math.inf)
         return self.clock.deadline(queue[0][0]) if queue else math.inf
-
-    def _send(self, topic: str, payload: bytes) -> None:
-        if topic == self.plan.urgent_topic:
-            self.link.rush("estimator", topic, payload)
-            self.link.rush(LAUNCHER, topic, payload)
-        else:
-            self.link.send(topic, payload)
 
     def _emulate(self, horizon: float) -> None:
         began = time.monotonic()
         for batch in self.run_to(horizon):
             if batch.topic == "event":
-                self.link.send_batch(batch)
+                self.mesh.send_batch(batch)
                 continue
             for message in batch.messages():
                 due = message.get("arrival_t", message["t"] + self._sensor.latency_s)
@@ -88,7 +82,7 @@ class PacedSensor(Stepped):
         self._work_s += time.monotonic() - began
 
 
-class PacedEstimator(Stepped):
+class PacedEstimator(Lockstep):
     """Ticks at each deadline; if a gyro sample is due then, when that arrives or the grace ends."""
 
     component: Estimator
@@ -99,7 +93,7 @@ class PacedEstimator(Stepped):
         self._grace_s = max(self._period_s / self.plan.speed, _LEAST_GRACE_S)
         if scenario.estimator.grace_s is not None:
             self._grace_s = scenario.estimator.grace_s
-        self._external = {scenario.topic(n) for n, s in scenario.sensors.items() if s.external}
+        self._external = {topic for part in self.plan.externals.values() for topic in part.gives}
         self._gyro_topic, self._gyro_due, self._gyro_gap_s = "", math.inf, 0.0
         if name := scenario.gyro_name:
             gyro = scenario.sensors[name]
@@ -110,11 +104,8 @@ class PacedEstimator(Stepped):
 
     def take(self, topic: str, body: bytes) -> None:
         message = unpack(body)
-        if topic in self.component.inputs:
-            # Our own sensors' messages wait for their tick, in case this process is behind.
-            self.component.push_message(
-                topic, message, -math.inf if topic in self._external else None
-            )
+        # Our own sensors' messages wait for their tick, in case this process is behind.
+        self.component.push_message(topic, message, -math.inf if topic in self._external else None)
         if topic == self._gyro_topic:
             self._gyro_due = message["t"] + self._gyro_gap_s
         if topic != "command":
@@ -126,7 +117,7 @@ class PacedEstimator(Stepped):
         awaits_gyro = t - self._period_s + ROUNDING_S < self._gyro_due <= t + ROUNDING_S
         wake = deadline + self._grace_s if awaits_gyro else deadline
         if now >= wake and not self._is_catching_up(now - wake):
-            self.link.rush(LAUNCHER, "attitude", self.component.tick())
+            self.mesh.send("attitude", self.component.tick())
             allowed_s = wake - deadline + self._period_s / self.clock.speed
             self.meter.tick(time.monotonic() - now, now - deadline, allowed_s)
             if self._collect_at == math.inf:
@@ -146,7 +137,7 @@ class PacedEstimator(Stepped):
         return (
             late_s > self._grace_s
             and self._gyro_due <= self.component.next_t + ROUNDING_S
-            and self.link.has_mail()
+            and readable(self.mesh.inbox)
         )
 
     def _rest(self) -> None:

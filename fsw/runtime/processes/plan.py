@@ -1,12 +1,12 @@
-"""The table of processes: who runs, what each takes, and whom each waits for."""
+"""What every process knows of a run: the table of parts, the speed, and where the sockets are."""
 
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Final, Literal
+from typing import Final
 
-from starloop.fsw.runtime.processes.mesh import PARCEL
+from starloop.fsw.runtime.parts import Part, Parts, Stage
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario
 
@@ -15,20 +15,11 @@ _LEAD_S, _LEAD_WITH_FEEDBACK_S, _BLOCK_S = 0.05, 0.002, 0.02
 
 
 @dataclass(frozen=True)
-class Role:
-    """One process. It may run up to the time that the launcher and all of `after` have reached."""
-
-    name: str
-    job: Literal["world", "sensor", "estimator", "logger"]
-    inputs: tuple[str, ...]
-    after: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class Plan:
-    """What every process knows of a run. An infinite speed is lockstep."""
+    """An infinite speed is lockstep."""
 
     scenario: Scenario
+    parts: Parts
     speed: float
     folder: Path
     out: Path | None = None
@@ -61,33 +52,26 @@ class Plan:
         return max(round(wanted_s * rate_hz), 1) / rate_hz
 
     @cached_property
-    def roles(self) -> dict[str, Role]:
-        scenario, sensors = self.scenario, tuple(self.scenario.sensors)
-        roles = [] if scenario.world.external else [Role("world", "world", ("command", "torque"))]
-        roles += [
-            Role(name, "sensor", ("command", "truth"), ("world",))
-            for name, sensor in scenario.sensors.items()
-            if not sensor.external
-        ]
-        topics = ("command", *(t for t in map(scenario.topic, sensors) if t != self.urgent_topic))
-        roles.append(Role("estimator", "estimator", topics, ("world", *sensors)))
-        if self.out:
-            roles.append(Role("logger", "logger", (PARCEL,)))
-        return {role.name: role for role in roles}
+    def processes(self) -> Parts:
+        """The parts that are Starloop's own. Each is a child process on the mesh."""
+        return {name: part for name, part in self.parts.items() if not part.external}
 
     @cached_property
-    def externals(self) -> tuple[str, ...]:
-        """The participants that are not our processes. The launcher speaks for them."""
-        parts = ("world", *self.scenario.sensors, *self.scenario.participants)
-        return tuple(name for name in dict.fromkeys(parts) if name not in self.roles)
+    def externals(self) -> Parts:
+        """The other parts, which use the public ports. The launcher speaks for them on the mesh."""
+        return {name: part for name, part in self.parts.items() if part.external}
 
-    @cached_property
-    def urgent_topic(self) -> str | None:
-        """The gyro for which a real-time tick waits. It travels by lanes."""
-        gyro = None if self.lockstep else self.scenario.gyro_name
-        return gyro and self.scenario.topic(gyro)
+    def before(self, part: Part) -> list[str]:
+        """The parts for which it waits. The logger gets everything from the launcher."""
+        return [name for name, p in self.parts.items() if p.stage < part.stage < Stage.LOGGER]
 
     @property
-    def places(self) -> dict[str, Path]:
+    def endpoints(self) -> dict[str, str]:
         """Where each process publishes. Numbers keep a path within what a socket allows."""
-        return {name: self.folder / str(n) for n, name in enumerate([LAUNCHER, *self.roles])}
+        names = [LAUNCHER, *self.processes]
+        return {name: f"ipc://{self.folder}/{number}" for number, name in enumerate(names)}
+
+
+def local_ports(folder: Path) -> tuple[str, str]:
+    """Telemetry and inbound for the launcher's own children, which need no keys."""
+    return f"ipc://{folder}/out", f"ipc://{folder}/in"

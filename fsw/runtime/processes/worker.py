@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Final
 
 from starloop.bus.codec import unpack
+from starloop.bus.log import warnings
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.health import Meter
+from starloop.fsw.runtime.health import HealthMeter
+from starloop.fsw.runtime.parts import Part, Stage
 from starloop.fsw.runtime.processes.clock import Clock
-from starloop.fsw.runtime.processes.mesh import CLOCK, DONE, SAY, TO, Link
-from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan, Role
+from starloop.fsw.runtime.processes.mesh import CLOCK, DONE, SAY, TO, WARNED, Mesh
+from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 
 HEARTBEAT_S: Final = 0.25
 HEALTH_S: Final = 1.0
@@ -25,8 +27,7 @@ class Welcome:
     start_s: float
     restarts: int
     commands: list[Message]
-    truth: Message | None
-    torque: Message | None
+    last: dict[str, Message]
 
 
 class Worker:
@@ -35,15 +36,16 @@ class Worker:
     Infinity means finished: when the launcher's time is infinite, the run ends at `clock.limit`.
     """
 
-    def __init__(self, plan: Plan, role: Role, parent: int) -> None:
-        self.plan, self.role, self.parent = plan, role, parent
-        self.link = Link(role.name, plan.places)
-        self.meter = Meter()
+    def __init__(self, plan: Plan, part: Part, parent: int) -> None:
+        self.plan, self.part, self.parent = plan, part, parent
+        self.topics = part.takes
+        self.mesh = Mesh(part.name, plan.endpoints)
+        self.meter = HealthMeter()
         self.clock = Clock(plan.speed)
-        self.reached = dict.fromkeys((LAUNCHER, *role.after), -math.inf)
+        self.reached = dict.fromkeys((LAUNCHER, *plan.before(part)), -math.inf)
         self.done = -math.inf
         self.running = True
-        self._unheard = {name for name in role.after if name in plan.roles}
+        self._unheard = {name for name in plan.before(part) if name in plan.processes}
         self._beat_at, self._health_at = 0.0, time.monotonic() + HEALTH_S
 
     def start(self, welcome: Welcome) -> None:
@@ -59,18 +61,19 @@ class Worker:
     def run(self) -> None:
         self._join()
         gc.freeze()
-        spin_s = self.plan.tuning.spin_s if self.role.job in ("sensor", "estimator") else 0.0
+        is_urgent = self.part.stage in (Stage.SENSORS, Stage.ESTIMATOR)
+        spin_s = self.plan.tuning.spin_s if is_urgent else 0.0
         while self.running:
             wake = self.work() - spin_s
             now = time.monotonic()
             if now >= self._beat_at:
                 self._heartbeat(now)
                 continue
-            if received := self.link.receive(min(wake, self._beat_at) - now):
+            if received := self.mesh.receive(min(wake, self._beat_at) - now):
                 topic, body = received
                 if topic[0] == "~":
                     self.obey(topic, body)
-                else:
+                elif topic in self.topics:  # a subscription to `st1` also brings `st10`
                     self.take(topic, body)
 
     def obey(self, topic: str, body: bytes) -> None:
@@ -87,13 +90,15 @@ class Worker:
         if done == math.inf != self.done:
             self.report_health()
         self.done = done
-        self.link.tell(DONE + self.role.name, t=done, pid=os.getpid(), ready=not self._unheard)
+        self.mesh.tell(DONE + self.part.name, t=done, pid=os.getpid(), ready=not self._unheard)
 
     def say(self, topic: str, message: Message) -> None:
-        self.link.tell(SAY, topic=topic, message=message)
+        self.mesh.tell(SAY, topic=topic, message=message)
 
     def report_health(self) -> None:
-        self.say(f"health/{self.role.name}", self.meter.report())
+        self.say(f"health/{self.part.name}", self.meter.report())
+        if texts := warnings():
+            self.mesh.tell(WARNED, texts=texts)
 
     def _heartbeat(self, now: float) -> None:
         self._beat_at = now + HEARTBEAT_S
@@ -105,19 +110,19 @@ class Worker:
 
     def _join(self) -> None:
         """Return when all that this process sends will be heard."""
-        plan, role, link = self.plan, self.role, self.link
-        link.listen((*role.inputs, CLOCK, *(DONE + name for name in self.reached)))
-        link.connect(LAUNCHER)
-        while not (received := link.receive(HEARTBEAT_S)) or received[0] != TO + role.name:
+        plan, part, mesh = self.plan, self.part, self.mesh
+        mesh.listen((*self.topics, CLOCK, *(DONE + name for name in self.reached)))
+        mesh.connect(LAUNCHER)
+        while not (received := mesh.receive(HEARTBEAT_S)) or received[0] != TO + part.name:
             self._check_parent()
         for name in self._unheard:
-            link.connect(name)
+            mesh.connect(name)
         fields = unpack(received[1])
         self.clock = Clock(**fields.pop("clock"))
         self.start(Welcome(**fields))
-        absent = {LAUNCHER, *(r.name for r in plan.roles.values() if role.name in r.after)}
-        while absent := absent - set(link.newcomers()):
-            link.out.poll(round(HEARTBEAT_S * 1000))
+        absent = {LAUNCHER, *(n for n, p in plan.processes.items() if part.name in plan.before(p))}
+        while absent := absent - set(mesh.newcomers()):
+            mesh.out.poll(round(HEARTBEAT_S * 1000))
             self._check_parent()
 
     def _check_parent(self) -> None:

@@ -8,11 +8,11 @@ from collections import Counter, deque
 from typing import Any, Final
 
 from starloop.bus.batch import Batch
-from starloop.bus.codec import unpack
 from starloop.bus.columns import decode_columns
 from starloop.bus.log import log
 from starloop.bus.messages import Message, measured_by
 from starloop.fsw.runtime.health import TOTALS
+from starloop.fsw.runtime.processes.lockstep import FEW
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
@@ -30,7 +30,6 @@ class LiveScore:
         self._payloads: dict[str, list[bytes]] = {}
         self._truth: deque[Batch] = deque()
         self._estimated_t = 0.0
-        self._newest: dict[str, bytes | Batch] = {}
         self._tastes = dict.fromkeys(scenario.sensors, math.nan)
         self._health: dict[str, dict[int, Message]] = {}
         self._on_terminal, self._log_at = sys.stderr.isatty(), 0.0
@@ -51,23 +50,11 @@ class LiveScore:
             say = getattr(log, event["level"])
             say(printable(event["text"]), t=round(event["t"], 3), source=event["source"])
 
-    def take_payload(self, topic: str, payload: bytes) -> None:
-        self._newest[topic] = payload
+    def take(self, topic: str, payloads: list[bytes]) -> None:
         if topic.startswith(_SCORED) or measured_by(topic):
-            self._payloads.setdefault(topic, []).append(payload)
-
-    def take_batch(self, batch: Batch) -> None:
-        self._newest[batch.topic] = batch
-        if not (batch.topic.startswith(_SCORED) or measured_by(batch.topic)):
-            return
-        self._score_payloads()
-        self._score(batch)
-
-    def newest(self, topic: str) -> Message | None:
-        last = self._newest.get(topic)
-        if isinstance(last, Batch):
-            return next(last.take(slice(-1, None)).messages())
-        return None if last is None else unpack(last)
+            self._payloads.setdefault(topic, []).extend(payloads)
+            if len(payloads) > FEW:  # a block of a lockstep run
+                self._score_payloads()
 
     def update(self, t: float) -> None:
         """Show the status: in place on a terminal, and elsewhere as a log line now and then."""

@@ -23,7 +23,7 @@ _ALARMS: Final = ("stale", "stuck", "rejected", "invalid", "saturated", "lost")
 _REFUSALS: Final = ("invalid", "outlier", "taste", "stuck", "duplicate")
 _IS_REFUSAL: Final = np.isin(FUSION_REASONS, _REFUSALS)
 _REASON_CODES: Final = {reason: code for code, reason in enumerate(FUSION_REASONS)}
-_COUNTED_METRICS: Final = ("nis_mean", "detection_time_s", "overruns")
+_COUNTED_METRICS: Final = ("nis_mean", "detection_time_s", "overruns", "process_restarts")
 _WHOLE_RUN: Final = (0.0, math.inf, Check.model_fields["threshold_arcsec"].default)
 
 
@@ -83,7 +83,7 @@ class _Watch:
             return delay_s if math.isfinite(delay_s) else None
         if self.check.metric == "overruns":
             return self.values.total if self.values.count else None
-        return self.values.mean
+        return self.values.total if self.check.metric == "process_restarts" else self.values.mean
 
 
 class Scorer:
@@ -103,6 +103,7 @@ class Scorer:
             i: _Watch(check) for i, check in checks if check.metric in _COUNTED_METRICS
         }
         self._events: Counter[str] = Counter()
+        self._restarts: Counter[str] = Counter()
         self._overruns: dict[str, tuple[int, int]] = {}
         self.end_s = 0.0
 
@@ -150,6 +151,7 @@ class Scorer:
             "estimates": estimates,
             "sensors": {name: sensor.summary() for name, sensor in self._sensors.items()},
             "events": dict(sorted(self._events.items())),
+            "restarted_processes": dict(self._restarts),
             "checks": checks,
             "warnings": date_warnings(self._scenario),
         }
@@ -216,6 +218,10 @@ class Scorer:
     def _count_events(self, batch: Batch) -> None:
         for event in batch.messages():
             self._events[event["name"]] += 1
+            if event["name"] == "process_died":
+                self._restarts[event["source"]] += 1
+                for watch in self._watching("process_restarts"):
+                    watch.values.add(np.array([float(watch.covers(event["t"]))]))
             if event["name"] in _ALARMS:
                 for watch in self._watching("detection_time_s", event["source"]):
                     watch.alarm(np.array([event["t"]]))

@@ -31,8 +31,14 @@ def describe(result: dict[str, Any]) -> str:
     if processes := result.get("processes"):
         header = ["Process", "Worst lateness", "Overruns", "Lost", "Late", "Malformed", "Limited"]
         parts.append(table(header, [_process_row(*item) for item in processes.items()]))
-    if result.get("files"):
-        parts.append(f"Recorded to {', '.join(map(str, result['files']))}")
+    if restarts := result["restarted_processes"]:
+        times = (f"{name} ({count}×)" for name, count in restarts.items())
+        parts.append(printable(f"Processes that died and were restarted: {', '.join(times)}"))
+    files = ", ".join(map(str, result.get("files", ())))
+    if faults := result.get("recording_faults"):
+        parts.append("\n  ".join([f"The recording in {files} is INCOMPLETE:", *faults]))
+    elif files:
+        parts.append(f"Recorded to {files}")
     if result["events"]:
         parts.append(f"Events: {counts(result['events'])}")
     if checks := result["checks"]:

@@ -114,7 +114,7 @@ def latency() -> Result:
                     # Halfway to the next tick, the echo has the machine as idle as we had it.
                     time.sleep(max(wall_t0 + message["t"] + 0.005 - time.time(), 0.0))
                     floor.append(_round_trip(out, inbox))
-    note = "demo at 100 Hz. Ours crosses two pipes and a socket, the echo two sockets."
+    note = "demo at 100 Hz. Ours crosses three sockets, and the echo two."
     work = "Gyro sample published to attitude received, median"
     ours_us = (median(ours) - median(gyro_lateness)) * 1e6
     return Result(work, ours_us, "a bare echo", median(floor) * 1e6, note, allowance=1.5)

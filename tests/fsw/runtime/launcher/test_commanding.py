@@ -10,7 +10,7 @@ from harness import ROOT, STARLOOP, free_endpoint, starloop
 from live import Live, payloads
 from scipy.spatial.transform import Rotation
 
-from starloop.fsw.runtime.launcher.commander import ARGUMENTS, check_command
+from starloop.fsw.runtime.commands import ARGUMENTS, check_command
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.api import InputError, Run, RunError
 

@@ -130,6 +130,31 @@ def test_a_disk_that_is_full_from_the_start_is_named():
     words = "--duration", 5, "--speed", "max", "--out", "/dev/full", "--force"
     done = starloop("run", *words, *ports(), status=1)
     assert "the disk is full" in done.stderr and "5 s, seed 1" in done.stdout
+    assert "Recorded to" not in done.stdout and "/dev/full is INCOMPLETE" in done.stdout
+
+
+def test_a_second_run_cannot_take_the_file_of_the_first(tmp_path):
+    out = tmp_path / "run.mcap"
+    out.write_bytes(b"an older file, longer than the recording" * 50_000)
+    words = "--duration", 1, "--speed", "max", "--out", out, "--force"
+    with Live(*words, "--paused") as run:
+        run.until("clock", paused=True)
+        for second in (["run", *words, *ports()], ["simulate", *words[4:]]):
+            assert "another run is recording to it" in starloop(*second, status=2).stderr
+        run.command("resume")
+        result = run.result()
+    assert result["recording_faults"] == [] and result["restarted_processes"] == {}
+    assert len(payloads(out, "attitude")) == 101
+
+
+def test_a_recording_that_is_replaced_during_the_run_is_not_claimed(tmp_path):
+    out = tmp_path / "run.mcap"
+    with Live("--duration", 1, "--speed", "max", "--out", out, "--paused") as run:
+        run.until("clock", paused=True)
+        out.unlink()
+        out.write_text("something else")
+        run.command("resume")
+        assert "replaced" in run.result(status=1)["recording_faults"][0]
 
 
 @pytest.mark.parametrize(("limit", "status"), [(5, 0), (0.01, 1)])
@@ -167,6 +192,8 @@ def test_real_time_options_apply_or_say_why_not():
         assert "gyro runs without pinning to CPU [999]" in run.log
         run.command("step", count=200)
         assert run.until("attitude", seq=200)["t"] == 0.2
+        run.command("stop")
+        assert any("gyro runs without pinning" in text for text in run.result()["warnings"])
 
 
 def test_bad_options_are_refused_before_any_process_starts(tmp_path):

@@ -4,10 +4,12 @@ import math
 import signal
 
 import numpy as np
+import pytest
 from live import Live, payloads
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.recording import Recording
+from starloop.tools.analysis.scoring.summary import describe
 
 
 def recover(run, name, number):
@@ -31,7 +33,9 @@ def error_arcsec(run, attitude):
 
 def test_each_process_is_killed_in_turn_and_the_run_goes_on(tmp_path):
     (tmp_path / "run.1.mcap").write_text("keep me")
-    with Live("--out", tmp_path / "run.mcap", "--set", "world.profile.0.duration_s=0.5") as run:
+    limit = "--set", 'checks=[{metric="process_restarts", max=5}]'
+    words = "--out", tmp_path / "run.mcap", "--set", "world.profile.0.duration_s=0.5"
+    with Live(*words, *limit) as run:
         run.until("attitude", lambda message: message["t"] > 1)
         assert run.command("inject", sensor="st2", kind="noise_growth", factor=0)["ok"]
         for name in ("world", "gyro", "st1", "st2", "estimator", "logger"):
@@ -40,8 +44,12 @@ def test_each_process_is_killed_in_turn_and_the_run_goes_on(tmp_path):
             assert error_arcsec(run, attitude) < 30
         assert run.until("tracker/st2")["taste"] < 1e-3, "the commanded fault is still on"
         run.command("stop")
-        result = run.result()
-    assert result["events"]["process_died"] == 6
+        result = run.result(status=1)
+    assert list(result["restarted_processes"].values()) == [1] * 6
+    assert result["checks"][0]["value"] == result["events"]["process_died"] == 6
+    summary = describe(result)
+    assert "restarted: world (1×), gyro (1×)" in summary and "Recorded to" not in summary
+    assert "logger was ended by signal 9" in summary.partition("INCOMPLETE")[2]
     assert result["files"] == [str(tmp_path / "run.mcap"), str(tmp_path / "run.2.mcap")]
     assert (tmp_path / "run.1.mcap").read_text() == "keep me"
     assert next(Recording(tmp_path / "run.mcap").entries(["attitude"])).t == 0
@@ -64,6 +72,26 @@ def test_a_restarted_rigid_body_goes_on_from_its_state_and_torque():
     moving = [m for m in run.seen["truth"] if m["rate"][2] > 1e-4]
     t, rate = np.array([(m["t"], m["rate"][2]) for m in moving]).T
     assert np.allclose(rate - rate[0], 0.001 / 8 * (t - t[0]), atol=1e-5)
+
+
+@pytest.mark.parametrize(("policy", "torque"), [("hold", 0.008), ("zero", 0)])
+def test_a_controller_that_falls_silent_is_named(policy, torque):
+    still = "world.initial_rate_deg_per_s=[0,0,0]", "world.gravity_gradient=false"
+    settings = [f"--set={text}" for text in (*still, f"on_silence={policy}")]
+    with Live("closed_loop", "--speed", 4, *settings) as run:
+        run.until("truth")
+        run.send("torque", torque=[0, 0, 0.008])
+        silent = run.until("event", name="participant_silent", source="controller")
+        first = run.until("truth", lambda message: message["t"] > silent["t"] + 2)
+        last = run.until("truth", lambda message: message["t"] > first["t"] + 1)
+        run.send("torque", torque=[0, 0, 0])
+        run.until("event", name="participant_back")
+        run.command("stop")
+        assert silent["text"] in run.result()["warnings"]
+    assert silent["t"] > run.seen["torque"][0]["t"] + 1 and first["rate"][2] > 5e-4
+    acceleration = (last["rate"][2] - first["rate"][2]) / (last["t"] - first["t"])
+    assert acceleration == pytest.approx(torque / 8, abs=1e-12)
+    assert [m["seq"] for m in run.seen["torque"]] == list(range(2 + (policy == "zero")))
 
 
 def test_lockstep_goes_on_after_a_death():
