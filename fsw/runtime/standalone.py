@@ -19,11 +19,14 @@ from starloop.bus.security import ClientKeys
 from starloop.fsw.component import Component
 from starloop.fsw.runtime.parts import Part, Parts, Stage, Start, cue_of, external_part
 from starloop.fsw.scenario import Scenario, parse_scenario
+from starloop.fsw.units import TIME_TOLERANCE_S
 
 # A participant's process subscribes to this and its name once it hears and is heard.
 READY: Final = "~ready/"
 # Wall time by which, in real time, the world runs ahead of the clock and an estimator behind it.
 _WORLD_LEAD_S, _ESTIMATOR_LAG_S = 0.01, 0.03
+# The longest that a user's sensor is kept waiting, in real time, for the truth of its tick.
+_TRUTH_WAIT_S: Final = 1.0
 
 
 class Telemetry:
@@ -116,6 +119,9 @@ class Standalone:
         self._inputs: list[tuple[str, Message]] = []
         self._held: list[tuple[str, Message]] = []
         self._speed, self._done, self.sent = math.nan, -math.inf, 0
+        has_truth = parts["world"].supplied or not parts["world"].external
+        self._awaits_truth = has_truth and part.supplied and part.stage == Stage.SENSORS
+        self._truth_t = self._cue_t = -math.inf
 
     def follow(self, messages: Iterable[tuple[str, bytes]]) -> None:
         paced_cue = "attitude" if self._part.stage == Stage.CONTROL else "clock"
@@ -130,16 +136,24 @@ class Standalone:
             ):
                 is_held = topic in self._racing and not self._speed > 0
                 (self._held if is_held else self._inputs).append((topic, message))
+            if topic == "truth":
+                self._truth_t = message["t"]
             if self._speed > 0:
                 self._inputs, self._held = self._held + self._inputs, []
                 if topic == paced_cue:
-                    self._step(message["t"], self._offset_s())
+                    self._cue_t = message["t"]
+                if topic == paced_cue or (topic == "truth" and self._awaits_truth):
+                    self._step(self._cue_t, self._offset_s())
             elif topic == self._cue and self._speed == 0:
                 self._step(message["t"], 0.0)
         if self._component:
             self._component.finish()
 
     def _offset_s(self) -> float:
+        if self._awaits_truth:
+            next_truth_t = self._truth_t + 1 / self._scenario.truth_rate_hz
+            lag_s = self._cue_t - (next_truth_t - 2 * TIME_TOLERANCE_S)
+            return -min(max(lag_s, 0.0), _TRUTH_WAIT_S * self._speed)
         if self._part.stage == Stage.WORLD:
             return 1 / self._scenario.estimator.rate_hz + _WORLD_LEAD_S * self._speed
         return -_ESTIMATOR_LAG_S * self._speed if self._part.stage == Stage.ESTIMATOR else 0.0

@@ -21,7 +21,8 @@ from pathlib import Path
 from rate_of_the_table import RATE
 
 def table(run, t):
-    run.publish("truth", q=[0, 0, math.sin(RATE * t / 2), math.cos(RATE * t / 2)], rate=[0, 0, RATE])
+    half = RATE * t / 2
+    run.publish("truth", q=[0, 0, math.sin(half), math.cos(half)], rate=[0, 0, RATE])
 
 def gyro(run, t):
     truth = run.latest("truth")
@@ -96,7 +97,7 @@ def test_a_campaign_of_twenty_passes_with_the_damper_and_is_refused_without():
     seen = '{metric="valid_fraction", start_s=10, min=1}'
     known = '{metric="attitude_error_rms_arcsec", start_s=10, max=2}'
     words = "closed_loop", *DAMPER, "--duration", 20, f"--set=checks=[{seen}, {known}]"
-    assert "Passed 20 of 20" in starloop("campaign", *words, "--runs", 20).stdout
+    assert "20 passed" in starloop("campaign", *words, "--runs", 20).stdout
     for command in ("simulate", "campaign"):
         error = starloop(command, "closed_loop", status=2).stderr
         assert "--participant controller=FILE.py:OBJECT" in error
