@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO, Final, NamedTuple
 
+import lz4.frame
 import zstandard
 from mcap import records
 from mcap.data_stream import ReadDataStream
@@ -28,7 +29,8 @@ _CHUNK: Final = struct.Struct("<QQQII")  # first and last time, size, CRC, lengt
 _CHUNK_INDEX: Final = struct.Struct("<QQQ")  # first and last time, offset
 _FOOTER: Final = struct.Struct("<BQQQI8s")  # the prefix, two offsets, CRC, magic
 _UNREADABLE: Final = (
-    ValueError, OverflowError, MemoryError, struct.error, zstandard.ZstdError, McapError
+    ValueError, OverflowError, MemoryError, struct.error, zstandard.ZstdError, McapError,
+    RuntimeError,  # of lz4
 )  # fmt: skip
 
 
@@ -146,9 +148,9 @@ class Container:
         _, _, size, crc, name_length = _CHUNK.unpack_from(chunk)
         compression = chunk[_CHUNK.size : _CHUNK.size + name_length]
         data = chunk[_CHUNK.size + name_length + 8 :]
-        if compression == b"lz4":
-            raise InputError(f"{self._path}: is compressed with lz4; Starloop reads zstd")
-        if compression and size <= MAX_RECORD_BYTES:
+        if compression == b"lz4" and size <= MAX_RECORD_BYTES:
+            data = lz4.frame.LZ4FrameDecompressor().decompress(data, max_length=size)
+        elif compression and size <= MAX_RECORD_BYTES:
             data = zstandard.ZstdDecompressor().stream_reader(data).read(size)
         if len(data) != size or (crc and zlib.crc32(data) != crc):
             raise ValueError("the chunk fails its check")

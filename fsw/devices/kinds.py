@@ -7,6 +7,7 @@ from pydantic import Field
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
 from starloop.fsw.keys import ZERO, PerAxis, Positive, PositivePerAxis, SigmaPerAxis, Table, Vector
@@ -60,6 +61,11 @@ class QuaternionSensor(AttitudeSensor):
     """Keys of a sensor that measures its whole attitude."""
 
     measures: ClassVar[Measures] = "attitude"
+    file_form: ClassVar[FileForm] = FileForm(
+        "quaternion or other attitude",
+        "q quat quaternion att attitude orientation",
+        extras=("inv_cov",),
+    )
 
     attitude_sigma_arcsec: PositivePerAxis = (5.0, 5.0, 30.0)
     """Noise in sensor axes of frames that have no `inv_cov`."""
@@ -72,6 +78,9 @@ class QuaternionSensor(AttitudeSensor):
 class ReferenceSensor(AttitudeSensor):
     """A sensor that observes a vector which is known in inertial axes."""
 
+    needs_orbit: ClassVar[bool] = True
+    """Whether that vector depends much on where the spacecraft is."""
+
     def reference(self, environment: "Environment") -> Floats:
         """That vector at each of the environment's times. It is the `ref` of the messages."""
         raise NotImplementedError(f"{type(self).__name__} must define reference()")
@@ -81,6 +90,7 @@ class DirectionSensor(ReferenceSensor):
     """Keys of a sensor that measures a direction."""
 
     measures: ClassVar[Measures] = "direction"
+    file_form: ClassVar[FileForm] = FileForm("three axes of a direction", "obs")
     own_faults: ClassVar[tuple[str, ...]] = ("blinding",)
 
     sigma_arcsec: Positive = 360.0
@@ -95,6 +105,7 @@ class ScaledSensor(ReferenceSensor):
     """Keys of a sensor that measures a vector with its length: (1 + scale) A ref + bias."""
 
     measures: ClassVar[Measures] = "vector"
+    file_form: ClassVar[FileForm] = FileForm("three axes of a vector", "obs")
     own_faults: ClassVar[tuple[str, ...]] = ("scale_step",)
     longest: ClassVar[float] = np.inf
     """A longer vector is not in the sensor's unit, so only its direction is used."""
@@ -139,6 +150,7 @@ class CosineSensor(ReferenceSensor):
     """Keys of a sensor that measures the cosine between its +z axis and a direction."""
 
     measures: ClassVar[Measures] = "cosine"
+    file_form: ClassVar[FileForm] = FileForm("cosine", "cos cosine")
     own_faults: ClassVar[tuple[str, ...]] = ("blinding",)
 
     sigma: Positive = 0.01

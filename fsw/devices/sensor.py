@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, NamedTuple
 from pydantic import Field
 
 from starloop.bus.messages import Kind, Measures, declare_sensor, sensor_kind
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.registry import Registered
 from starloop.fsw.keys import IDENTITY, NonNegative, Quaternion, RateHz
 from starloop.fsw.units import ARCSEC
@@ -57,6 +58,8 @@ class Sensor(Registered):
     apid: ClassVar[int] = 0x400
     """The first APID of its packets. Plug-ins share one block, as no two sensors share a place."""
     sees_stars: ClassVar[bool] = False
+    file_form: ClassVar[FileForm] = FileForm()
+    """How users' files hold it."""
 
     type: str
     rate_hz: RateHz = 10.0

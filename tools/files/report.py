@@ -13,9 +13,9 @@ from starloop.bus.errors import InputError
 _LINES_SHOWN: Final = 8
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, limit: int = 60) -> str:
     """A user's text for a message: short, and with control characters spelled out."""
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= limit else f"{text[: limit - 3]}...")
 
 
 @dataclass
@@ -27,26 +27,35 @@ class Skipped:
     lines: list[int] = field(default_factory=list)
     example: str = ""
 
-    def __str__(self) -> str:
+    def describe(self, place: str) -> str:
         where = ", ".join(map(str, self.lines)) + (", ..." if self.count > len(self.lines) else "")
         plural = "s" * (self.count > 1)
         example = f" ({self.example})" if self.example else ""
-        return f"{self.count} row{plural}, {self.reason}: line{plural} {where}{example}"
+        return f"{self.count} row{plural}, {self.reason}: {place}{plural} {where}{example}"
 
 
 @dataclass
 class Report:
-    """`name` is the sensor, or `truth`."""
+    """`name` is the sensor, or `truth`. `place` is what the file's positions are called.
+
+    `context` says in each error what a file that is not text was read as.
+    """
 
     name: str
     path: Path
-    topic: str
+    topic: str = ""
     messages: int = 0
     read: list[str] = field(default_factory=list)
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     skipped: dict[str, Skipped] = field(default_factory=dict)
     time_offset_s: float | None = None
+    place: str = "line"
+    context: str = ""
+
+    def scratch(self) -> "Report":
+        """One for a trial, of which the user hears nothing."""
+        return Report(self.name, self.path, self.topic, place=self.place, context=self.context)
 
     def skip(self, reason: str, lines: ArrayLike, example: str = "") -> None:
         numbers = np.unique(lines)
@@ -62,11 +71,16 @@ class Report:
             entry.lines.append(line)
 
     def error(self, cause: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}: {f'line {line}: ' if line else ''}{cause}")
+        where = f"{self.place} {line}: " if line else ""
+        context = f"\n  read as {self.context}" if self.context else ""
+        return InputError(f"{self.path}: {where}{cause}{context}")
 
     def refusal(self, cause: str) -> InputError:
         """An error that also lists what was skipped."""
-        return self.error("\n  skipped ".join([cause, *map(str, self.skipped.values())]))
+        return self.error("\n  skipped ".join([cause, *self._skips()]))
+
+    def _skips(self) -> list[str]:
+        return [entry.describe(self.place) for entry in self.skipped.values()]
 
     def option(self, key: str, *values: object) -> str:
         """The option that settles a doubt, ready to paste, and its other values."""
@@ -76,11 +90,12 @@ class Report:
 
     def lines(self) -> list[str]:
         """All but the warnings, for the terminal."""
-        notes = {"read": self.read, "assumed": self.assumed, "skipped": self.skipped.values()}
+        notes = {"read": self.read, "assumed": self.assumed, "skipped": self._skips()}
         return [
             f"{self.topic}: {self.messages} messages from {self.path}",
             *(f"  {label:<8} {note}" for label, listed in notes.items() for note in listed),
         ]
 
     def as_dict(self) -> dict[str, Any]:
-        return {**vars(self), "skipped": [vars(entry) for entry in self.skipped.values()]}
+        own = {key: value for key, value in vars(self).items() if key not in ("place", "context")}
+        return {**own, "skipped": [vars(entry) for entry in self.skipped.values()]}

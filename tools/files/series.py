@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.messages import Kind
-from starloop.fsw.scenario.data import DataFile
+from starloop.fsw.scenario.data import AttitudeForm, DataFile, QuaternionDirection
 from starloop.tools.files.reading.units import Unit
 from starloop.tools.files.report import Report
+from starloop.tools.files.subject import Subject
 from starloop.tools.files.times import Ints
 
 MAX_ROWS: Final = 20_000_000
@@ -28,7 +29,19 @@ class Stated:
     order: Literal["scalar_last", "scalar_first"] | None = None
     # For each column of the file, in turn, its place among the values.
     file_order: list[int] = field(default_factory=lambda: [0, 1, 2, 3])
-    direction: Literal["inertial_to_sensor", "sensor_to_inertial"] | None = None
+    direction: QuaternionDirection | None = None
+    # What a name such as q_body2eci says, which the two conventions for quaternions read apart.
+    named_direction: QuaternionDirection | None = None
+    # What the attitudes count from, where the format says that it is not inertial.
+    frame: str = ""
+    form: AttitudeForm = "quaternion"
+    sequence: str | None = None
+    # For Euler angles that are called φ, θ and ψ: which of the three each column is.
+    greek_order: list[int] | None = None
+    # The table and the columns that the values are from.
+    place: tuple[str | int, ...] = ()
+    # The times count from some start, such as that of the computer.
+    uptime: bool = False
     time_unit: bool = True
     # Segments of an ephemeris may cover the same times.
     segments: bool = False
@@ -42,7 +55,7 @@ class Series:
     messages. A file of Starloop's own `messages` keeps its `t`, which counts from `epoch`.
     """
 
-    kind: Kind
+    subject: Subject
     spec: DataFile
     report: Report
     ns: Ints
@@ -52,6 +65,12 @@ class Series:
     absolute: bool = True
     messages: bool = False
     epoch: int | None = None
+    # The axes of the field `channels`, where the file gave raw channels.
+    channel_axes: list[list[float]] | None = None
+
+    @property
+    def kind(self) -> Kind:
+        return self.subject.kind
 
     def __len__(self) -> int:
         return len(self.ns)
@@ -61,9 +80,9 @@ class Series:
 
     @property
     def values_needed(self) -> int:
-        """How many values make a row. A gyro can do with three of its channels."""
+        """How many values make a row. Any three of several redundant channels will do."""
         width: int = self["values"].shape[1]
-        return min(width, 3) if self.kind.name == "gyro" else width
+        return min(width, self.subject.size) if self.subject.has_channels else width
 
     def take(self, rows: NDArray[Any]) -> None:
         self.ns, self.lines = self.ns[rows], self.lines[rows]

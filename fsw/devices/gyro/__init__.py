@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
+from starloop.fsw.devices.file_form import FileForm
+from starloop.fsw.devices.gyro.file_form import GYRO_FILES
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
 from starloop.fsw.keys import (
@@ -37,6 +39,7 @@ class Gyro(Sensor):
     offset_key: ClassVar[SizeKey] = SizeKey("size_deg_per_h", DEG_PER_H, "Size, deg/h")
     limit_key: ClassVar[SizeKey] = SizeKey("limit_deg_per_s", DEG, "Limit, deg/s")
     apid: ClassVar[int] = 0x040
+    file_form: ClassVar[FileForm] = GYRO_FILES
 
     type: str = "gyro"
     rate_hz: RateHz = 100.0

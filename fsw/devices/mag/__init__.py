@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Kind, sensor_kind
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import ScaledSensor
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.sensor import Prior, SizeKey
@@ -25,6 +26,15 @@ class Mag(ScaledSensor):
     offset_key: ClassVar[SizeKey] = SizeKey("size_nt", NT, "Size, nT")
     limit_key: ClassVar[SizeKey] = SizeKey("limit_nt", NT, "Limit, nT")
     apid: ClassVar[int] = 0x140
+    file_form: ClassVar[FileForm] = FileForm(
+        "three axes of a magnetometer",
+        "b m magnetic magnetometer field mtm tam obs",
+        sensor_names="magnetometer mtm tam",
+        units=("nT", "uT", "T", "G", "mG", "mT"),
+        # The field in low orbit is 18 to 65 µT, a span that no two of these units share.
+        lengths=(1.2e-5, 8e-5),
+        lengths_of="the Earth's field in low orbit",
+    )
 
     type: str = "mag"
     sigma_nt: Positive = 100.0

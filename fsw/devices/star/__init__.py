@@ -8,6 +8,7 @@ from pydantic import Field
 
 from starloop.bus import messages
 from starloop.bus.batch import Floats
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import DirectionSensor
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.tracker import StarCamera
@@ -24,6 +25,7 @@ class Star(StarCamera, DirectionSensor):
     """`type = "star"`: a tracker that gives one star at a time, each of the brightest in turn."""
 
     apid: ClassVar[int] = 0x0C0
+    file_form: ClassVar[FileForm] = FileForm("three axes of a star", "obs", extras=("star_id",))
 
     type: str = "star"
     rate_hz: RateHz = 1.0

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Kind, sensor_kind
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import DirectionSensor
 from starloop.fsw.devices.registry import register
 from starloop.fsw.units import DEG
@@ -20,6 +21,10 @@ class Sun(DirectionSensor):
     """`type = "sun"`: looks along its +z. With an `[orbit]` it is blind in eclipse."""
 
     apid: ClassVar[int] = 0x100
+    needs_orbit: ClassVar[bool] = False
+    file_form: ClassVar[FileForm] = FileForm(
+        "three axes of a Sun sensor", "s css fss obs", sensor_names="css fss dss"
+    )
 
     type: str = "sun"
     fov_deg: Annotated[float, Field(gt=0, le=360)] = 360.0

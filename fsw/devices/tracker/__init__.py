@@ -1,10 +1,12 @@
 """The star tracker, which solves each frame for its attitude."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from starloop.bus import messages
+from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor
 from starloop.fsw.devices.registry import register
 from starloop.fsw.keys import Positive
@@ -45,6 +47,12 @@ class Tracker(StarCamera, QuaternionSensor):
     """`type = "tracker"`: solves each frame for its attitude."""
 
     apid: ClassVar[int] = 0x080
+    file_form: ClassVar[FileForm] = replace(
+        QuaternionSensor.file_form,
+        sensor_names="st str startracker",
+        # Not sigma: without a unit in its name, another tool's could be in any.
+        extras=("n_stars", "taste", "inv_cov", "star_ids", "star_obs", "star_ref"),
+    )
 
     type: str = "tracker"
     output: Literal["full", "quaternion"] = "full"

@@ -108,7 +108,7 @@ def test_it_reads_as_the_clean_file(tmp_path, way):
     [
         ("", "is empty"),
         (HEADER, "no rows of data"),
-        (b"PK\x03\x04" + bytes(100), "save the sheet as CSV"),
+        (b"PK\x03\x04" + bytes(100), "packed with zip, but cut short"),
         (bytes(range(256)) * 8, "not a text file"),
         (CLEAN.replace(".", ","), "line 1: .*commas cannot both separate cells and mark decimals"),
         (replaced({7: '"' + ROWS[5]}), "line 7: has a quote that is not closed"),
@@ -125,7 +125,7 @@ def test_it_reads_as_the_clean_file(tmp_path, way):
             "line 2: .*'1,234' may mark decimals or thousands.*data.gyro.decimal",
         ),
         (table(HEADER, stamps(T, "%Y-%m-%d %H:%M"), DEG_PER_S), "with all their digits"),
-        (json.dumps([{"time": 0, "x": 1}] * 5, indent=1), "is not JSON Lines"),
+        (json.dumps([{"time": 0, "x": 1}] * 5, indent=1)[:-9], "is JSON, but cut short"),
     ],
     ids=lambda value: str(value)[:30],
 )

@@ -9,6 +9,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.scenario import Scenario
 from starloop.tools.files.importing import gyro as gyros
+from starloop.tools.files.importing.attitude_forms import FORM_NAMES
 from starloop.tools.files.importing.evidence import (
     CLEAR_TURN_RAD,
     GOOD_FIT,
@@ -51,7 +52,10 @@ def _trials(attitude: Series, gyro: Turns, scenario: Scenario) -> list[Trial]:
 
 def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> Turns:
     """Turn a gyro's values into rates."""
-    report, period_s = series.report, 1 / scenario.sensors[series.report.name].rate_hz
+    report, sensor = series.report, scenario.sensors[series.report.name]
+    period_s, axes = 1 / sensor.rate_hz, getattr(sensor, "channel_axes", None) or ()
+    if len(axes) == series["values"].shape[1] and not series.spec.channel_axes:
+        series.spec = series.spec.model_copy(update={"channel_axes": axes})
     possible = gyros.possible_readings(series)
     others = [reading for reading in gyros.all_readings(series) if reading not in possible]
     fitting = _fitting_readings(series, possible, others, attitudes, scenario)
@@ -87,7 +91,7 @@ def _fitting_readings(
     if not attitudes:
         return []
     period_s = 1 / scenario.sensors[series.report.name].rate_hz
-    unheard = Report("", series.report.path, "")
+    unheard = series.report.scratch()
     # Another geometry, that of counts, is tried only if the file may hold counts.
     counted = {reading.unit.counts for reading in possible}
     readings = possible + [reading for reading in others if reading.unit.counts in counted]
@@ -124,9 +128,10 @@ def _fitting_readings(
 def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -> None:
     """Turn the values into `q`."""
     spec, stated, report = series.spec, series.stated, series.report
-    order = spec.quaternion_order or stated.order
+    given_order = spec.quaternion_order if stated.form == "quaternion" else None
+    order = given_order or stated.order
     direction = spec.quaternion_direction or stated.direction
-    if spec.quaternion_order and stated.order:
+    if given_order and stated.order:
         # The option counts columns as the file has them, not as its names have arranged them.
         series.columns["values"] = series["values"][:, stated.file_order]
     trials = _trials(series, gyro, scenario) if gyro else []
@@ -138,23 +143,37 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
     chosen: tuple[str, str]
     if order and direction:
         chosen = (order, direction)
-        report.read.append(f"quaternions {_in_words(chosen)}")
+        report.read.append(_described(series, chosen))
+    elif (
+        order
+        and stated.named_direction
+        and (len(left) != 1 or left[0][1] == stated.named_direction)
+    ):
+        chosen = (order, stated.named_direction)
+        other = next(word for word in _DIRECTIONS if word != stated.named_direction)
+        report.assumed.append(
+            f"{_described(series, chosen)}, as their names say in the convention of messages; if "
+            f"they turn vectors and not axes, {report.option('quaternion_direction', other)}"
+        )
     elif len(left) == 1:
         chosen = left[0]
-        report.assumed.append(
-            f"quaternions {_in_words(chosen)}, the one reading that fits the gyro"
-        )
+        report.assumed.append(f"{_described(series, chosen)}, the one reading that fits the gyro")
+        if stated.named_direction not in (None, chosen[1]):
+            report.warnings.append(
+                "the names of its columns say the other direction, which disagrees with the gyro; "
+                f"it is read as {_in_words(chosen[1:])}, which fits"
+            )
     elif order and stated.order:
         chosen = (order, _DIRECTIONS[0])
         option = report.option("quaternion_direction", *_DIRECTIONS)
-        report.assumed.append(f"quaternions {_in_words(chosen)}, as in messages")
+        report.assumed.append(f"{_described(series, chosen)}, as in messages")
         if not fitting:
             report.warnings.append(
-                "the direction of its quaternions is not stated and the gyro cannot tell it, so it "
-                f"is taken as inertial to sensor; to state it, {option}"
+                f"the direction of its {FORM_NAMES[stated.form]} is not stated and the gyro cannot "
+                f"tell it, so it is taken as inertial to sensor; to state it, {option}"
             )
     else:
-        raise _undecided(report, order, direction)
+        raise _undecided(report, order, direction or stated.named_direction)
     if fitting and chosen not in fitting:
         _warn_of_other_reading(series, chosen, fitting[0])
     elif not fitting and _contradict(trials, turned, named.index(chosen)):
@@ -166,6 +185,8 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
         report.warnings.append(
             f"its columns name the frame {min(frames).upper()}, but are read as inertial"
         )
+    if stated.frame:
+        report.assumed.append(f"{stated.frame}, which its attitudes count from, is inertial")
     q = reread(series.columns.pop("values"), *_READINGS[named.index(chosen)])
     series.columns["q"] = q if series.messages else _normalised(q)
 
@@ -180,7 +201,12 @@ def _undecided(report: Report, order: str | None, direction: str | None) -> Inpu
     )
 
 
-def _in_words(reading: tuple[str, str]) -> str:
+def _described(series: Series, reading: tuple[str, str]) -> str:
+    form = series.stated.form
+    return f"{FORM_NAMES[form]} {_in_words(reading if form == 'quaternion' else reading[1:])}"
+
+
+def _in_words(reading: tuple[str, ...]) -> str:
     return ", ".join(reading).replace("_", " ")
 
 
@@ -191,7 +217,7 @@ def _warn_of_other_reading(series: Series, chosen: tuple[str, str], fits: tuple[
     if fits[0] != chosen[0] and series.stated.file_order != [0, 1, 2, 3]:
         options = "check the names of the columns"
     series.report.warnings.append(
-        f"its quaternions are read as {_in_words(chosen)}, which disagrees with the gyro; "
+        f"it is read as {_described(series, chosen)}, which disagrees with the gyro; "
         f"{_in_words(fits)} would fit: {options}"
     )
 

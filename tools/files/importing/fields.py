@@ -5,70 +5,87 @@ from typing import Final
 
 import numpy as np
 
+from starloop.bus.batch import Floats
 from starloop.bus.codec import MAX_RATE_RAD_PER_S
-from starloop.fsw.devices.tracker import Tracker
+from starloop.fsw.devices.kinds import QuaternionSensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
-from starloop.tools.files.importing.gyro import stated_unit
 from starloop.tools.files.importing.rows import norms
-from starloop.tools.files.reading.units import Unit, unit
+from starloop.tools.files.importing.stated_units import stated_unit
+from starloop.tools.files.reading.units import unit
 from starloop.tools.files.series import Series
 
-# The Earth's field in low orbit is 18 to 65 µT, a span that no two of these units share.
-_FIELD_UNITS: Final = ("T", "mT", "G", "uT", "mG", "nT")
-_LOW_ORBIT_T: Final = (1.2e-5, 8e-5)
 _MAX_STARS: Final = 1000
+# Noise and the Earth's albedo take a cosine a little past 1.
+_MAX_COSINE: Final = 1.5
 
 
-def settle_vectors(series: Series, scenario: Scenario) -> None:
-    """Turn the values of a Sun sensor, magnetometer or star into `obs`."""
-    series.columns["obs"] = series.columns.pop("values")
-    vectors = [name for name in ("obs", "ref") if name in series.columns]
-    if series.kind.name == "mag":
-        scale = _field_unit(series).si
-        for name in vectors:
-            series.columns[name] = series[name] * scale
-    for name in vectors:
+def settle_observations(series: Series) -> None:
+    """Turn the values of a sensor that has a reference vector into `obs` or `cosine`."""
+    measures, values = series.subject.measures, series.columns.pop("values")
+    if measures == "cosine":
+        series.columns["cosine"] = _cosines(series, values[:, 0])
+    else:
+        series.columns["obs"] = values
+    scale = _vector_unit(series) if measures == "vector" else 1.0
+    for name in (name for name in ("obs", "ref") if name in series.columns):
+        series.columns[name] = series[name] * scale
         lengths = norms(series[name])
         series[name][~(lengths > 1e-15)] = np.nan
-        if series.kind.name != "mag" and not series.messages:
+        if measures != "vector" and not series.messages:
             series.columns[name] = series[name] / np.where(lengths > 0, lengths, 1)[:, None]
         if not series.kind.fields[name].optional:
             series.skip(series["valid"] & np.isnan(series[name][:, 0]), f"{name} has no direction")
-    if series.kind.name == "mag" and "ref" in vectors:
+    if measures == "vector" and "ref" in series.columns and not series.messages:
         ratios = (norms(series["ref"]) / norms(series["obs"]))[series["valid"]]
         ratios = ratios[np.isfinite(ratios)]
-        if len(ratios) and not 0.3 < np.median(ratios) < 3 and not series.messages:
+        if len(ratios) and not 0.3 < np.median(ratios) < 3:
             raise series.report.error(
-                f"its reference is {np.median(ratios):.3g} times the observed field; put the unit "
+                f"its reference is {np.median(ratios):.3g} times the observed vector; put the unit "
                 "of each in the header"
             )
-    if "ref" not in vectors and series.kind.name == "mag" and scenario.orbit is None:
-        series.report.warnings.append("it has no reference field, and the scenario no [orbit]")
 
 
-def _field_unit(series: Series) -> Unit:
-    report = series.report
-    known = stated_unit(series) or (unit("T") if series.messages else None)
+def _cosines(series: Series, values: Floats) -> Floats:
+    cosines = values / (series.spec.full_scale or 1)
+    beyond = abs(cosines[series["valid"]]) > _MAX_COSINE
+    if beyond.sum() > len(beyond) / 100 and not series.messages:
+        peak = f"{abs(values[series['valid']]).max():.6g}"
+        raise series.report.error(
+            f"its values reach {peak}, so they are not cosines; give the reading in full light, as "
+            f"in {series.report.option('full_scale', peak)}"
+        )
+    return cosines
+
+
+def _vector_unit(series: Series) -> float:
+    """The size of the values' unit. It is checked against the usual length, or told by it."""
+    report, form = series.report, series.subject.form
+    known, own = stated_unit(series), series.kind.fields["obs"].unit
+    if series.messages and not known:
+        return 1.0
     lengths = norms(series["obs"][series["valid"]])
     size = float(np.median(lengths)) if len(lengths) else math.nan
-    low, high = _LOW_ORBIT_T
-    fitting = [unit(name) for name in _FIELD_UNITS if low < size * unit(name).si < high]
+    low, high = form.lengths or (0, 0)
+    fitting = [unit(name) for name in form.units if high and low < size * unit(name).si < high]
     if known:
-        report.read.append(f"the field in {known.name}")
+        report.read.append(f"the vector in {known.name}")
         if fitting and fitting != [known]:
             report.warnings.append(
-                f"as {known.name}, its field is {size * known.si:.3g} T; the Earth's in low orbit "
+                f"as {known.name}, its length is {size * known.si:.3g} {own}; {form.lengths_of} "
                 f"would fit {report.option('unit', fitting[0].name)}"
             )
-        return known
-    if not fitting:
+        return known.si
+    if not form.lengths:
+        report.assumed.append(f"its values are in {own or 'the unit of its messages'}")
+        return 1.0
+    if len(fitting) != 1:
         raise report.error(
-            f"does not state its unit, and a field of {size:.3g} is not the Earth's in low orbit "
-            f"in any; use {report.option('unit', 'nT', 'uT', 'T', 'G', 'mG')}"
+            f"does not state its unit, and a length of {size:.3g} is not that of {form.lengths_of} "
+            f"in any; use {report.option('unit', *form.units)}"
         )
-    report.assumed.append(f"{fitting[0].name}, the one unit in which it is a field of low orbit")
-    return fitting[0]
+    report.assumed.append(f"{fitting[0].name}, the one unit in which it fits {form.lengths_of}")
+    return fitting[0].si
 
 
 def check_rounding(series: Series, scenario: Scenario) -> None:
@@ -76,7 +93,7 @@ def check_rounding(series: Series, scenario: Scenario) -> None:
     sensor = scenario.sensors.get(series.report.name)
     parts = abs(series["values"][series["valid"]][:1000])
     parts = np.unique(parts[(parts > 0.1) & (parts < 1)])
-    if not isinstance(sensor, Tracker) or "inv_cov" in series.columns or len(parts) < 2:
+    if not isinstance(sensor, QuaternionSensor) or "inv_cov" in series.columns or len(parts) < 2:
         return
     for digits in range(2, 7):
         if np.allclose(parts.round(digits), parts, rtol=0, atol=1e-12):
@@ -96,7 +113,7 @@ def check_extras(series: Series) -> None:
         field = series.kind.fields.get(name)
         if field is None or field.type in ("bool", "text"):
             continue
-        if field.variable:
+        if column.dtype == object:
             low, high = (-1, 2**53) if field.type == "int" else (-1e29, 1e29)
             wrong |= [
                 row is not None

@@ -9,10 +9,18 @@ from scipy.ndimage import median_filter
 
 from starloop.bus.batch import Floats
 from starloop.bus.codec import MAX_RATE_RAD_PER_S
+from starloop.fsw.devices.gyro.file_form import (
+    ANGLE_WORDS,
+    COUNT_WORDS,
+    INCREMENT_WORDS,
+    RATE_WORDS,
+    TOTAL_WORDS,
+)
 from starloop.tools.files.importing.rows import norms
-from starloop.tools.files.reading import columns
-from starloop.tools.files.reading.units import Unit, parse_unit, per, unit
-from starloop.tools.files.report import Report, quoted
+from starloop.tools.files.importing.stated_units import stated_unit
+from starloop.tools.files.reading.names import word_set
+from starloop.tools.files.reading.units import Unit, per, unit
+from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.times import SECOND
 
@@ -44,28 +52,9 @@ class Rates:
     t: Floats
     dt: Floats
     rate: Floats
-
-
-def stated_unit(series: Series) -> Unit | None:
-    """The scenario's unit, or else the file's."""
-    spec, report, own = series.spec, series.report, series.stated.unit
-    given = parse_unit(spec.unit) if spec.unit else None
-    quantities = ("field",) if series.kind.name == "mag" else ("rate", "angle")
-    if spec.unit and (given is None or given.quantity not in quantities):
-        examples = "nT, uT, T or G" if series.kind.name == "mag" else "deg/s, deg/h, urad or counts"
-        raise report.error(
-            f"data.{report.name}.unit: {quoted(spec.unit)} is not a unit such as {examples}"
-        )
-    if given and own and given != own:
-        report.warnings.append(
-            f"its values are marked {own.name}, but are read as {given.name}, which "
-            f"data.{report.name}.unit says"
-        )
-    if own and not given and own.quantity not in quantities:
-        raise report.error(
-            f"its values are in {own.name}, which is no unit for a {series.kind.name}"
-        )
-    return given or own
+    # Of more than three channels: the rate along each, and a unit row for its axis.
+    channels: Floats | None = None
+    axes: Floats | None = None
 
 
 def _may_count(series: Series) -> bool:
@@ -89,12 +78,12 @@ def possible_readings(series: Series) -> list[Reading]:
         return [Reading("rates", known)]
     outputs = _angle_outputs(series)
     # "wx_deg" is a loose name for a rate, and a rate gyro's counts are rates too.
-    if words & columns.RATE_WORDS and not (spec.angles and spec.unit):
+    if words & word_set(RATE_WORDS) and not (spec.angles and spec.unit):
         outputs = ["rates", *outputs] if known else ["rates"]
-    elif not (words & (columns.ANGLE_WORDS - columns.COUNT_WORDS) or spec.angles or spec.unit):
+    elif not (words & word_set(ANGLE_WORDS) or spec.angles or spec.unit):
         outputs = ["rates", *outputs]
     whole = not (np.nan_to_num(series["values"]) % 1).any()
-    if not known and (words & columns.COUNT_WORDS or (whole and _may_count(series))):
+    if not known and (words & word_set(COUNT_WORDS) or (whole and _may_count(series))):
         known = unit("counts")
     if known:
         return [Reading(o, per(known, unit("s")) if o == "rates" else known) for o in outputs]
@@ -104,8 +93,8 @@ def possible_readings(series: Series) -> list[Reading]:
 def _angle_outputs(series: Series) -> list[Output]:
     """What the values may be, if they are angles."""
     given, words = series.spec.angles, series.stated.words
-    named: Output | None = "accumulated" if words & columns.TOTAL_WORDS else None
-    named = "increments" if words & columns.INCREMENT_WORDS else named
+    named: Output | None = "accumulated" if words & word_set(TOTAL_WORDS) else None
+    named = "increments" if words & word_set(INCREMENT_WORDS) else named
     if given and named and given != named:
         series.report.warnings.append(
             f"its columns are named as {named}, but are read as {given}, which "
@@ -126,7 +115,11 @@ def mean_rates(
     else:
         dt = series.columns["dt"] if "dt" in series.columns else _intervals(steps, period_s)
         values = values / dt[:, None] if output == "increments" else values
-    return Rates(t, dt, _solve(values, _geometry(series, counts), report))
+    geometry = _geometry(series, counts)
+    rates = Rates(t, dt, _solve(values, geometry, report))
+    if len(geometry) > 3:
+        rates.channels, rates.axes = values / norms(geometry), geometry / norms(geometry)[:, None]
+    return rates
 
 
 def _intervals(steps: Floats, period_s: float) -> Floats:
@@ -186,7 +179,8 @@ def _geometry(series: Series, counts: bool) -> Floats:
     elif width == 3:
         return scale * np.eye(3)
     else:
-        option = report.option("channel_axes", "[[1,0,0],[0,1,0],[0,0,1],[1,1,1]]")
+        example = ["[1,0,0]", "[0,1,0]", "[0,0,1]", *(f"[1,1,{n + 1}]" for n in range(width - 3))]
+        option = report.option("channel_axes", f"[{','.join(example)}]")
         raise report.error(f"has {width} channels; give the axis of each, as in {option}")
     if len(rows) != width:
         raise report.error(
@@ -227,6 +221,9 @@ def apply_reading(series: Series, reading: Reading, period_s: float) -> Rates:
     rates = mean_rates(series, reading.output, reading.unit.counts, period_s, report)
     series.columns |= {"rate": rates.rate * reading.unit.si, "dt": rates.dt}
     del series.columns["values"]
+    if rates.channels is not None and rates.axes is not None:
+        series.columns["channels"] = rates.channels * reading.unit.si
+        series.channel_axes = rates.axes.tolist()
     if reading.output == "accumulated":
         # The first angle is only the one that the second is counted from.
         series.take(~(series["valid"] & np.isnan(series["dt"])))

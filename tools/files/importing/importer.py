@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, Final
@@ -13,17 +14,19 @@ from numpy.typing import NDArray
 
 from starloop.bus.codec import MAX_TIME_S
 from starloop.bus.errors import InputError
-from starloop.bus.messages import KINDS, Field
+from starloop.bus.messages import Field
 from starloop.bus.recording import Recorder
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.importing import conventions, fields, rows
-from starloop.tools.files.importing.loading import load_series
+from starloop.tools.files.importing.loading import read_series
 from starloop.tools.files.importing.offset import report_offset
+from starloop.tools.files.importing.references import check_reference
 from starloop.tools.files.output import replacing
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
+from starloop.tools.files.subject import TRUTH, subject_of
 from starloop.tools.files.times import DAY, SECOND
 from starloop.tools.progress import progress
 
@@ -49,19 +52,22 @@ def import_files(
     given_epoch = times.instant_of(scenario.epoch) if scenario.epoch else None
     everything = []
     for name in (name for name in (*scenario.sensors, "truth") if name in files):
-        topic = name if name == "truth" else scenario.topic(name)
-        spec, report = scenario.data.get(name, DataFile()), Report(name, files[name], topic)
-        kind = KINDS[topic.partition("/")[0]]
-        series = load_series(kind, spec, overridden.get(name, ()), report, given_epoch)
-        rows.clean(series)
-        rows.describe_times(series, None if name == "truth" else scenario.sensors[name].rate_hz)
-        series.ns += round(series.spec.time_offset_s * SECOND)
+        sensor = scenario.sensors.get(name)
+        subject = subject_of(type(sensor)) if sensor else TRUTH
+        spec, keys = scenario.data.get(name), overridden.get(name, ())
+        series = read_series(name, files[name], subject, spec, keys, given_epoch)
+        rows.describe_times(series, sensor.rate_hz if sensor else None)
         everything.append(series)
+    _check_shared_columns(everything)
     epoch = _align(everything, given_epoch)
     if epoch is None:
         note = f"t = 0 is {scenario.start:%Y-%m-%dT%H:%M:%SZ}, as no time has a date"
         everything[0].report.assumed.append(f"{note}; for another, --set epoch=...")
-    _settle(everything, scenario)
+    else:
+        for series in (series for series in everything if not (series.absolute or series.messages)):
+            note = f"its times count from the epoch, {times.datetime_of(epoch):%Y-%m-%dT%H:%M:%SZ}"
+            series.report.assumed.append(f"{note}; if not, {series.report.option('start', '...')}")
+    settle(everything, scenario)
     for series in everything:
         fields.check_extras(series)
         if duration_s is not None:
@@ -73,11 +79,32 @@ def import_files(
         "epoch": scenario.start if epoch is None else times.datetime_of(epoch),
         "duration_s": float(np.clip(max(ends), 1 / scenario.estimator.rate_hz, 1e9)),
     }
-    scenario = scenario.model_copy(update=resolved)
+    scenario = scenario.model_copy(update=resolved | {"sensors": _sensors(everything, scenario)})
+    for series in everything:
+        check_reference(series, scenario)
     for series in (series for series in everything if "arrival_t" in series.columns):
         _order_by_arrival(series, scenario.sensors[series.report.name].latency_s)
     _write(everything, scenario, out)
     return Imported(scenario, [series.report for series in everything])
+
+
+def _check_shared_columns(everything: list[Series]) -> None:
+    sensors = [series for series in everything if series.kind.named and series.stated.place]
+    for one, other in combinations(sensors, 2):
+        if (one.report.path, one.stated.place) == (other.report.path, other.stated.place):
+            other.report.warnings.append(
+                f"{other.report.name} is read from the same columns as {one.report.name}, so the "
+                f"two are not independent; name its own in data.{other.report.name}.columns.values"
+            )
+
+
+def _sensors(everything: list[Series], scenario: Scenario) -> dict[str, Sensor]:
+    """The scenario's sensors, with the axes of the channels that their messages will have."""
+    sensors = dict(scenario.sensors)
+    for series in (series for series in everything if series.channel_axes):
+        name, axes = series.report.name, [tuple(row) for row in series.channel_axes or ()]
+        sensors[name] = sensors[name].model_copy(update={"channel_axes": axes})
+    return sensors
 
 
 def _align(everything: list[Series], epoch: int | None) -> int | None:
@@ -129,13 +156,13 @@ def _check_spans(everything: list[Series]) -> None:
             )
 
 
-def _settle(everything: list[Series], scenario: Scenario) -> None:
+def settle(everything: list[Series], scenario: Scenario) -> None:
     """Give each series the fields of its messages, in their units and conventions."""
-    attitudes = [series for series in everything if "q" in series.kind.fields]
+    attitudes = [series for series in everything if series.subject.measures == "attitude"]
     gyros = {
         series.report.name: conventions.settle_gyro(series, attitudes, scenario)
         for series in everything
-        if series.kind.name == "gyro"
+        if series.subject.measures == "rate"
     }
     gyro = gyros.get(scenario.gyro_name or "") or next(iter(gyros.values()), None)
     for series in everything:
@@ -144,8 +171,8 @@ def _settle(everything: list[Series], scenario: Scenario) -> None:
             conventions.settle_quaternions(series, gyro, scenario)
             if gyro:
                 report_offset(series, gyro, conventions.mount_of(series, scenario))
-        elif series.kind.name != "gyro":
-            fields.settle_vectors(series, scenario)
+        elif series.report.name not in gyros:
+            fields.settle_observations(series)
 
 
 def _order_by_arrival(series: Series, latency_s: float) -> None:

@@ -5,6 +5,8 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.tools.files.importing.attitude_forms import to_quaternions
+from starloop.tools.files.importing.restarts import check_restarts
 from starloop.tools.files.reading.names import find_groups, parse_name
 from starloop.tools.files.series import Mask, Series
 from starloop.tools.files.times import DAY, SECOND
@@ -25,10 +27,15 @@ def clean(series: Series) -> None:
     values[~(abs(values) < _MAX_VALUE)] = np.nan
     if not series.messages:
         _blank_fill_values(values)
+    if series.subject.measures == "attitude":
+        to_quaternions(series)
     if "valid" not in series.kind.fields:
         series.skip(~series["valid"], "flagged invalid")
         if series.report.skipped:
             series.columns.pop("seq", None)
+    if not (series.messages or series.stated.segments):
+        channel = series.columns.get("channel", np.zeros(len(series)))
+        check_restarts(series, np.flatnonzero(channel == channel[0]))
     if "channel" in series.columns:
         _gather_channels(series)
     _sort(series)
@@ -90,13 +97,8 @@ def _sort(series: Series) -> None:
         return
     line = series.lines[back[0] + 1]
     series.report.read.append(
-        f"sorted by time, which steps back {len(back)} times, from line {line}"
+        f"sorted by time, which steps back {len(back)} times, from {series.report.place} {line}"
     )
-    behind = np.mean(series.ns < np.maximum.accumulate(series.ns))
-    if not series.absolute and len(back) < len(series) / 20 and behind > 0.2:
-        series.report.warnings.append(
-            f"line {line}: the time starts again; if the clock was reset, split the file there"
-        )
     series.take(np.argsort(series.ns, kind="stable"))
 
 
@@ -106,10 +108,10 @@ def _skip_unusable(series: Series) -> None:
         series["valid"] & (finite < series.values_needed), "a fill value, or one out of range"
     )
     zero = series["valid"] & ~np.nan_to_num(series["values"]).any(axis=1)
-    if series.kind.name == "gyro":
+    if series.subject.measures == "rate":
         zero = _filler(series["values"], zero) & (not series.messages)
-    series.skip(zero, "all zeros")
-    if "q" in series.kind.fields:
+    series.skip(zero & (series.subject.size > 1), "all zeros")
+    if series.subject.measures == "attitude":
         lengths = norms(series["values"])
         wrong = series["valid"] & (abs(lengths - 1) > _NORM_TOLERANCE)
         example = f"of length {lengths[wrong][0]:.4g}" if wrong.any() else ""
@@ -149,7 +151,8 @@ def _skip_repeats(series: Series) -> None:
     repeated = np.r_[False, np.diff(series.ns) == 0]
     values = series["values"]
     change = norms(np.diff(values, axis=0))
-    if "q" in series.kind.fields:  # segments give one attitude with either sign and other digits
+    if series.subject.measures == "attitude":
+        # Segments give one attitude with either sign and other digits.
         change = np.minimum(change, norms(values[1:] + values[:-1])) - 1e-5 * series.stated.segments
     differing = repeated & series["valid"] & np.r_[False, change > 0]
     if differing.any():
@@ -158,13 +161,21 @@ def _skip_repeats(series: Series) -> None:
         if share > 0.6 and not series.stated.segments:
             raise series.report.error(f"{cause}; save the times with all their digits", line)
         if share > 0.1:
-            series.report.warnings.append(f"line {line}: {cause}; the first of each is kept")
+            series.report.warnings.append(
+                f"{series.report.place} {line}: {cause}; the first of each is kept"
+            )
     series.skip(repeated, "a repeated time stamp")
 
 
 def _check_losses(series: Series) -> None:
     """Refuse a file that is mostly unreadable: what is left of it cannot be trusted either."""
-    suspect = ("no readable time", "not a unit quaternion", "not a JSON object", "without the")
+    suspect = (
+        "no readable time",
+        "not a unit",
+        "not a rotation",
+        "not a JSON object",
+        "without the",
+    )
     skipped = series.report.skipped.values()
     if sum(entry.count for entry in skipped if entry.reason.startswith(suspect)) > len(series):
         raise series.report.refusal("has more unreadable rows than good ones")
@@ -179,9 +190,8 @@ def describe_times(series: Series, rate_hz: float | None) -> None:
     note = f"{steps.sum():.6g} s at {1 / step:.4g} Hz"
     if gaps := int(np.count_nonzero(steps > 2.5 * step)):
         line = series.lines[np.argmax(steps) + 1]
-        note += (
-            f", {gaps} gap{'s' * (gaps > 1)}, the longest {steps.max():.6g} s before line {line}"
-        )
+        note += f", {gaps} gap{'s' * (gaps > 1)}, the longest {steps.max():.6g} s"
+        note += f" before {report.place} {line}"
     report.read.append(note)
     if rate_hz is None or series.stated.segments or series.messages:
         return

@@ -6,7 +6,6 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.errors import suggest
-from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.reading.clock import choose_scale
@@ -22,6 +21,7 @@ from starloop.tools.files.reading.ephemeris import (
 from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
+from starloop.tools.files.subject import Subject
 
 _SHARED_KEYS: Final = (
     "OBJECT_NAME", "OBJECT_ID", "CENTER_NAME", "REF_FRAME_A", "REF_FRAME_B", "TIME_SYSTEM",
@@ -140,7 +140,9 @@ def parse_version(text: str, report: Report, line: int) -> int:
     return int(float(text))
 
 
-def join_segments(segments: list[Segment], kind: Kind, spec: DataFile, report: Report) -> Series:
+def join_segments(
+    segments: list[Segment], subject: Subject, spec: DataFile, report: Report
+) -> Series:
     usable: list[Segment] = []
     for segment in segments:
         if objection := segment.objection():
@@ -149,15 +151,17 @@ def join_segments(segments: list[Segment], kind: Kind, spec: DataFile, report: R
             usable.append(segment)
     if not usable:
         raise report.refusal("has no quaternion or Euler segment in an inertial frame")
-    kept = _choose(usable, kind, spec, report)
+    kept = _choose(usable, subject, spec, report)
     check_size(sum(len(segment.lines) for segment in kept), report)
     scales = {said: choose_scale(said, spec, report) for said in {s.scale for s in kept}}
     report.read += dict.fromkeys(f"{s.form()}, in {scales[s.scale].upper()}" for s in kept)
     stretches = [segment.attitudes(scales[segment.scale]) for segment in kept]
-    return attitude_series(kind, spec, report, stretches, kept[0].body)
+    return attitude_series(subject, spec, report, stretches, kept[0].body)
 
 
-def _choose(segments: list[Segment], kind: Kind, spec: DataFile, report: Report) -> list[Segment]:
+def _choose(
+    segments: list[Segment], subject: Subject, spec: DataFile, report: Report
+) -> list[Segment]:
     """The segments of one frame of one spacecraft. `table` names either, or both as ID/FRAME."""
 
     def names(segment: Segment) -> list[str]:
@@ -178,7 +182,7 @@ def _choose(segments: list[Segment], kind: Kind, spec: DataFile, report: Report)
         raise report.error(
             f"holds {len(owners)} spacecraft; choose one with {report.option('table', *owners[:8])}"
         )
-    first = next((s for s in chosen if role_of(s.body) is wanted_role(kind)), chosen[0])
+    first = next((s for s in chosen if role_of(s.body) is wanted_role(subject)), chosen[0])
     kept = [segment for segment in chosen if segment.body == first.body]
     taken = set(kept)
     for other in (segment for segment in segments if segment not in taken):

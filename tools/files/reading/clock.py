@@ -23,6 +23,7 @@ from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark, is_
 from starloop.tools.files.reading.table import Chunk, Table
 from starloop.tools.files.reading.time_columns import joined_stamp
 from starloop.tools.files.reading.units import parse_unit, unit
+from starloop.tools.files.reading.wraps import unwrapped
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.times import DAY, NO_TIME, SECOND, Ints
 
@@ -35,7 +36,7 @@ _ORIGINS: Final = {
     "jd": (-2_440_587 * DAY - DAY // 2, None),
     "excel": (-25_569 * DAY, None),
 }
-_KNOWN_STARTS: Final = {"1970-01-01": "unix", "1980-01-06": "gps"}
+_KNOWN_STARTS: Final = {"1970-01-01": "unix", "1980-01-06": "gps", "1858-11-17": "mjd"}
 _FORMAT_WORDS: Final = {
     "j2000": "j2000", "mjd": "mjd", "jd": "jd", "unix": "unix", "posix": "unix", "unixtime": "unix",
     "elapsed": "elapsed", "met": "elapsed", "start": "elapsed",
@@ -49,11 +50,13 @@ _SCALE_NOTE: Final = re.compile(
     re.I,
 )
 _START_NOTE: Final = re.compile(
-    r"\b(?:since|start(?:ed|[ _]?time)?|epoch|t0)\W{1,9}(?:(?:utc|tai|gps|tt|at)\W{1,9})?"
+    r"\b(?:since|start(?:ed|[ _]?time)?|epoch(?:[ _]time)?|t0)\W{1,9}"
+    r"(?:(?:utc|tai|gps|tt|at)\W{1,9})?"
     r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+ ?(?:z|utc|tai|gps|tt)?(?:[+-][\d:]+)?)?)",
     re.I,
 )
 _ZONE_NAME: Final = re.compile(r"(?:utc|gmt) ?([+-]\d\d?(?::?\d\d)?)", re.I)
+_ZONED: Final = re.compile(r"(?:z|utc|tai|gps|tt|:\d\d[\d.]* ?[+-][\d:]+)$", re.I)
 _LOCAL_WORDS: Final = word_set("local cet cest eet eest bst msk ist jst kst edt cst cdt pst pdt")
 _NO_DATE_BELOW_S: Final = 1e8
 _BARE_LINES: Final = re.compile(r"(?:-?+\d{1,20}+(?:\.\d{1,30}+)?+\n)++")
@@ -90,9 +93,9 @@ class Clock:
         # Two columns are a date and a time of day, or else weeks or seconds and what remains.
         dated = any(map(is_date, table.cells(names[0])))
         self._in_parts = len(names) > 2 or (len(names) == 2 and dated)
-        sample = self._cells(Chunk((), tuple(table.sample)))
+        sample = self._cells(table.sample_chunk())
         self.format: str = "text"
-        header = " ".join(name.text for name in names)
+        header = " ".join(name.meaning or name.text for name in names)
         noted = _START_NOTE.search(header) or _START_NOTE.search(table.notes)
         self._start = spec.start or (noted[1] if noted else None)
         self._since = bool(spec.start or _START_NOTE.search(header))
@@ -103,6 +106,12 @@ class Clock:
             mark = spec.decimal or decimal_mark(table.cells(names[-1])) or table.decimal
             self._numbers = NumberColumn(names[-1].text, None, mark, report)
             self._choose_format(table, words, epoch)
+
+    @property
+    def is_zoneless(self) -> bool:
+        """Whether it has dates as text, with nothing to say that they are not local."""
+        stated = self._scale or self._zone or self._texts.scales or self._spec.time_scale
+        return self.format == "text" and not (stated or self._spec.time_offset_s)
 
     def add(self, chunk: Chunk) -> None:
         cells = self._cells(chunk)
@@ -146,9 +155,17 @@ class Clock:
             return np.where(known, times.to_instants(ns, scale), NO_TIME), True
         origin = self._start or "the epoch"
         report.read.append(f"time from {source}: {self._unit.name} from {origin}")
+        if not self._names[1:]:
+            ns[known] = unwrapped(ns[known], round(self._unit.si * SECOND), report)
         if self._start is None:
             return ns, False
-        scale = spec.time_scale or self._scale or "utc"
+        if not self._since:
+            option = report.option("start", "...")
+            report.assumed.append(
+                f"its times count from the {self._start} in its notes; or {option}"
+            )
+        zoned = "utc" if _ZONED.search(self._start) else None
+        scale = spec.time_scale or self._scale or zoned or choose_scale(None, spec, report)
         start = parse_instant(self._start, scale, report)
         if start is None:
             raise report.error(f"data.{report.name}.start: {quoted(self._start)} is not a time")
@@ -267,6 +284,13 @@ class Clock:
         past = [name for name, ns in labels.items() if 0 < ns < time.time_ns() + 366 * DAY]
         option = self._report.option("time_format", "unix", "gps", "j2000", "elapsed")
         if self._scale == "gps":
+            if near == ["j2000"]:
+                self._report.assumed.append(f"seconds from 2000, near the epoch; if not, {option}")
+                return "j2000"
+            self._report.assumed.append(
+                "its GPS seconds count from 1980-01-06; if from 2000-01-01T12:00, as GRACE's do, "
+                f"use {self._report.option('time_format', 'j2000')}"
+            )
             if "gps" not in near + past:
                 self._report.warnings.append(
                     f"as GPS seconds, its times are years in the future; if they are not, {option}"

@@ -3,46 +3,21 @@
 from dataclasses import dataclass, field
 from typing import Final
 
-from starloop.bus.errors import suggest
+from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Kind
-from starloop.fsw.scenario.data import Column, Columns
+from starloop.fsw.scenario.data import Column, DataFile
 from starloop.tools.files.layout import column_names
 from starloop.tools.files.reading.flags import is_flag_word, names_validity
-from starloop.tools.files.reading.names import (
-    Group,
-    Name,
-    find_groups,
-    listed,
-    word_set,
-    words_of,
-)
+from starloop.tools.files.reading.lookalikes import looks_like
+from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
 from starloop.tools.files.reading.table import Table
-from starloop.tools.files.reading.time_columns import find_time
+from starloop.tools.files.reading.time_columns import time_choices
+from starloop.tools.files.reading.timing import add_times, choose_time
+from starloop.tools.files.reading.values import REFERENCE_WORDS, Fit, ValueFinder, Values
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Stated
+from starloop.tools.files.subject import Subject
 
-RATE_WORDS: Final = word_set("w ω om omega rate rates angvel velocity vel speed")
-INCREMENT_WORDS: Final = word_set("d δ delta dtheta dangle dang inc incr increment increments")
-TOTAL_WORDS: Final = word_set("accumulated accum cumulative cum total integrated counter")
-COUNT_WORDS: Final = word_set("count counts cnt cts")
-ANGLE_WORDS: Final = word_set("angle angles theta θ") | COUNT_WORDS | INCREMENT_WORDS | TOTAL_WORDS
-VALUE_FIELDS: Final = {"gyro": "rate", "tracker": "q", "truth": "q"}  # for the others, obs
-
-_QUATERNION_WORDS: Final = word_set("q quat quaternion att attitude orientation")
-_KIND_WORDS: Final = {
-    "gyro": word_set("g gyr gyro gyroscope imu iru angular ch channel") | RATE_WORDS | ANGLE_WORDS,
-    "tracker": _QUATERNION_WORDS,
-    "truth": _QUATERNION_WORDS,
-    "sun": word_set("s sun css fss obs"),
-    "mag": word_set("b m mag magnetic magnetometer field mtm tam obs"),
-    "star": word_set("star obs"),
-}
-_QUANTITIES: Final = {"gyro": ("rate", "angle"), "mag": ("field",)}
-_REFERENCE_WORDS: Final = word_set("ref reference eci inertial j2000 icrf gcrf igrf model")
-_OTHER_WORDS: Final = word_set(
-    "bias drift sigma std var cov dot err error cmd command target temp temperature acc accel "
-    "acceleration wheel rw pos position valid reset"
-)
 _VALID_WORDS: Final = word_set("valid validity isvalid invalid ok good")
 _CHANNEL_NAMES: Final = word_set("channel ch axis channel_id gyro_id")
 _STATUS_WORDS: Final = word_set("status quality flag")
@@ -65,12 +40,13 @@ class Layout:
         return [*self.time, *self.values, *filter(None, (self.valid, self.channel)), *extras]
 
 
-def message_layout(table: Table, kind: Kind) -> Layout | None:
+def message_layout(table: Table, subject: Subject) -> Layout | None:
     """The layout of a table that holds whole messages, as `starloop export` writes them."""
+    kind = subject.kind
     fields = _exact_fields(table, kind)
     if any(not field.optional and name not in fields for name, field in kind.fields.items()):
         return None
-    values = fields.pop(VALUE_FIELDS.get(kind.name, "obs"))
+    values = fields.pop(subject.field)
     stated = Stated(cartesian=True, order="scalar_last", direction="inertial_to_sensor")
     valid = next((name for name in table.names if name.words == ("valid",)), None)
     fields.pop("valid", None)
@@ -92,31 +68,78 @@ def _exact_fields(table: Table, kind: Kind) -> dict[str, list[Name]]:
 class Finder:
     """Takes the columns that the scenario names, and recognises the rest."""
 
-    def __init__(self, table: Table, kind: Kind, given: Columns, report: Report) -> None:
-        self._table, self._kind, self._given, self._report = table, kind, given, report
-        self._groups = find_groups(table.names)
+    def __init__(self, table: Table, subject: Subject, spec: DataFile, report: Report) -> None:
+        self._table, self._subject, self._spec, self._report = table, subject, spec, report
+        self._given, self._finder = spec.columns, ValueFinder(table, subject, spec, report)
         self._sensor = frozenset(words_of(report.name))
+        self._headed = any(name.text for name in table.names)
 
-    def layout(self) -> Layout:
-        time = self._named("time", self._given.time) or find_time(self._table, self._report)
-        if not time:
-            raise self._missing("time", "time", "1")
-        channel = self._channel() if self._kind.name == "gyro" else None
-        values, stated = self._values(time, channel)
+    def fit(self) -> Fit | None:
+        """How well the table suits the sensor; None if it has nothing for it."""
+        try:
+            if self._named("values", self._given.values) or self._channel():
+                return Fit(usual=True)
+        except InputError:
+            return None
+        if not self._headed and self._subject.measures == "attitude":
+            return Fit(usual=True) if self._finder.unit_quaternion(self._table.names) else None
+        return next((values.fit for values in self._finder.candidates()), None)
+
+    def layout(self, epoch: int | None) -> Layout:
+        """`epoch` is the scenario's, which can tell formats of time apart."""
+        given = self._named("values", self._given.values)
+        time, channel = self._time(given, epoch), self._channel()
+        values, stated, _ = self._values(given, time, channel)
         if channel and len(values) > 1:
             raise self._report.error(
                 f"column {listed([channel])} gives each row one channel, so name one column of "
                 f"values, or else use {self._report.option('columns.channel', '')}"
             )
+        time = time or add_times(self._table, self._spec, self._report, epoch)
+        stated.frame, stated.place = self._table.frame, tuple(name.index for name in values)
         layout = Layout(time, values, stated, self._valid(stated.words), channel)
-        exact = _exact_fields(self._table, self._kind)
-        # Not sigma or a rate: without a unit in its name, another tool's could be in any.
-        for name in ("n_stars", "taste", "inv_cov", "star_ids", "star_obs", "star_ref", "star_id"):
-            if name in exact:
-                layout.extras[name] = exact[name]
-        if "ref" in self._kind.fields and (ref := self._reference()):
+        exact = _exact_fields(self._table, self._subject.kind)
+        layout.extras = {name: exact[name] for name in self._subject.form.extras if name in exact}
+        if "ref" in self._subject.kind.fields and (ref := self._reference(values)):
             layout.extras["ref"] = ref
+        self._check_roles(layout)
         return layout
+
+    def _time(self, values: list[Name], epoch: int | None) -> list[Name]:
+        """None where the times must come from elsewhere."""
+        table, spec, report = self._table, self._spec, self._report
+        if spec.period_s or spec.time_file:
+            if (own := time_choices(table)) and own[0][0].text:
+                key = "period_s" if spec.period_s else "time_file"
+                report.warnings.append(
+                    f"its times in {listed(own[0])} are not used, as "
+                    f"data.{report.name}.{key} is set"
+                )
+            return []
+        if named := self._named("time", self._given.time):
+            return named
+        first = table.names[0]
+        if not first.text and time_choices(table) == [[first]]:
+            # A column without a name is the time only if the values can do without it.
+            if self._subject.measures == "attitude" and len(table.names) != self._finder.size + 1:
+                values = values or self._finder.unit_quaternion(table.names)
+            if first in values or len(table.names) == self._finder.size:
+                return []
+        return choose_time(table, spec, report, epoch)
+
+    def _check_roles(self, layout: Layout) -> None:
+        roles = {"time": layout.time, "values": layout.values, "ref": layout.extras.get("ref", [])}
+        roles |= {"valid": [layout.valid] if layout.valid else []}
+        roles |= {"channel": [layout.channel] if layout.channel else []}
+        seen: dict[Name, str] = {}
+        for role, name in ((role, name) for role, names in roles.items() for name in names):
+            if name in seen:
+                what = f"both {seen[name]} and {role}" if seen[name] != role else f"{role} twice"
+                raise self._report.error(
+                    f"{listed([name])} would be read as {what}; "
+                    f"check data.{self._report.name}.columns"
+                )
+            seen[name] = role
 
     def _named(self, key: str, wanted: list[Column] | None) -> list[Name]:
         names, found = self._table.names, []
@@ -124,124 +147,79 @@ class Finder:
             if isinstance(column, int):
                 matches = names[column - 1 : column]
             else:
-                matches = [name for name in names if name.text == column.strip()]
+                # An array may be named with the groups that hold it.
+                texts = column.strip(), column.strip().rpartition("/")[2]
+                arrays = ([n for n in names if n.array == text != n.text] for text in texts if text)
+                if parts := next(filter(None, arrays), None):
+                    found += parts
+                    continue
+                matches = [name for name in names if name.text == texts[0]]
                 matches = matches or [n for n in names if words_of(n.text) == words_of(column)]
                 matches = matches or [n for n in names if n.words == words_of(column)]
+                matches = matches or [n for n in names if n.text == texts[1]]
             where = f"data.{self._report.name}.columns.{key}"
             if not matches:
-                hint = suggest(str(column), [name.text for name in names[:50] if name.text])
+                known = dict.fromkeys(name.array or name.text for name in names)
+                hint = suggest(str(column), [n for n in known if n and n.isprintable()][:50])
                 raise self._report.error(f"has no column {column!r}, which {where} names; {hint}")
             if matches[1:]:
                 raise self._report.error(f"has {column!r} twice; give {where} by number")
             found += matches
         return found
 
-    def _missing(self, what: str, key: str, example: str) -> Exception:
-        return self._report.error(
-            f"has no {what} among its columns ({listed(self._table.names)}); name or number "
-            f"them with {self._report.option(f'columns.{key}', example)}"
-        )
-
     def _channel(self) -> Name | None:
+        if not self._subject.has_channels:
+            return None
         if self._given.channel is not None:
             named = self._named("channel", [self._given.channel] if self._given.channel else [])
             return named[0] if named else None
-        if len(self._given.values or ()) > 1 or self._candidates():
+        if len(self._named("values", self._given.values)) > 1 or self._finder.candidates():
             return None
         return next((n for n in self._table.names if "_".join(n.words) in _CHANNEL_NAMES), None)
 
-    def _values(self, time: list[Name], channel: Name | None) -> tuple[list[Name], Stated]:
-        size = 4 if "q" in self._kind.fields else 3
-        values = self._named("values", self._given.values)
+    def _values(self, given: list[Name], time: list[Name], channel: Name | None) -> Values:
         if channel:
-            values = values or [self._channel_values([*time, channel])]
-            return values, Stated(words=frozenset(values[0].words))
-        if not values and not any(name.text for name in self._table.names):
-            values = [name for name in self._table.names if name not in time]
-            values = values if len(values) == size else []
-        if values:
-            if len(values) != size and (self._kind.name != "gyro" or len(values) < size):
-                raise self._report.error(f"needs {size} columns of values, not {listed(values)}")
-            for names, stated in filter(None, map(self._read_group, find_groups(values))):
-                if stated.order and len(names) == size:
-                    stated.file_order = [names.index(name) for name in values]
-                    return names, stated
-            words = frozenset.intersection(*(frozenset(name.words) for name in values))
-            return values, Stated(words=words)
-        candidates = self._candidates()
-        example = str(list(range(2, 2 + size))).replace(" ", "")
-        if not candidates:
-            what = "quaternion" if size == 4 else f"three axes of a {self._kind.name} sensor"
-            raise self._missing(what, "values", example)
-        if candidates[1:]:
-            sets = "; ".join(listed(names) for names, _ in candidates[:5])
-            numbers = str([name.index + 1 for name in candidates[0][0]]).replace(" ", "")
-            option = self._report.option("columns.values", numbers)
-            raise self._report.error(f"has several sets of values ({sets}); choose as in {option}")
-        return candidates[0]
-
-    def _read_group(self, group: Group) -> tuple[list[Name], Stated] | None:
-        stated = Stated(words=group.stem)
-        if "q" in self._kind.fields:
-            if picked := group.pick("xyzw", "123w", "xyz0", "xyz4", "012w"):
-                stated.order = "scalar_last"
-                stated.file_order = sorted(range(4), key=[n.index for n in picked[1]].__getitem__)
-            picked = picked or group.pick("0123", "1234")
-            return picked and (picked[1], stated)
-        if picked := group.pick("xyz"):
-            stated.cartesian = True
-            return picked[1], stated
-        names = group.numbered()
-        return (names, stated) if names and (self._kind.name == "gyro" or len(names) == 3) else None
-
-    def _candidates(self) -> list[tuple[list[Name], Stated]]:
-        """The sets of columns that are most like this sensor's."""
-        ranked: dict[tuple[bool, ...], list[tuple[list[Name], Stated]]] = {}
-        quantities = _QUANTITIES.get(self._kind.name, ())
-        foreign = frozenset.union(*_KIND_WORDS.values()) - _KIND_WORDS[self._kind.name]
-        for names, stated in filter(None, map(self._read_group, self._groups)):
-            words, unit = stated.words, names[0].unit
-            unwanted = _OTHER_WORDS | (_REFERENCE_WORDS if "ref" in self._kind.fields else set())
-            if (words - self._sensor) & unwanted:
-                continue
-            if unit and unit.quantity not in quantities and not unit.counts:
-                continue
-            usual = bool(words & _KIND_WORDS[self._kind.name])
-            own = bool(self._sensor) and self._sensor <= words
-            if usual or own or not words & foreign:
-                rank = (own, usual, bool(unit or not words))
-                ranked.setdefault(rank, []).append((names, stated))
-        return ranked[max(ranked)] if ranked else []
+            given = given or [self._channel_values([*time, channel])]
+            return Values(given, Stated(words=frozenset(given[0].words)))
+        rest = [name for name in self._table.names if name not in time]
+        if not given and not self._headed and len(rest) == self._finder.size:
+            self._report.assumed.append(f"the values are in {listed(rest)}, which have no names")
+            given = rest
+        return self._finder.given(given) if given else self._finder.choose(time)
 
     def _channel_values(self, taken: list[Name]) -> Name:
-        usual = _KIND_WORDS["gyro"] | {"value"}
-        names = [name for name in self._table.names if name not in taken]
-        names = [
-            n for n in names if (n.unit or usual & {*n.words}) and not _OTHER_WORDS & {*n.words}
-        ]
+        usual = self._subject.words | {"value"}
+        free = [name for name in self._table.names if name not in taken]
+        names = [n for n in free if (n.unit or usual & {*n.words}) and not looks_like(n)]
         raw = [name for name in names if "raw" in name.words]
         if len(raw or names) != 1:
-            raise self._missing("single column of the channels' values", "values", "3")
+            example = next((name.index + 1 for name in [*raw, *names, *free]), 3)
+            raise self._report.error(
+                f"has no single column of the channels' values among {listed(self._table.names)}; "
+                f"name or number it, as in {self._report.option('columns.values', example)}"
+            )
         return (raw or names)[0]
 
-    def _reference(self) -> list[Name]:
-        groups = (
-            g for g in self._groups if g.stem & _REFERENCE_WORDS and not g.stem & _OTHER_WORDS
-        )
-        usual = _KIND_WORDS[self._kind.name] | _REFERENCE_WORDS | self._sensor | {"vec", "vector"}
-        found = [
-            picked[1] for g in groups if g.stem <= usual and (picked := g.pick("xyz", "123", "012"))
-        ]
+    def _reference(self, values: list[Name]) -> list[Name]:
+        usual = self._subject.words | REFERENCE_WORDS | self._sensor | {"vec", "vector"}
+        groups = (g for g in find_groups(self._table.names) if g.stem & REFERENCE_WORDS)
+        picks = (g.pick("xyz", "123", "012") for g in groups if g.stem <= usual)
+        found = [picked[1] for picked in picks if picked and not {*picked[1]} & {*values}]
         names = self._named("ref", self._given.ref) or (found[0] if len(found) == 1 else [])
-        if not names and (found or not self._kind.fields["ref"].optional):
-            raise self._missing("single inertial reference vector", "ref", "[5,6,7]")
+        if len(names) != 3 and (names or found or not self._subject.kind.fields["ref"].optional):
+            numbers = ",".join(str(name.index + 1) for name in found[0]) if found else "X,Y,Z"
+            option = self._report.option("columns.ref", f"[{numbers}]")
+            raise self._report.error(
+                f"has no single inertial reference vector among {listed(self._table.names)}; name "
+                f"or number its three columns, as in {option}"
+            )
         return names
 
     def _valid(self, stem: frozenset[str]) -> Name | None:
         if self._given.valid is not None:
             named = self._named("valid", [self._given.valid] if self._given.valid else [])
             return named[0] if named else None
-        near = stem | self._sensor | _KIND_WORDS[self._kind.name] | {self._kind.name}
+        near = stem | self._sensor | self._subject.words
         allowed = near | _VALID_WORDS | _STATUS_WORDS | {"is", "data", "st", "str"}
         related = [n for n in self._table.names if {*n.words} <= allowed and self._table.cells(n)]
         statuses = [name for name in related if _STATUS_WORDS & {*name.words}]

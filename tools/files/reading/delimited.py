@@ -4,11 +4,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Final
 
+from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.dates import is_date, is_stamp
-from starloop.tools.files.reading.names import parse_name
+from starloop.tools.files.reading.lists import list_parts
+from starloop.tools.files.reading.names import find_groups, parse_name
 from starloop.tools.files.reading.numbers import is_number
 from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
@@ -26,14 +28,28 @@ _COMMENT: Final = re.compile(r'\s*(?:#(?![A-Z/]+0?[!?,;\t]|#+[,;\t])|%|//|```|"#
 _TOKEN: Final = re.compile(r'"[^"]{0,200}"|\[[^\]]{0,40}\]|\([^)]{0,40}\)|\S+')
 _CLOCK: Final = re.compile(r"\d\d?:\d\d\S*")
 _SUFFIX: Final = re.compile(r"[ap]m|utc|gmt|gps|tai|tt|z", re.I)
-_HEAD_LINES: Final = 1000
+_HEAD_LINES: Final = 5000
+_BRACKETS: Final = re.compile(
+    r'"[^"]*+"|(\[[-+\d\s.,;eE\[\]]{5,600}\]|\((?=[^)]*,[^)]*,)[-+\d\s.,eE]{5,600}\))'
+)
+_SETTING: Final = re.compile(r"\w:\s|=")
 
 
-def read_delimited(text: Text, report: Report) -> Table:
+def read_delimited(
+    text: Text, spec: DataFile, report: Report, separators: Iterable[str] = tuple(_SEPARATORS)
+) -> Table:
     head = text.head.replace("\0", "").split("\n")
+    # The lines above this one hold no data.
+    top = spec.header_line or (spec.lines[0] - 1 if spec.lines and spec.header_line == 0 else 0)
+    if top >= len(head):
+        raise report.error(f"has no data after line {top} within its first 256 KiB")
+    above, head = head[:top], [""] * top + head[top:]
+    if spec.header_line:
+        head[top - 1] = above.pop()
     comments = sum(1 for _ in takewhile(lambda line: not line or _COMMENT.match(line), head))
-    head = head[: comments + _HEAD_LINES]
-    layouts = [_Layout(head, separator, rows) for separator, rows in _separators(head, report)]
+    head = list(map(_bracketed, head[: comments + _HEAD_LINES]))
+    found = _separators(head, separators, report)
+    layouts = [_Layout(head, separator, rows, spec.header_line) for separator, rows in found]
     # Tabs that only line the columns up do not fit their header, but do as white space.
     layout = next((layout for layout in layouts if layout.fits), layouts[0])
     header, width = layout.header, layout.width
@@ -44,59 +60,92 @@ def read_delimited(text: Text, report: Report) -> Table:
         if layout.separator == "," and width > len(header):
             cause += "; commas cannot both separate cells and mark decimals"
         raise report.error(cause, layout.header_line)
+    if layout.short:
+        report.assumed.append(
+            f"the header is one name short, and the {layout.short} column has none"
+        )
+    lost: list[int] = []
     where = f"header on line {layout.header_line}" if layout.header_line else "no header"
-    report.read.append(f"a table separated by {_SEPARATORS[layout.separator]}, {where}")
-    notes = [line for n, line in enumerate(head[: layout.first], 1) if n != layout.header_line]
+    how = f"a table separated by {_SEPARATORS[layout.separator]}, " * (len([*separators]) > 1)
+    report.read.append(how + where)
+    notes = above + [
+        line for n, line in enumerate(head[: layout.first], 1) if n != layout.header_line
+    ]
     return Table(
         [parse_name(i, cell, layout.units.get(i, "")) for i, cell in enumerate(header)],
         [layout.padded(row) for row in layout.rows.values() if len(row) == width][:SAMPLE_ROWS],
-        chunked(_rows(text, layout, report), len(header)),
+        chunked(_rows(text, layout, lost, report), len(header)),
         notes="\n".join(notes),
         decimal="," if layout.separator == ";" else None,
+        lost_lines=lost,
     )
 
 
+def _bracketed(line: str) -> str:
+    """With quotes around each list of numbers that has none, so that it stays one cell."""
+    if ("[" not in line and "(" not in line) or len(line) > 10_000:
+        return line
+    return _BRACKETS.sub(lambda m: f'"{m[1]}"' if m[1] and list_parts(m[1]) else m[0], line)
+
+
 def _separators(
-    head: list[str], report: Report, numbers: int = 3
+    head: list[str], separators: Iterable[str], report: Report
 ) -> list[tuple[str, dict[int, Row]]]:
     """The separators that give rows of data, the likeliest first, with those rows by index."""
-    found = {separator: _sample(head, separator, numbers) for separator in _SEPARATORS}
-    most = max(map(len, found.values()))
-    if not most and numbers > 2:  # no sensor's table, but its columns will tell the user why
-        return _separators(head, report, 2)
-    if not most:
-        if len(head[-1]) > MAX_LINE_CHARS // 8:
-            raise report.error("is too long to be a row of a table", len(head))
-        shown = [(n, line) for n, line in enumerate(head, 1) if line.strip()][:2]
-        raise report.error(
-            "has no rows of data, with a time and numbers, and is not JSON Lines, a CCSDS AEM or "
-            f"an STK attitude file; line {shown[-1][0]} is {quoted(shown[-1][1])}"
-        )
-    return [(separator, rows) for separator, rows in found.items() if len(rows) > most / 2]
+    # The narrower tables are a cosine sensor's and a file of times.
+    for numbers, width in ((3, 3), (2, 3), (2, 2), (1, 1)):
+        found = {separator: _sample(head, separator, numbers, width) for separator in separators}
+        if most := max(map(len, found.values())):
+            return [(separator, rows) for separator, rows in found.items() if len(rows) > most / 2]
+    if len(head[-1]) > MAX_LINE_CHARS // 8:
+        raise report.error("is too long to be a row of a table", len(head))
+    shown = [(n, line) for n, line in enumerate(head, 1) if line.strip()][:2] or [(1, "")]
+    raise report.error(
+        "has no rows of data, with a time and numbers, and is not JSON, a CCSDS AEM or an STK "
+        f"attitude file; line {shown[-1][0]} is {quoted(shown[-1][1])}"
+    )
 
 
-def _sample(head: list[str], separator: str, numbers: int) -> dict[int, Row]:
+def _sample(head: list[str], separator: str, numbers: int, width: int) -> dict[int, Row]:
     """The first rows with that many numbers, by index."""
     rows: dict[int, Row] = {}
-    headed = False
+    # The width of a line that looks like the header, until the rows below show that it is.
+    heading, headed = 0, False
     for at, line in enumerate(head):
-        row = [] if _COMMENT.match(line) else _split(line, separator)
-        count = _data_cells(row) if len(row) >= 3 else 0
+        comment = _COMMENT.match(line)
+        row = _split(line[comment.end() :] if comment else line, separator)
+        # A line that another separator splits is not one list.
+        unsplit = len(row) == 1 and row[0][:1] not in "[(" and list_parts(row[0])
+        count = 0 if unsplit else _data_cells(row)
         # A sensor may have nothing to say for all of the first rows.
         silent = count and numbers < 3 and sum(cell.lower() in ("", "nan") for cell in row) >= 3
-        if count >= numbers or silent:
-            rows[at] = row
-        elif len(row) >= 3 and not count and not headed:
-            headed = any(parse_name(0, cell).is_time for cell in row[:40])
-            if headed and not any(_data_cells(above[:1]) for above in rows.values()):
-                rows = {}  # settings above the header, each a label and its numbers
-        if len(rows) == SAMPLE_ROWS:
+        if not comment and (count >= numbers or silent) and max(len(row), count) >= width:
+            if width == 1 and len(row) > 1:
+                continue
+            if heading and not headed and (abs(len(row) - heading) <= 1 or not rows):
+                headed = True
+                if sum(_shape(above) == _shape(row) for above in rows.values()) < 2:
+                    rows = {}  # metadata above the header
+            rows[at], heading = row, 0
+        elif len(row) >= max(width, 2) and not count and not headed and not _SETTING.search(line):
+            heading = len(row) if _names_columns(row) else heading
+        if len(rows) >= SAMPLE_ROWS and (headed or _data_cells(row[:1])):
             break
     return rows
 
 
+def _names_columns(row: Row) -> bool:
+    names = [parse_name(index, cell) for index, cell in enumerate(row[:40])]
+    return any(name.is_time for name in names) or bool(find_groups(names))
+
+
+def _shape(row: Row) -> tuple[bool, ...]:
+    return tuple(map(is_number, row))
+
+
 def _data_cells(row: Row) -> int:
-    return sum(is_number(cell) or is_stamp(cell) or is_date(cell) for cell in row[:40])
+    """A list counts with all its numbers."""
+    return sum(len(list_parts(c)) or is_number(c) or is_stamp(c) or is_date(c) for c in row[:40])
 
 
 def _split(line: str, separator: str) -> Row:
@@ -141,7 +190,9 @@ def _split_spaced_header(line: str, width: int) -> Row:
 class _Layout:
     """Where the header and the data are, if cells are split at this separator."""
 
-    def __init__(self, head: list[str], separator: str, rows: dict[int, Row]) -> None:
+    def __init__(
+        self, head: list[str], separator: str, rows: dict[int, Row], header_line: int | None
+    ) -> None:
         self.separator, self.rows = separator, rows
         self.width = Counter(map(len, rows.values())).most_common(1)[0][0]
         self.first = next(at for at, row in rows.items() if len(row) == self.width)
@@ -158,19 +209,57 @@ class _Layout:
             spaced = separator == " "
             row = _split_spaced_header(line, self.width) if spaced else _split(line, separator)
             cells = [cell.strip() for cell in row]
-            if _data_cells(cells) or quoting:
+            if number != header_line and (_data_cells(cells) or quoting):
                 quoting ^= bool(self.header_line and line.count('"') % 2)
                 continue
             self.headings.add(number)
             named = [parse_name(i, cell) for i, cell in enumerate(cells[:MAX_COLUMNS]) if cell]
             if _are_units(cells) and self.header_line:
                 self.units = dict(enumerate(cells)) if self._fits(cells) else self.units
-            elif len(named) >= 3 and (self._fits(cells) or not comment):
+            elif number == header_line or (
+                header_line is None and self._may_head(line, cells, bool(comment))
+            ):
                 timed = any(name.is_time for name in named)
                 rank = (self._fits(cells), timed, not comment, len(named))
                 if best is None or rank >= best:
                     best, self.header_line, self.header, self.units = rank, number, cells, {}
+        self.short = "" if self._fits(self.header) else self._unnamed_column()
+        if self.short == "first":
+            self.header = ["", *self.header]
+        elif self.short:
+            self.header = [*self.header, ""]
         self.fits = self._fits(self.header)
+
+    def _may_head(self, line: str, cells: Row, comment: bool) -> bool:
+        """A line of a block of metadata is no header, though it may have as many words."""
+        if sum(map(bool, cells)) < min(self.width, 3):
+            return False
+        if self.separator == " " and _SETTING.search(line) and not _names_columns(cells[1:]):
+            return False
+        if self._fits(cells):
+            return not (self.separator == " " and {"end", "header"} <= {c.lower() for c in cells})
+        named = _names_columns(cells) and not _SETTING.search(line)
+        return named and len(cells) + 1 == self.width if comment else named or self.separator != " "
+
+    def _unnamed_column(self) -> str:
+        """Which column a header that is one name short leaves out, if the rows show it."""
+        rows = [row for row in self.rows.values() if len(row) == self.width]
+        if len(self.header) + 1 != self.width:
+            return ""
+        first, second = ([row[at].strip() for row in rows] for at in (0, 1))
+        if self.separator == "," and not any("." in cell for row in rows for cell in row):
+            return ""  # the one more cell may come of a decimal comma
+        if not parse_name(0, self.header[0]).is_time:
+            named_time = any(parse_name(0, cell).is_time for cell in self.header)
+            return "first" if _counts_rows(first) or (_rises(first) and not named_time) else ""
+        if _rises(second) and (_counts_rows(first) or not _data_cells(first[:1])):
+            return "first"  # R writes the rows' names so
+        fractions = self.separator == "," and all(map(str.isdecimal, second))
+        return (
+            "last"
+            if _rises(first) and not fractions and not is_stamp(f"{first[0]} {second[0]}")
+            else ""
+        )
 
     def _fits(self, header: Row) -> bool:
         """Whether the names line up with the cells. Empty cells at the end may be left out."""
@@ -191,16 +280,32 @@ class _Layout:
         return row + [""] * (len(self.header) - len(row))
 
 
+def _counts_rows(cells: Row) -> bool:
+    return cells[0] in ("0", "1") and cells == [str(int(cells[0]) + n) for n in range(len(cells))]
+
+
+def _rises(cells: Row) -> bool:
+    """Whether they could be times."""
+    if all(map(is_stamp, cells)):
+        return True
+    try:
+        return all(a < b for a, b in pairwise(map(float, cells)))
+    except ValueError:
+        return False
+
+
 def _are_units(cells: Row) -> bool:
     filled = [cell for cell in cells if cell]
     units = [cell for cell in filled if parse_unit(cell) or cell.strip("[]()") in ("-", "")]
     return bool(units) and len(units) >= len(filled) / 2
 
 
-def _rows(text: Text, layout: _Layout, report: Report) -> Iterator[tuple[int, Row]]:
-    """The rows that have the table's shape, with their line numbers."""
+def _rows(
+    text: Text, layout: _Layout, lost: list[int], report: Report
+) -> Iterator[tuple[int, Row]]:
+    """The rows that have the table's shape, with their line numbers. The others are `lost`."""
     size, separator = len(layout.header), layout.separator
-    sizes = {size, layout.width, len(layout.header) - (layout.header[-1] == "")}
+    sizes = {size, layout.width, size - (layout.header[-1] == "" and layout.header_line > 0)}
     time_names = {cell for cell in layout.header if parse_name(0, cell).is_time}
     lines = _data_lines(text, layout, report)
     rows: Iterable[tuple[int, Row]]
@@ -217,6 +322,7 @@ def _rows(text: Text, layout: _Layout, report: Report) -> Iterator[tuple[int, Ro
             report.skip_line("the header again", number)
         elif text.unended and layout.is_cut(row, number):
             report.skip_line("cut short by the end of the file", number)
+            lost.append(number)
         elif len(row) == size:
             yield number, row
         elif len(row) in sizes or (len(row) > size and not "".join(row[size:]).strip()):
@@ -224,6 +330,7 @@ def _rows(text: Text, layout: _Layout, report: Report) -> Iterator[tuple[int, Ro
         else:
             example = f"line {number} has {len(row)}"
             report.skip_line(f"without the table's {layout.width} cells", number, example)
+            lost.append(number)
 
 
 def _data_lines(text: Text, layout: _Layout, report: Report) -> Iterator[str]:
@@ -235,7 +342,7 @@ def _data_lines(text: Text, layout: _Layout, report: Report) -> Iterator[str]:
         elif _COMMENT.match(line):
             report.skip_line("a comment", number)
             line = ""
-        yield line
+        yield _bracketed(line)
 
 
 def _csv_rows(

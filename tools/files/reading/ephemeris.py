@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.units import DEG
 from starloop.tools.files.reading.frames import Role, from_inertial, role_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, Stated
+from starloop.tools.files.subject import Subject
 from starloop.tools.files.times import NO_TIME, Ints
 
 
@@ -61,11 +61,13 @@ def from_euler(axes: str, angles_deg: Floats) -> Floats:
 
 
 def attitude_series(
-    kind: Kind, spec: DataFile, report: Report, stretches: list[Attitudes], frame: str
+    subject: Subject, spec: DataFile, report: Report, stretches: list[Attitudes], frame: str
 ) -> Series:
     """Join the stretches, which give the attitude of `frame`, in the form of the first."""
-    if "q" not in kind.fields:
-        raise report.error(f"holds attitudes, which suit a tracker or truth, not a {kind.name}")
+    if subject.measures != "attitude":
+        raise report.error(
+            f"holds attitudes, which suit a tracker or truth, not a {subject.kind.name}"
+        )
     ns, lines, rate = (
         np.concatenate([getattr(stretch, name) for stretch in stretches])
         for name in ("ns", "lines", "rate")
@@ -82,7 +84,7 @@ def attitude_series(
     scalar_first, to_reference = _form(stretches[0], spec)
     q[:, :3] *= -1 if to_reference else 1
     columns = {"values": np.roll(q, scalar_first, axis=1), "valid": np.ones(len(ns), dtype=bool)}
-    if "rate" in kind.fields and np.isfinite(rate).any():
+    if "rate" in subject.kind.fields and np.isfinite(rate).any():
         columns["rate"] = rate * DEG
     for key, said in (("order", stated.order), ("direction", stated.direction)):
         if (given := getattr(spec, f"quaternion_{key}")) not in (None, said):
@@ -91,13 +93,13 @@ def attitude_series(
     for reference in dict.fromkeys(stretch.reference for stretch in stretches):
         if role_of(reference) is Role.OF_DATE:
             report.read.append(f"converted from {reference} to ICRF, by precession and nutation")
-    _check_frame(frame, kind, report)
-    return Series(kind, spec, report, ns, lines, columns, stated)
+    _check_frame(frame, subject, report)
+    return Series(subject, spec, report, ns, lines, columns, stated)
 
 
-def wanted_role(kind: Kind) -> Role:
+def wanted_role(subject: Subject) -> Role:
     """A sensor's topic holds that sensor's attitude, and `truth` the body's."""
-    return Role.TRACKER if kind.named else Role.BODY
+    return Role.TRACKER if subject.kind.named else Role.BODY
 
 
 def _form(stretch: Attitudes, spec: DataFile) -> tuple[bool, bool]:
@@ -119,8 +121,8 @@ def _attitude(stretch: Attitudes, spec: DataFile) -> Floats:
     return q
 
 
-def _check_frame(frame: str, kind: Kind, report: Report) -> None:
-    role, wanted = role_of(frame), wanted_role(kind)
+def _check_frame(frame: str, subject: Subject, report: Report) -> None:
+    role, wanted = role_of(frame), wanted_role(subject)
     whose = "the body's" if wanted is Role.BODY else f"{report.name}'s own"
     if role is Role.UNKNOWN:
         report.assumed.append(f"the frame {quoted(frame)}, which is not a standard one, is {whose}")

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Final
@@ -19,6 +20,7 @@ TIME_WORDS: Final = word_set(
     "gpstime utctime systime j2000 mjd jd elapsed seconds sec secs met obt scet tow sow zeit ts"
 )
 
+_TIME_WORD: Final = re.compile("time(?:seconds|secs?|formatted|tag|usec)|(?:up|run|sim|obc|sc)time")
 _BRACKETS: Final = re.compile(r"[\[({<]([^\])}>]*)[\])}>]")
 _WORD: Final = re.compile(r"[jJ]2000|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_]")
 # A stem that is written together with its axis: qx, qc, BODYRATEZ.
@@ -26,26 +28,34 @@ _JOINED: Final = re.compile(r"(q(?:uat)?(?=[ijkrsc])|\w+(?=[xyzw]))(\w)")
 _LAST_AXIS: Final = re.compile(r"(?:[\s_.:-]+[xyz\d]|\[[xyz\d]\])\s*$", re.I)
 _SCALAR: Final = re.compile(r"_?[04]\W{1,3}(?:scalar|real)\W?$", re.I)
 _SYNONYMS: Final = {
-    "i": "x", "j": "y", "k": "z", "roll": "x", "pitch": "y", "yaw": "z",
+    "i": "x", "j": "y", "k": "z", "roll": "x", "pitch": "y", "yaw": "z", "heading": "z",
     "s": "w", "c": "w", "r": "w", "scalar": "w", "real": "w",
 }  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Name:
-    """One column. `words` leave out its unit; `odd_unit` is one in brackets that is not known."""
+    """One column. `words` leave out its unit; `odd_unit` is one in brackets that is not known.
+
+    `array` is the column of arrays that it is a part of. `meaning` is what the file's format says
+    that it holds, and then gives the words. Of several sets of columns, a higher `rank` is better.
+    """
 
     index: int
     text: str
     words: tuple[str, ...]
     unit: Unit | None
     odd_unit: str | None = None
+    array: str = ""
+    meaning: str = ""
+    rank: int = 0
 
     @property
     def is_time(self) -> bool:
         """Whether it is called a time, and not the length of something."""
         lengths = {"exposure", "integration", "delta", "step", "tick", "valid"}
-        return bool(TIME_WORDS & {*self.words}) and not lengths & {*self.words}
+        joined = any(_TIME_WORD.fullmatch(word) for word in self.words)
+        return bool(joined or TIME_WORDS & {*self.words}) and not lengths & {*self.words}
 
 
 def words_of(text: str) -> tuple[str, ...]:
@@ -53,15 +63,22 @@ def words_of(text: str) -> tuple[str, ...]:
     return tuple(word.casefold() for word in _WORD.findall(text))
 
 
-def listed(names: list[Name]) -> str:
-    labels = [name.text if name.text.isprintable() else quoted(name.text) for name in names]
-    labels = [label[:60] or f"column {n.index + 1}" for label, n in zip(labels, names, strict=True)]
+def listed(names: Sequence[Name]) -> str:
+    """For a message. An array that is there with its parts is named once."""
+    parts = Counter(name.array for name in names)
+    texts = {name.array if name.array and parts[name.array] > 2 else name: name for name in names}
+    labels = []
+    for key, name in texts.items():
+        text = key if isinstance(key, str) else name.text
+        labels.append(
+            (text if text.isprintable() else quoted(text))[:60] or f"column {name.index + 1}"
+        )
     return ", ".join(labels[:12]) + (f" and {len(labels) - 12} more" if labels[12:] else "")
 
 
-def parse_name(index: int, text: str, unit_cell: str = "") -> Name:
+def parse_name(index: int, text: str, unit_cell: str = "", meaning: str = "") -> Name:
     """`unit_cell` is from a row of units below the header."""
-    unit, odd, rest = None, None, _SCALAR.sub("_w", text[:200])
+    unit, odd, rest = None, None, _SCALAR.sub("_w", (meaning or text)[:200])
     for inside in _BRACKETS.findall(rest):
         found = parse_unit(inside)
         if found or "/" in inside or inside.strip() in ("", "-"):
@@ -78,7 +95,7 @@ def parse_name(index: int, text: str, unit_cell: str = "") -> Name:
             odd = f"{unit.name} or {below.name}"
         elif not unit:
             unit, odd = below, cell if "/" in cell and not below else odd
-    return Name(index, text, words_of(rest), unit, odd)
+    return Name(index, text, words_of(rest), unit, odd, meaning=meaning)
 
 
 def _split_unit(text: str) -> tuple[str, Unit | None]:

@@ -7,7 +7,6 @@ from typing import Final
 
 import numpy as np
 
-from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.reading.clock import choose_scale
@@ -23,6 +22,7 @@ from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.reading.text import Text
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
+from starloop.tools.files.subject import Subject
 
 # The number of values after the time.
 _FORMS: Final = {
@@ -43,7 +43,7 @@ _FRAME_COMMENT: Final = re.compile(r"^# REF_FRAME_B = (\w+)", re.MULTILINE)
 Keywords = dict[str, tuple[str, int]]
 
 
-def read_stk(text: Text, kind: Kind, spec: DataFile, report: Report) -> Series:
+def read_stk(text: Text, subject: Subject, spec: DataFile, report: Report) -> Series:
     comment = _FRAME_COMMENT.search(text.head[:8192])
     numbered = enumerate(text.lines(), 1)
     rows = ((n, words) for n, line in numbered if (words := line.partition("#")[0].split()))
@@ -95,7 +95,7 @@ def read_stk(text: Text, kind: Kind, spec: DataFile, report: Report) -> Series:
     report.read.append(f"an STK attitude file, {form} in {reference}")
     ns = ns if elapsed else stamps.instants(scale)
     points = Attitudes(ns, np.array(lines), q, rate, reference, form.endswith("First"))
-    series = attitude_series(kind, spec, report, [points], comment[1] if comment else "SC_BODY")
+    series = attitude_series(subject, spec, report, [points], comment[1] if comment else "SC_BODY")
     series.absolute = dated
     return series
 

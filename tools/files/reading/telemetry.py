@@ -3,14 +3,16 @@
 import json
 import re
 from array import array
-from collections.abc import Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Final
 from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.bus.messages import Field, Kind
+from starloop.bus.messages import Field
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.layout import UTC_COLUMN
 from starloop.tools.files.reading.clock import Clock
@@ -20,9 +22,10 @@ from starloop.tools.files.reading.flags import parse_flags
 from starloop.tools.files.reading.names import Name, listed
 from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark
 from starloop.tools.files.reading.table import Chunk, Table
-from starloop.tools.files.reading.units import Unit, parse_unit
+from starloop.tools.files.reading.units import Unit, parse_unit, same_spelling
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
+from starloop.tools.files.subject import Subject
 from starloop.tools.files.times import NO_TIME, SECOND
 
 _UNIT_NOTE: Final = re.compile(r"(?:\bunits?\W{1,4}|\bin |[\[(])([^\s,;\])\"]{2,20})", re.I)
@@ -44,13 +47,18 @@ def export_epoch(table: Table, layout: Layout, report: Report) -> int | None:
 
 
 def read_table(
-    table: Table, layout: Layout, kind: Kind, spec: DataFile, report: Report, epoch: int | None
+    table: Table,
+    layout: Layout,
+    subject: Subject,
+    spec: DataFile,
+    report: Report,
+    epoch: int | None,
 ) -> Series:
     clock = Clock(table, layout.time, spec, report, epoch)
-    cells = _Cells(table, layout, kind, spec, report)
+    cells = _Cells(table, layout, subject, spec, report)
     parts: dict[str, list[NDArray[Any]]] = {}
     count = 0
-    for chunk in table.chunks:
+    for chunk in _within(table.chunks, spec.lines):
         check_size(count := count + len(chunk.lines), report)
         clock.add(chunk)
         for name, column in cells.read(chunk).items():
@@ -60,16 +68,20 @@ def read_table(
     ns, absolute = clock.finish()
     columns = {name: np.concatenate(parts.pop(name)) for name in parts.keys() - cells.unfilled}
     lines = columns.pop("lines")
-    series = Series(kind, spec, report, ns, lines, columns, layout.stated, absolute)
+    series = Series(subject, spec, report, ns, lines, columns, layout.stated, absolute)
     series.messages = layout.messages
     series.stated.time_unit = not clock.unit_assumed or absolute
+    series.stated.uptime = clock.format == "elapsed"
     cells.settle_units(series)
 
     used = layout.used()
     report.read.append(f"values from {listed(layout.values)}")
     if others := [name for name in used if name not in layout.time + layout.values]:
         report.read.append(f"also {listed(others)}")
-    unused = [name for name in table.names if name not in used and table.cells(name)]
+    spread = {name.array for name in used}
+    unused = [
+        n for n in table.names if n not in used and n.text not in spread - {""} and table.cells(n)
+    ]
     if unused and not layout.messages:
         report.read.append(f"not used: {listed(unused)}")
     series.skip(series.ns == NO_TIME, "no readable time")
@@ -79,13 +91,26 @@ def read_table(
     return series
 
 
+def _within(chunks: Iterable[Chunk], lines: tuple[int, int] | None) -> Iterator[Chunk]:
+    for chunk in chunks:
+        if lines:
+            part = slice(bisect_left(chunk.lines, lines[0]), bisect_right(chunk.lines, lines[1]))
+            chunk = Chunk(chunk.lines[part], partial(_some_cells, chunk, part))
+        if chunk.lines:
+            yield chunk
+
+
+def _some_cells(chunk: Chunk, part: slice, index: int) -> list[str]:
+    return chunk.column(index)[part]
+
+
 class _Cells:
     """Turns the cells of each chunk into arrays."""
 
     def __init__(
-        self, table: Table, layout: Layout, kind: Kind, spec: DataFile, report: Report
+        self, table: Table, layout: Layout, subject: Subject, spec: DataFile, report: Report
     ) -> None:
-        self._layout, self._kind, self._spec, self._report = layout, kind, spec, report
+        self._layout, self._subject, self._spec, self._report = layout, subject, spec, report
         self._notes = table.notes
         self._unit_column = next((n for n in table.names if n.words in _UNIT_NAMES), None)
         self._unit_cells: set[str] = set()
@@ -108,8 +133,8 @@ class _Cells:
             valid = parse_flags(layout.valid, cells, chunk.lines, self._spec, self._report)
         if not self.example and len(bad := np.argwhere(~np.isfinite(values) & valid[:, None])):
             row, name = bad[0][0], layout.values[bad[0][1]]
-            cell = quoted(chunk.rows[row][name.index])
-            self.example = f"line {chunk.lines[row]} has {cell} in {listed([name])}"
+            cell = quoted(chunk.cells(name)[row])
+            self.example = f"{self._report.place} {chunk.lines[row]} has {cell} in {listed([name])}"
         columns = {"lines": np.array(chunk.lines), "values": values, "valid": valid}
         if self._unit_column and len(self._unit_cells) < 100:
             self._unit_cells.update(chunk.cells(self._unit_column))
@@ -117,7 +142,7 @@ class _Cells:
             labels = (normalize("NFKC", cell.strip()[:40]) for cell in chunk.cells(layout.channel))
             columns["channel"] = np.array([label.removesuffix(".0") for label in labels])
         for key, names in layout.extras.items():
-            field = self._kind.fields[key]
+            field = self._subject.kind.fields[key]
             objects = field.variable or field.type == "text"
             if field.optional and not any(chunk.cells(names[0])):
                 # A view, so that an export's empty columns take no memory.
@@ -134,10 +159,11 @@ class _Cells:
 
     def settle_units(self, series: Series) -> None:
         """Bring the columns of a vector to one unit, and note it."""
-        layout = self._layout
+        layout, units_of_files = self._layout, self._subject.form.units
         for name in layout.values:
-            if name.odd_unit and not self._spec.unit and "q" not in self._kind.fields:
-                option = self._report.option("unit", "nT" if self._kind.name == "mag" else "deg/s")
+            odd = name.odd_unit and not any(same_spelling(name.odd_unit, u) for u in units_of_files)
+            if name.odd_unit and odd and units_of_files and not self._spec.unit:
+                option = self._report.option("unit", *units_of_files)
                 if not name.odd_unit.isascii():
                     option += f", or its code page, as in {self._report.option('encoding', 'gbk')}"
                 raise self._report.error(
@@ -164,10 +190,16 @@ class _Cells:
             if cells[1:]:
                 raise self._report.error(f"its values mix {cells[0].name} and {cells[1].name}")
             return cells[0]
-        wanted = {"gyro": "rate", "mag": "field"}.get(self._kind.name)
+        wanted = next(iter(self._subject.quantities), "angle")
+        if self._spec.unit or not (self._subject.quantities or self._layout.stated.form == "euler"):
+            return None
         units = {parse_unit(word) for word in _UNIT_NOTE.findall(self._notes)}
         found = [unit for unit in units if unit and unit.quantity == wanted]
-        return found[0] if len(found) == 1 else None
+        if len(found) != 1:
+            return None
+        option = self._report.option("unit", "...")
+        self._report.assumed.append(f"{found[0].name}, which its notes name; if not, {option}")
+        return found[0]
 
     def _floats(self, names: list[Name], chunk: Chunk) -> NDArray[np.float64]:
         columns = [self._numbers[name].parse(chunk.cells(name), chunk.lines) for name in names]

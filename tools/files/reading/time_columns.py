@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from typing import Final
 
+import numpy as np
+
 from starloop.tools.files.reading.dates import is_date, is_stamp
-from starloop.tools.files.reading.names import Name, listed, word_set
+from starloop.tools.files.reading.names import Name, word_set
 from starloop.tools.files.reading.numbers import is_number
 from starloop.tools.files.reading.table import Table
-from starloop.tools.files.report import Report
 
 _DATE_PARTS: Final = (
     ("year", "month", "day", "hour", "minute", "second"),
@@ -31,23 +32,35 @@ _RECEIVED_WORDS: Final = word_set("ert received reception receive receipt recv r
 _SAMPLED_WORDS: Final = word_set("scet obt onboard generation sample header")
 
 
-def find_time(table: Table, report: Report) -> list[Name]:
-    """One column, or the several that make one time; none if there is no time."""
+def time_choices(table: Table) -> list[list[Name]]:
+    """The columns that could give the time, alone or together, the likeliest first."""
+    ranked = sorted(table.names, key=lambda name: not _SAMPLED_WORDS & {*name.words})
+    first = {name: cells[:5] for name in ranked if (cells := table.cells(name))}
+    choices = _choices({name: cells for name, cells in first.items() if not is_received(name)})
+    choices = choices or _choices(first)
     if parts := _date_parts(table.names):
         rows = ([row[name.index].strip() for name in parts] for row in table.sample)
         if any(is_stamp(joined_stamp(row)) for row in rows):
-            return parts
-    ranked = sorted(table.names, key=lambda name: not _SAMPLED_WORDS & {*name.words})
-    first = {name: cells[:5] for name in ranked if (cells := table.cells(name))}
-    own = {name: cells for name, cells in first.items() if not _RECEIVED_WORDS & {*name.words}}
-    choices = _choices(own) or _choices(first)
+            choices = [parts]
     if not choices:
-        return [] if any(name.text for name in table.names) else table.names[:1]
-    others = [name for name in first if name.is_time and name not in choices[0]]
-    if other := next(iter(choices[1] if choices[1:] else others), None):
-        option = report.option("columns.time", other.text or other.index + 1)
-        report.assumed.append(f"the time is in {listed(choices[0])}; or use {option}")
-    return choices[0]
+        return [table.names[:1]] if _has_unnamed_time(table) else []
+    taken = {name for choice in choices for name in choice}
+    return choices + [[name] for name in first if name.is_time and name not in taken]
+
+
+def is_received(name: Name) -> bool:
+    return bool(_RECEIVED_WORDS & {*name.words})
+
+
+def _has_unnamed_time(table: Table) -> bool:
+    """Whether the first column has no name, runs one way, and does not just number the rows."""
+    if table.names[0].text:
+        return False
+    values = table.numbers(table.names[:1])[:, 0]
+    steps = np.diff(values[np.isfinite(values)])
+    if any(name.text for name in table.names) and values[0] in (0, 1) and (steps == 1).all():
+        return False
+    return len(steps) < 10 or max((steps >= 0).mean(), (steps <= 0).mean()) > 0.75
 
 
 def _date_parts(names: list[Name]) -> list[Name]:

@@ -38,7 +38,7 @@ _BASE: Final[dict[Unit, str]] = {
     Unit("mT", "field", 1e-3): "millitesla",
     Unit("uT", "field", 1e-6): "microtesla",
     Unit("nT", "field", 1e-9): "nanotesla",
-    Unit("G", "field", 1e-4): "gauss",
+    Unit("G", "field", 1e-4): "gauss ga",
     Unit("mG", "field", 1e-7): "mgauss milligauss",
     Unit("ns", "time", 1e-9): "nsec nanosec nanos nanoseconds",
     Unit("us", "time", 1e-6): "usec micros microseconds",
@@ -73,6 +73,12 @@ def parse_unit(text: str) -> Unit | None:
         case [Unit(quantity="angle") as angle, Unit(quantity="time") as time]:
             return per(angle, time)
     return None
+
+
+def same_spelling(one: str, other: str) -> bool:
+    """For units that are not listed here: m/s², m/s^2 and m/s2 are one."""
+    plain = (re.sub(r"[\s^*]", "", unicodedata.normalize("NFKC", text)) for text in (one, other))
+    return len({*plain}) == 1
 
 
 def per(angle: Unit, time: Unit) -> Unit:

@@ -1,0 +1,121 @@
+"""Which table of a file to read, and as which type of sensor."""
+
+from collections.abc import Sequence
+from typing import Final
+
+from starloop.bus.errors import InputError, suggest
+from starloop.fsw.scenario.data import DataFile
+from starloop.tools.files.reading.columns import Finder, message_layout
+from starloop.tools.files.reading.names import words_of
+from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.values import Fit
+from starloop.tools.files.report import Report, quoted
+from starloop.tools.files.subject import Subject
+
+_LISTED: Final = 30
+_MAX_TABLES: Final = 2000
+
+
+def choose_table(
+    entries: list[Entry], subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> Entry:
+    """The one that the scenario names, or else the one that clearly suits best."""
+    if not entries:
+        raise report.error("holds no table or array of samples")
+    if spec.table is not None and entries[0].name:
+        return _named(entries, spec.table, report)
+    if len(entries) == 1:
+        return entries[0]
+    paths = {str(column).strip("/") for column in spec.columns.values or ()}
+    if len(holders := [entry for entry in entries if paths and paths <= {*entry.aliases}]) == 1:
+        return holders[0]
+    scores = [_score(entry, subjects, spec, report) for entry in entries[:_MAX_TABLES]]
+    best = max(filter(None, scores), default=None)
+    fitting = [entry for entry, score in zip(entries, scores, strict=False) if score == best]
+    if best and len(fitting) == 1:
+        others = [entry for entry, score in zip(entries, scores, strict=False) if score]
+        if others := [entry for entry in others if entry is not fitting[0]]:
+            report.assumed.append(
+                f"the table {quoted(fitting[0].name)}, which suits better than {_listed(others)}; "
+                f"or use {_option(others[0], report)}"
+            )
+        return fitting[0]
+    what = " or ".join(dict.fromkeys(subject.form.what for subject in subjects))
+    cause = f"has {what} in several tables" if best else f"has no table with the usual {what}"
+    raise report.error(f"{cause}: {_listed(fitting)}; choose as in {_option(fitting[0], report)}")
+
+
+def _listed(entries: list[Entry]) -> str:
+    more = f" and {len(entries) - _LISTED} more" if entries[_LISTED:] else ""
+    return ", ".join(quoted(entry.name) for entry in entries[:_LISTED]) + more
+
+
+def _option(entry: Entry, report: Report) -> str:
+    name = entry.name if entry.name.isprintable() else "..."
+    return report.option("table", name if name[:1].isalpha() or name[:1] == "/" else f'"{name}"')
+
+
+def _named(entries: list[Entry], wanted: str, report: Report) -> Entry:
+    def plain(name: str) -> str:
+        return name.strip("/ ").casefold()
+
+    for found in (
+        [entry for entry in entries if entry.name == wanted],
+        [entry for entry in entries if plain(entry.name) == plain(wanted)],
+        [entry for entry in entries if plain(wanted) in map(plain, entry.aliases)],
+    ):
+        if found:
+            return found[0]
+    names = [entry.name for entry in entries[:200] if entry.name.isprintable()]
+    raise report.error(
+        f"has no table {quoted(wanted)}, which data.{report.name}.table names, but "
+        f"{_listed(entries)}; {suggest(wanted, names)}"
+    )
+
+
+def _score(
+    entry: Entry, subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> tuple[bool, bool, Fit, bool] | None:
+    """None if the table holds nothing for the sensor."""
+    try:
+        table = entry.open(report.scratch())
+    except InputError as error:
+        if "limit" in str(error):
+            raise
+        return None
+    title = {*words_of(entry.name)}
+    found = []
+    for subject in subjects:
+        if (fit := Finder(table, subject, spec, report.scratch()).fit()) is not None:
+            own = bool(report.name) and {*words_of(report.name)} <= title
+            titled = bool(title & (subject.sensor_names | {w for w in subject.words if w[2:]}))
+            # The title speaks only for columns whose own names do not.
+            fit = fit._replace(own=False, usual=fit.usual or fit.own or titled, plain=False)
+            found.append((len(table.sample) > 1, own, fit, bool(title & subject.sensor_names)))
+    return max(found, default=None)
+
+
+def choose_subject(
+    table: Table, subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> Subject:
+    """The type of sensor whose usual columns the table has. The sensor's name settles a tie."""
+    if len(subjects) == 1:
+        return subjects[0]
+    fits = [(s, Finder(table, s, spec, report.scratch()).fit()) for s in subjects]
+    possible = [(subject, fit) for subject, fit in fits if fit is not None]
+    name = {*words_of(report.name)}
+    found = [subject for subject, _ in possible if name & subject.sensor_names]
+    found = found or [subject for subject in subjects if message_layout(table, subject)]
+    found = found or [subject for subject, fit in possible if fit.usual]
+    attitudes = [subject for subject in found if subject.measures == "attitude"]
+    if attitudes and all(subject.measures in ("attitude", "rate") for subject in found):
+        found = attitudes[:1]  # a tracker often gives its own rates too
+    if len(found) != 1:
+        types = [subject.kind.name for subject in found or subjects]
+        cause = "has columns for several" if found else "does not show which is meant of the"
+        raise report.error(
+            f"{cause} types of sensor ({', '.join(types)}); call the sensor after its type, as in "
+            f"--data {types[0]}1=FILE, or give a scenario"
+        )
+    report.assumed.append(f"it is of the type {found[0].kind.name}, by its name and its columns")
+    return found[0]
