@@ -4,16 +4,12 @@ import math
 from typing import Final
 
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.bank import leader
-from starloop.fsw.estimator.measurements import (
-    FIELD,
-    QUATERNION,
-    mount_of,
-    observed,
-    to_inertial,
-)
+from starloop.fsw.estimator.bank import largest, leader
+from starloop.fsw.estimator.measurements import mount_of, observed, to_inertial
+from starloop.fsw.estimator.model import COSINE, QUATERNION, VECTOR
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.maths.linear import Mat
 from starloop.fsw.maths.quest import quest
@@ -27,30 +23,42 @@ _OLDEST, _LATEST, _OTHER = range(3)
 @routine
 def acquire(memory: Record, entry: Record) -> bool:
     """Give each filter an attitude loose enough for this measurement to be fused on top."""
-    bank, m, sensor = memory.bank, entry.measurement, memory.sensors[entry.sensor]
+    bank, m, sensor = (
+        memory.estimate.bank,
+        entry.measurement,
+        view(memory.model.sensors)[entry.sensor],
+    )
     if m.kind == QUATERNION:
         q = rot.compose(rot.conjugate(mount_of(leader(bank), sensor)), rot.quat(m.value))
         cov = la.mat_scale(la.EYE, 1e6 * (la.trace(la.mat(m.cov)) + sensor.align_variance))
+    elif m.kind == COSINE:
+        return False
     else:
         found, q, cov = _solve_directions(memory, entry)
         if not found:
             return False
+    for k in range(bank.running):
+        ekf.set_attitude(view(bank.filters)[k], q, cov)
     for k in range(bank.count):
-        ekf.set_attitude(bank.filters[k], q, cov)
         bank.weights[k] = 1.0 / bank.count
     return True
 
 
 @routine
-def wander(bank: Record, motion: ekf.Motion) -> float:
-    """By how much the gyro alone may lose the attitude in this stretch, 1σ."""
-    f = bank.filters[bank.count - 1]
-    bias = max(f.cov[3, 3], f.cov[4, 4], f.cov[5, 5])
-    calibration = 0.0
-    for i in range(f.scale_at, f.n):
-        calibration = max(calibration, f.cov[i, i])
-    drift = math.sqrt(bias + calibration * la.dot(motion.rate, motion.rate))
-    return drift * motion.dt + la.norm(motion.straying)
+def wander(model: Record, f: Record, motion: Record) -> float:
+    """By how much the gyros alone may lose the attitude in this stretch, 1σ."""
+    p, drift = view(f.cov), 0.0
+    for k in range(model.gyros.rows):
+        at, reading = view(model.sensors)[view(model.gyros)[k]].at, view(motion.readings)[k]
+        bias = calibration = 0.0
+        for i in range(3):
+            bias = max(bias, p[at.bias + i, at.bias + i])
+        for first, size in ((at.scale, 3), (at.misalignment, 6)):
+            for i in range(first, min(first + size, f.n)):
+                calibration = max(calibration, p[i, i])
+        rate = la.vec(reading.rate)
+        drift += reading.share * math.sqrt(bias + calibration * la.dot(rate, rate))
+    return float(drift * motion.dt + la.norm(la.vec(motion.straying)))
 
 
 @routine
@@ -59,19 +67,24 @@ def _solve_directions(memory: Record, entry: Record) -> tuple[bool, Quat, Mat]:
 
     The oldest serves a magnetometer alone, whose field turns along the orbit.
     """
-    state, m, sensor = memory.state, entry.measurement, memory.sensors[entry.sensor]
-    f = memory.bank.filters[memory.bank.count - 1]
+    state, m, sensor = (
+        memory.estimate.state,
+        entry.measurement,
+        view(memory.model.sensors)[entry.sensor],
+    )
+    f = largest(memory.estimate.bank)
+    arw = view(memory.tracks)[0].arw if memory.tracks.rows else 0.0
     seen = la.unit(la.apply(to_inertial(f, sensor), observed(f, sensor, m)))
     ref = la.unit(la.vec(m.ref))
     variance = m.cov[0] + sensor.align_variance / 3
-    if m.kind == FIELD:
+    if m.kind == VECTOR:
         variance += sensor.bias_variance / 3 / la.dot(la.vec(m.ref), la.vec(m.ref))
 
     best, best_cov, least = rot.IDENTITY, la.EYE, _USABLE_VARIANCE
     renew_oldest = state.sighted == 0
     for k in range(state.sighted):
         old = state.sightings[k]
-        drift = (state.wander - old.wander) ** 2 + memory.track.arw**2 * (state.t - old.t)
+        drift = (state.wander - old.wander) ** 2 + arw**2 * (state.t - old.t)
         la.put(memory.pair[0, 0], seen)
         la.put(memory.pair[1, 0], ref)
         la.put(memory.pair[0, 1], la.vec(old.seen))

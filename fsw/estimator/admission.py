@@ -4,7 +4,6 @@ import math
 from typing import Final
 
 from starloop.fsw.estimator import gyro, monitors, timeline
-from starloop.fsw.estimator.measurements import DIRECTION, FIELD, GYRO, QUATERNION
 from starloop.fsw.estimator.memory import (
     COMMAND,
     COVARIANCE,
@@ -20,15 +19,14 @@ from starloop.fsw.estimator.memory import (
     TASTE,
     WAITING,
 )
+from starloop.fsw.estimator.model import COSINE, DIRECTION, GYRO, QUATERNION, VECTOR
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 _LEAST_VARIANCE: Final = 1e-9**2
-# A magnetic vector longer than this is not in tesla, so only its direction is used.
-MAX_FIELD_T: Final = 0.01
-TYPICAL_FIELD_T: Final = 4e-5
 _STUCK_GYRO_SAMPLES: Final = 20
 _STUCK_SAMPLES: Final = 5
 _VARIED_SAMPLES: Final = 10
@@ -40,11 +38,12 @@ def admit(memory: Record, row: Record) -> None:
     if number == COMMAND:
         _obey(memory, int(row.value[0]), int(row.value[1]))
         return
-    if memory.sensors[number].kind == GYRO:
+    if view(memory.model.sensors)[number].kind == GYRO:
         _admit_gyro(memory, row, number)
         return
 
-    entry.t, entry.sensor, entry.reported = row.t, number, False
+    entry.t, entry.sensor = row.t - view(memory.specs)[number].clock_offset, number
+    entry.innovation.sensor, entry.innovation.t, entry.reported = number, row.t, False
     la.put(entry.innovation.residual, la.ZERO)
     la.put(entry.innovation.variance, la.ZERO)
     entry.innovation.nis, entry.innovation.dof, entry.innovation.reason = 0.0, 0.0, WAITING
@@ -58,24 +57,14 @@ def admit(memory: Record, row: Record) -> None:
 
 
 @routine
-def reach(memory: Record) -> float:
-    """How far back an input may change the estimate. A gyro sample starts well before its tag."""
-    track, settings = memory.track, memory.settings
-    dt = memory.sensors[settings.gyro].period if settings.gyro >= 0 else 0.0
-    if track.end:
-        dt = max(dt, gyro.sample(track, track.end - 1).dt)
-    return float(min(settings.window + 1.5 * dt, settings.max_window))
-
-
-@routine
 def _obey(memory: Record, command: int, number: int) -> None:
     if command == RESET:
         entry = memory.incoming
         entry.t, entry.sensor, entry.reported = memory.now, COMMAND, True
         timeline.insert(memory, entry)
     else:
-        memory.monitors[number].disabled = command == DISABLE
-        memory.monitors[number].arrived_t = memory.now
+        view(memory.monitors)[number].disabled = command == DISABLE
+        view(memory.monitors)[number].arrived_t = memory.now
 
 
 @routine
@@ -85,28 +74,31 @@ def _is_early(memory: Record, t: float) -> bool:
 
 @routine
 def _admit_gyro(memory: Record, row: Record, number: int) -> None:
-    if _is_early(memory, row.t) or memory.now - row.t >= memory.settings.window - TIME_TOLERANCE_S:
+    t = row.t - view(memory.specs)[number].clock_offset
+    if _is_early(memory, row.t) or memory.now - t >= memory.settings.window - TIME_TOLERANCE_S:
         memory.late += 1
         return
-    monitor, rate, dt = memory.monitors[number], la.vec(row.value), row.value[3]
+    monitor, rate, dt = view(memory.monitors)[number], la.vec(row.value), row.value[3]
     if monitor.disabled:
         return
     is_new, valid = row.t > monitor.last_t, row.valid != 0 and dt > 0 and la.norm(rate) < math.inf
     monitors.note_arrival(memory, number, row.t, valid)
     if not valid:
         return
+    track = view(memory.tracks)[view(memory.model.sensors)[number].gyro]
     if is_new:
-        monitors.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(memory.track, rate), 0)
+        monitors.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
         value, samples = (rate[0], rate[1], rate[2], 0.0), _STUCK_GYRO_SAMPLES
         if monitors.repeats(memory, number, value, samples, samples) >= samples:
             return
-    timeline.invalidate(memory, gyro.insert(memory.track, row.t, dt, rate))
+    timeline.rewind(memory, gyro.insert(track, t, dt, rate), memory.timeline.end)
 
 
 @routine
 def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
     """Fill in the measurement. Returns WAITING, or the reason why it is not to be fused."""
-    settings, monitor, sensor = memory.settings, memory.monitors[number], memory.sensors[number]
+    settings, monitor = memory.settings, view(memory.monitors)[number]
+    spec, m.kind = view(memory.specs)[number], view(memory.model.sensors)[number].kind
     if _is_early(memory, row.t):
         return EARLY
     if memory.now - row.t >= settings.max_delay + 1 / settings.rate_hz - TIME_TOLERANCE_S:
@@ -115,7 +107,7 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
     if monitor.disabled:
         return DISABLED
     is_new = row.t > monitor.last_t
-    valid = row.valid != 0 and _read_value(row, sensor, m)
+    valid = row.valid != 0 and _read_value(row, spec, m)
     monitors.note_arrival(memory, number, row.t, valid)
     if not valid:
         return INVALID
@@ -130,11 +122,11 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
         limit = settings.limits[dof]
         if is_new:
             monitors.note_taste(monitor, max(row.taste, 0.0), dof, limit)
-            monitor.vendor_sigma = row.sigma if row.sigma > 0 else sensor.sigma
+            monitor.vendor_sigma = row.sigma if row.sigma > 0 else spec.sigma
         if row.taste > limit:
             return TASTE
         ratio, error = monitors.noise_ratio(monitor)
-        if ratio > 1 + 4 * error and not math.isnan(row.inv_cov[0]):
+        if ratio > 1 + 4 * error and not math.isnan(row.more[0]):
             cov = la.mat_scale(cov, min(ratio, limit / dof))
     if not math.isfinite(la.trace(cov)):
         return COVARIANCE
@@ -143,21 +135,22 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
 
 
 @routine
-def _read_value(row: Record, sensor: Record, m: Record) -> bool:
+def _read_value(row: Record, spec: Record, m: Record) -> bool:
     """Returns whether the numbers mean anything."""
-    m.kind = sensor.kind
     if m.kind == QUATERNION:
         rot.put_quat(m.value, rot.canonical(rot.normalise(rot.quat(row.value))))
         la.put(m.ref, la.ZERO)
-        cov = la.mat(sensor.cov)
-        if not math.isnan(row.inv_cov[0]):
-            cov = la.inverse_spd(la.symmetrised(la.mat(row.inv_cov)))
+        cov = la.mat(spec.cov)
+        if not math.isnan(row.more[0]):
+            cov = la.inverse_spd(la.symmetrised(la.mat(row.more)))
         la.put_mat(m.cov, cov)
         return math.isfinite(m.value[3])
-    obs, ref, sigma = la.vec(row.value), la.vec(row.ref), sensor.sigma
-    if m.kind == FIELD:
-        sigma /= la.norm(ref) if la.norm(ref) < MAX_FIELD_T else TYPICAL_FIELD_T
-        if max(la.norm(obs), la.norm(ref)) >= MAX_FIELD_T:
+    obs, ref, sigma = la.vec(row.value), la.vec(row.ref), spec.sigma
+    if m.kind == COSINE:
+        obs = row.value[0], 1.0, 0.0  # the 1 is unused, and lets a cosine of 0 pass as a length
+    elif m.kind == VECTOR:
+        sigma /= la.norm(ref) if la.norm(ref) < spec.longest else spec.typical
+        if max(la.norm(obs), la.norm(ref)) >= spec.longest:
             m.kind = DIRECTION
     la.put(m.value, la.unit(obs) if m.kind == DIRECTION else obs)
     m.value[3] = 0.0

@@ -3,62 +3,54 @@
 import math
 from typing import Final
 
+from starloop.fsw.estimator import dynamics
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.filter import FILTER, MAX_STATES, Motion
-from starloop.fsw.estimator.measurements import QUATERNION, linearise
-from starloop.fsw.estimator.mixing import MIXER, mix
+from starloop.fsw.estimator.filter import FILTER
+from starloop.fsw.estimator.measurements import linearise
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, padded_record_type, routine
+from starloop.fsw.maths.arena import span, view
+from starloop.fsw.maths.jit import Record, record_type, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
 # No weight falls below this, so that a filter can come back.
 WEIGHT_FLOOR: Final = 1e-9
+SLOTS: Final = 4
 
-BANK: Final = padded_record_type(
-    filters=(FILTER, (3,)),  # from the smallest to the largest
-    mixer=MIXER,
+BANK: Final = record_type(
+    filters=span(FILTER),  # from the smallest to the largest
     weights=(float, 3),
-    evidence=(float, 3),  # each filter's log-likelihood of the measurement in hand
-    transition=(float, (3, 3)),
-    prior=(float, MAX_STATES),
-    prior_variance=(float, MAX_STATES),
-    mean_stay=float,  # 0: `transition` is fixed, and applies once a measurement
-    switches=bool,
-    mixes_states=bool,
-    count=int,
+    evidence=(float, SLOTS),  # each filter's log-likelihood of the measurement in hand
+    count=int,  # how many have a weight
+    running=int,
 )
 
 
 @routine
-def forget(bank: Record) -> None:
-    """Return to the prior."""
-    for k in range(bank.count):
-        f = bank.filters[k]
-        for i in range(MAX_STATES):
-            f.x[i] = bank.prior[i]
-        for i in range(f.n):
-            for j in range(MAX_STATES):
-                f.cov[i, j] = bank.prior_variance[i] if i == j else 0.0
-        rot.put_quat(f.q, rot.IDENTITY)
-        ekf.recalibrate(f)
-        bank.weights[k] = 1.0 / bank.count
+def copy(source: Record, target: Record) -> None:
+    target.count, target.running = source.count, source.running
+    la.put(target.weights, la.vec(source.weights))
+    for k in range(source.running):
+        f, into = view(source.filters)[k], view(target.filters)[k]
+        ekf.copy(f, into, f.n)
+        for level in range(len(f.levels)):
+            into.levels[level] = f.levels[level]
 
 
 @routine
-def propagate(bank: Record, motion: Motion) -> None:
-    for k in range(bank.count):
-        ekf.propagate(bank.filters[k], motion)
+def propagate(model: Record, bank: Record, motion: Record) -> None:
+    for k in range(bank.running):
+        dynamics.propagate(model, view(bank.filters)[k], motion)
 
 
 @routine
-def weigh(bank: Record, sensor: Record, m: Record) -> float:
+def weigh(model: Record, bank: Record, motion: Record, sensor: Record, m: Record) -> float:
     """Let each filter predict a measurement. Returns the smallest NIS."""
     least = math.inf
-    for k in range(bank.count):
-        f = bank.filters[k]
-        bank.evidence[k] = ekf.predict(f, linearise(f, sensor, m))
+    for k in range(bank.running):
+        f = view(bank.filters)[k]
+        bank.evidence[k] = ekf.predict(model, f, linearise(model, f, motion, sensor, m))
         if not math.isfinite(bank.evidence[k]):
             return math.inf
         least = min(least, f.nis)
@@ -66,20 +58,12 @@ def weigh(bank: Record, sensor: Record, m: Record) -> float:
 
 
 @routine
-def update(bank: Record, m: Record, elapsed: float) -> None:
-    """Use the measurement just weighed, which comes `elapsed` after the last one."""
-    for k in range(bank.count):
-        ekf.correct(bank.filters[k], m.kind != QUATERNION)
-    if bank.count == 1:
-        return
-    apply_evidence(bank.weights, bank.evidence, bank.count, WEIGHT_FLOOR)
-    if bank.switches and elapsed > 0:
-        if bank.mean_stay:
-            leave = -math.expm1(-1.5 * elapsed / bank.mean_stay) / 3
-            for i in range(3):
-                for j in range(3):
-                    bank.transition[i, j] = 1.0 - 2 * leave if i == j else leave
-        mix(bank)
+def correct(model: Record, bank: Record, reorient: bool) -> None:
+    """Use the measurement just weighed."""
+    for k in range(bank.running):
+        ekf.correct(model, view(bank.filters)[k], reorient)
+    if bank.count > 1:
+        apply_evidence(bank.weights, bank.evidence, bank.count, WEIGHT_FLOOR)
 
 
 @routine
@@ -100,30 +84,49 @@ def apply_evidence(weights: Record, evidence: Record, count: int, floor: float) 
 
 
 @routine
-def leader(bank: Record) -> Record:
-    """The most probable filter."""
+def leading(bank: Record) -> int:
+    """The number of the most probable filter."""
     best = 0
     for k in range(1, bank.count):
         if bank.weights[k] > bank.weights[best]:
             best = k
-    return bank.filters[best]
+    return best
 
 
 @routine
-def blend(bank: Record, reading: Vec) -> tuple[Quat, Mat, Vec, Vec]:
-    """The mixture's attitude, its covariance, the body rate and the bias.
+def leader(bank: Record) -> Record:
+    return view(bank.filters)[leading(bank)]
+
+
+@routine
+def largest(bank: Record) -> Record:
+    return view(bank.filters)[bank.running - 1]
+
+
+@routine
+def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, Vec]:
+    """The mixture's attitude, its covariance, the body rate and the first gyro's bias.
 
     Eqs. 21 and 22, with the filters' own covariances, which eq. 22 leaves out.
     """
     origin = rot.quat(leader(bank).q)
-    mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, (la.ZERO, la.ZERO, la.ZERO)
+    mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, la.NONE
     for k in range(bank.count):
-        f, weight = bank.filters[k], bank.weights[k]
+        f, weight = view(bank.filters)[k], bank.weights[k]
         offset = rot.difference(rot.quat(f.q), origin)
         mean = la.add_scaled(mean, offset, weight)
-        rate = la.add_scaled(rate, ekf.body_rate(f, reading), weight)
-        bias = la.add_scaled(bias, la.vec(f.x, ekf.BIAS), weight)
-        spread = la.mat_add_scaled(ekf.attitude_cov(f), la.outer(offset, offset), 1.0)
+        rate = la.add_scaled(rate, dynamics.body_rate(model, f, motion, False), weight)
+        bias = la.add_scaled(bias, _bias(model, f), weight)
+        spread = la.mat_add_scaled(ekf.block_cov(f, 0), la.outer(offset, offset), 1.0)
         cov = la.mat_add_scaled(cov, spread, weight)
     cov = la.symmetrised(la.mat_add_scaled(cov, la.outer(mean, mean), -1.0))
     return rot.turned(origin, mean), cov, rate, bias
+
+
+@routine
+def _bias(model: Record, f: Record) -> Vec:
+    if not model.gyros.rows:
+        return la.ZERO
+    gyro = view(model.sensors)[view(model.gyros)[0]]
+    drift = la.apply(la.mat(gyro.axes), ekf.value(f, model.at.stray_drift))
+    return la.add(ekf.value(f, gyro.at.bias), drift)

@@ -10,9 +10,10 @@ from starloop.bus.messages import Message
 from starloop.fsw.estimator.configure import configured
 from starloop.fsw.estimator.inbox import AT, ROW_WIDTH, Inbox
 from starloop.fsw.estimator.loop import run
-from starloop.fsw.estimator.memory import MAX_INPUTS, MAX_STATUSES, MAX_TICKS
+from starloop.fsw.estimator.memory import MAX_INPUTS, MAX_TICKS
 from starloop.fsw.estimator.outbox import Outbox
 from starloop.fsw.estimator.rows import as_matrix
+from starloop.fsw.maths.arena import view
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 
@@ -26,10 +27,12 @@ class Estimator:
         self.memory = self._memories[0]
         self._inbox, self._outbox = Inbox(scenario), Outbox(scenario, self.memory, first_tick)
         self.inputs: tuple[str, ...] = self._inbox.topics
-        self._rows = as_matrix(self.memory["inputs"])
-        self._most_ticks = min(
-            MAX_TICKS, MAX_STATUSES * int(self.memory["settings"]["status_ticks"])
+        self._rows = as_matrix(view(self.memory["inputs"]))
+        statuses, apart = (
+            len(view(self.memory["statuses"])),
+            self.memory["settings"]["status_ticks"],
         )
+        self._most_ticks = min(MAX_TICKS, statuses * int(apart))
         run(self._memories, 0, 0, False)
         for name, sensor in scenario.attitude_sensors.items():
             if sensor.latency_s > scenario.estimator.max_delay_s + TIME_TOLERANCE_S:

@@ -3,10 +3,10 @@
 import math
 
 from starloop.fsw.estimator import bank as banks
-from starloop.fsw.estimator import gyro
+from starloop.fsw.estimator import filter as ekf
+from starloop.fsw.estimator import gyro, mixing
 from starloop.fsw.estimator.acquisition import acquire, wander
-from starloop.fsw.estimator.filter import attitude_cov
-from starloop.fsw.estimator.measurements import DIRECTION
+from starloop.fsw.estimator.measurements import degrees_of_freedom
 from starloop.fsw.estimator.memory import (
     COMMAND,
     DIVERGED,
@@ -16,52 +16,63 @@ from starloop.fsw.estimator.memory import (
     STARTED,
     UNCERTAIN,
     WAITING,
-    WAYPOINT,
 )
+from starloop.fsw.estimator.model import QUATERNION
+from starloop.fsw.estimator.motion import next_stretch
 from starloop.fsw.estimator.recovery import note_fused, note_rejected
 from starloop.fsw.maths import linear as la
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 
 @routine
+def forget(memory: Record) -> None:
+    """Return to the prior."""
+    bank, settings = memory.estimate.bank, memory.settings
+    bank.count = bank.running = settings.count
+    for k in range(bank.running):
+        ekf.reset(memory.model, view(bank.filters)[k], settings.sizes[k])
+        bank.weights[k] = 1.0 / bank.count
+
+
+@routine
 def advance(memory: Record, end: float) -> None:
-    state, track = memory.state, memory.track
+    state, bank, motion = memory.estimate.state, memory.estimate.bank, memory.estimate.motion
     while state.t < end - TIME_TOLERANCE_S:
-        state.cursor = gyro.seek(track, state.cursor, state.t)
-        if gyro.covers(track, state.cursor, state.t):
-            state.doubt = 0.0
-        state.t, motion = gyro.motion(track, state.cursor, state.t, end, state.doubt)
-        la.put(state.reading, motion.rate)
-        banks.propagate(memory.bank, motion)
+        start, state.t = state.t, next_stretch(memory, motion, state.t, end, state.doubt)
+        for k in range(memory.tracks.rows):
+            track = view(memory.tracks)[k]
+            if gyro.covers(track, track.cursor, start):
+                state.doubt = 0.0
+        banks.propagate(memory.model, bank, motion)
         if not state.started:
-            state.wander += wander(memory.bank, motion)
+            state.wander += wander(memory.model, banks.largest(bank), motion)
 
 
 @routine
 def fuse(memory: Record, entry: Record) -> None:
     """Act on an entry of the timeline, and note the outcome in its `innovation`."""
-    state, bank, report = memory.state, memory.bank, entry.innovation
-    if entry.sensor == WAYPOINT:
-        return
-    variance = la.trace(attitude_cov(banks.leader(bank)))
+    state, bank, report = memory.estimate.state, memory.estimate.bank, entry.innovation
+    model, motion = memory.model, memory.estimate.motion
+    variance = la.trace(ekf.block_cov(banks.leader(bank), 0))
     if entry.sensor == COMMAND or not math.isfinite(variance + bank.weights[0]):
-        banks.forget(bank)
+        forget(memory)
         _lose(state, ORDERED if entry.sensor == COMMAND else DIVERGED)
-        for number in range(memory.settings.n_sensors):
-            memory.watches[number].convicted = False
+        for number in range(memory.specs.rows):
+            view(memory.estimate.watches)[number].convicted = False
         if entry.sensor == COMMAND:
             return
     elif state.started and variance > memory.settings.lost_variance:
         _lose(state, UNCERTAIN)
 
-    m, sensor = entry.measurement, memory.sensors[entry.sensor]
+    m, sensor = entry.measurement, view(memory.model.sensors)[entry.sensor]
     la.put(report.residual, la.ZERO)
     la.put(report.variance, la.ZERO)
     report.nis, report.dof, report.reason = 0.0, 0.0, WAITING
     if state.started:
-        dof = 2 if m.kind == DIRECTION else 3
-        least_nis, f = banks.weigh(bank, sensor, m), banks.leader(bank)
+        dof = degrees_of_freedom(m)
+        least_nis, f = banks.weigh(model, bank, motion, sensor, m), banks.leader(bank)
         passes = least_nis < memory.settings.limits[dof]
         report.reason = FUSED if passes else OUTLIER
         if math.isfinite(least_nis):
@@ -77,12 +88,24 @@ def fuse(memory: Record, entry: Record) -> None:
             return
         _begin(memory)
         report.reason = STARTED
-        if not math.isfinite(banks.weigh(bank, sensor, m)):
+        if not math.isfinite(banks.weigh(model, bank, motion, sensor, m)):
             return
     note_fused(memory, entry)
-    elapsed = state.t - state.fused_t
-    banks.update(bank, m, elapsed if elapsed > TIME_TOLERANCE_S else 0.0)
+    banks.correct(model, bank, m.kind != QUATERNION)
+    if memory.settings.switches and state.t - state.fused_t > TIME_TOLERANCE_S:
+        _switch(memory, state.t - state.fused_t)
     state.fused_t = state.t
+
+
+@routine
+def _switch(memory: Record, elapsed: float) -> None:
+    settings, mixer = memory.settings, memory.mixer
+    if settings.mean_stay:
+        mixing.set_transition(mixer, elapsed / settings.mean_stay)
+    else:
+        for i in range(3):
+            la.put(mixer.transition[i], la.vec(settings.transition[i]))
+    mixing.mix(memory.model, mixer, memory.estimate.bank, settings.mixes_states)
 
 
 @routine
@@ -92,8 +115,8 @@ def _lose(state: Record, cause: int) -> None:
 
 @routine
 def _begin(memory: Record) -> None:
-    state = memory.state
+    state = memory.estimate.state
     state.started, state.started_t, state.fused_t = True, state.t, state.t
     state.starts += 1
-    for number in range(memory.settings.n_sensors):
-        memory.watches[number].rejections = 0
+    for number in range(memory.specs.rows):
+        view(memory.estimate.watches)[number].rejections = 0

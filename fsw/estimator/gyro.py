@@ -1,17 +1,14 @@
-"""The recent gyro samples in time order, and the motion that they tell of, gaps included."""
+"""One gyro's recent samples in time order, and what they say of any time, gaps included."""
 
 import math
 from typing import Final
 
-from starloop.fsw.estimator.filter import Motion
 from starloop.fsw.maths import linear as la
+from starloop.fsw.maths.arena import span, view
 from starloop.fsw.maths.jit import Record, record_type, routine
 from starloop.fsw.maths.linear import Vec
-from starloop.fsw.units import DEG, TIME_TOLERANCE_S
+from starloop.fsw.units import TIME_TOLERANCE_S
 
-MAX_SAMPLES: Final = 32768
-# What the rate may be, 1σ, when no gyro has said anything.
-_UNKNOWN_RATE: Final = 1.0 * DEG
 _TREND_S: Final = 0.25
 # `steady` stays put while the readings are within this many σ of it.
 _BACKLASH_SIGMAS: Final = 4.5
@@ -23,13 +20,17 @@ _SAMPLE: Final = record_type(
     rate=(float, 3),
     steady=(float, 3),
     slope=(float, 3),
+    steady_slope=(float, 3),
     smooth=(float, 3),
     trend=(float, 3),  # the angular acceleration over the last half second or so
 )
 
 # Samples are numbered from the first ever, and the oldest are overwritten.
 TRACK: Final = record_type(
-    samples=(_SAMPLE, (MAX_SAMPLES,)),
+    samples=span(_SAMPLE),
+    # With redundant channels: a row for each sample, of what its rate leaves unexplained in each.
+    residuals=span(float, 2),
+    cursor=int,  # where the last search ended
     end=int,
     mask=int,
     mount=(float, 9),
@@ -42,7 +43,7 @@ TRACK: Final = record_type(
 
 @routine
 def sample(track: Record, index: int) -> Record:
-    return track.samples[index & track.mask]
+    return view(track.samples)[index & track.mask]
 
 
 @routine
@@ -51,32 +52,33 @@ def oldest(track: Record) -> int:
 
 
 @routine
-def seek(track: Record, hint: int, t: float) -> int:
-    """The number of the first sample that ends after t, searching from a guess."""
+def seek(track: Record, t: float) -> int:
+    """The number of the first sample that ends after t."""
     first = oldest(track)
-    index = max(hint, first)
+    index = max(track.cursor, first)
     while index > first and sample(track, index - 1).t > t + TIME_TOLERANCE_S:
         index -= 1
     while index < track.end and sample(track, index).t <= t + TIME_TOLERANCE_S:
         index += 1
+    track.cursor = index
     return index
 
 
 @routine
-def last_boundary(track: Record, hint: int, t: float) -> float:
+def last_boundary(track: Record, t: float) -> float:
     """The end of the last sample that is complete at t."""
-    index = seek(track, hint, t)
+    index = seek(track, t)
     return float(sample(track, index - 1).t) if index > oldest(track) else -math.inf
 
 
 @routine
 def insert(track: Record, t: float, dt: float, rate: Vec) -> float:
     """Add a sample. Returns the time from which the motion has changed; inf for a duplicate."""
-    index = seek(track, track.end, t)
+    index = seek(track, t)
     if index > oldest(track) and sample(track, index - 1).t >= t - TIME_TOLERANCE_S:
         return math.inf
     for later in range(track.end, index, -1):
-        track.samples[later & track.mask] = sample(track, later - 1)
+        view(track.samples)[later & track.mask] = sample(track, later - 1)
     new = sample(track, index)
     new.t, new.dt = t, dt
     la.put(new.rate, rate)
@@ -98,36 +100,29 @@ def covers(track: Record, index: int, t: float) -> bool:
 
 
 @routine
-def motion(track: Record, index: int, t: float, end: float, doubt: float) -> tuple[float, Motion]:
-    """The next stretch from t towards `end`, and the time at which it stops.
+def read(track: Record, index: int, t: float, stop: float, reading: Record) -> None:
+    """What sample `index` says of a part of its interval."""
+    now = sample(track, index)
+    off_centre = 0.5 * ((t - now.start) + (stop - now.t))
+    la.put(reading.rate, la.add_scaled(la.vec(now.rate), la.vec(now.slope), off_centre))
+    la.put(reading.steady, la.vec(now.steady))
+    la.put(reading.slope, la.vec(now.slope))
+    la.put(reading.steady_slope, la.vec(now.steady_slope))
 
-    In a gap the last rate is held. `doubt` is how far off that rate has been found to be.
-    """
-    if covers(track, index, t):
-        now = sample(track, index)
-        stop = now.t if now.t < end + TIME_TOLERANCE_S else end
-        off_centre = 0.5 * ((t - now.start) + (stop - now.t))
-        rate = la.add_scaled(la.vec(now.rate), la.vec(now.slope), off_centre)
-        strayed = straying = la.ZERO
-        if is_saturated(track, la.vec(now.rate)):
-            strayed = math.inf, math.inf, math.inf
-            straying = la.scale((1.0, 1.0, 1.0), track.saturation * (stop - t))
-        return stop, Motion(stop - t, rate, la.vec(now.steady), strayed, straying)
 
-    stop = min(end, sample(track, index).start) if index < track.end else end
-    if index == oldest(track):
-        straying = la.scale((1.0, 1.0, 1.0), math.hypot(_UNKNOWN_RATE, doubt) * (stop - t))
-        return stop, Motion(stop - t, la.ZERO, la.ZERO, (math.inf, math.inf, math.inf), straying)
-    last = sample(track, index - 1)
-    strayed = _held_error(track, last, max(t - last.t, 0.0), doubt)
-    straying = la.sub(_held_error(track, last, stop - last.t, doubt), strayed)
-    return stop, Motion(stop - t, la.vec(last.rate), la.vec(last.steady), strayed, straying)
+@routine
+def hold(last: Record, reading: Record) -> None:
+    """In a gap, the rate of the last sample is held."""
+    la.put(reading.rate, la.vec(last.rate))
+    la.put(reading.steady, la.vec(last.steady))
+    la.put(reading.slope, la.ZERO)
+    la.put(reading.steady_slope, la.ZERO)
 
 
 @routine
 def is_missing(track: Record, t: float) -> bool:
     """Whether the rate at t is a guess, and not merely ahead of the next sample."""
-    index = seek(track, track.end, t - 2 * TIME_TOLERANCE_S)
+    index = seek(track, t - 2 * TIME_TOLERANCE_S)
     if covers(track, index, t):
         return False
     if index == oldest(track):
@@ -137,7 +132,7 @@ def is_missing(track: Record, t: float) -> bool:
 
 
 @routine
-def _noise_variance(track: Record, dt: float) -> float:
+def noise_variance(track: Record, dt: float) -> float:
     return float(track.arw**2 / dt + (track.quantum / dt) ** 2 / 6)
 
 
@@ -149,28 +144,29 @@ def _derive(track: Record, index: int) -> None:
     if index <= oldest(track) or now.start - before.t >= 0.5 * now.dt:
         for axis in range(3):
             now.steady[axis] = now.smooth[axis] = now.rate[axis]
-            now.slope[axis] = now.trend[axis] = 0.0
+            now.slope[axis] = now.steady_slope[axis] = now.trend[axis] = 0.0
         return
     now.start = before.t
-    band = _BACKLASH_SIGMAS * math.sqrt(_noise_variance(track, now.dt))
+    band = _BACKLASH_SIGMAS * math.sqrt(noise_variance(track, now.dt))
     per_s, share = 2.0 / (now.dt + before.dt), min(now.dt / _TREND_S, 1.0)
     for axis in range(3):
         rate = now.rate[axis]
         now.steady[axis] = min(max(before.steady[axis], rate - band), rate + band)
         now.slope[axis] = (rate - before.rate[axis]) * per_s
+        now.steady_slope[axis] = (now.steady[axis] - before.steady[axis]) / (now.t - now.start)
         change = share * (rate - before.smooth[axis])
         now.smooth[axis] = before.smooth[axis] + change
         now.trend[axis] = before.trend[axis] + share * (change * per_s - before.trend[axis])
 
 
 @routine
-def _held_error(track: Record, last: Record, held_s: float, doubt: float) -> Vec:
+def held_error(track: Record, last: Record, held_s: float, doubt: float) -> Vec:
     """The attitude error, 1σ in body axes, after holding a sample's rate for so long."""
     span = max(last.dt, 2 * _TREND_S)
-    trend_noise = 18 * _noise_variance(track, span) / span**2  # (3σ)²
+    trend_noise = 18 * noise_variance(track, span) / span**2  # (3σ)²
     trend = la.apply_transposed(la.mat(track.mount), la.vec(last.trend))
     lag2 = (0.5 * (held_s + last.dt)) ** 2
-    common = _noise_variance(track, last.dt) + doubt**2 + track.acceleration**2 * lag2
+    common = noise_variance(track, last.dt) + doubt**2 + track.acceleration**2 * lag2
     return (
         held_s * math.sqrt(common + max(trend[0] ** 2 - trend_noise, 0.0) * lag2),
         held_s * math.sqrt(common + max(trend[1] ** 2 - trend_noise, 0.0) * lag2),

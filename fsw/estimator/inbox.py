@@ -3,34 +3,35 @@
 import heapq
 import itertools
 import math
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
+from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.kinds import ReferenceSensor
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.estimator.memory import COMMAND, DISABLE, ENABLE, INPUT, RESET
 from starloop.fsw.estimator.rows import columns_of
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.fsw.world.ephemeris import FIELD, SUN, Ephemeris
+from starloop.fsw.world.environment import Surroundings, reference_of
 
 AT: Final = columns_of(INPUT)
 ROW_WIDTH: Final = INPUT.itemsize // 8
 _COMMANDS: Final = {"enable": ENABLE, "disable": DISABLE, "reset": RESET}
 _VALUE: Final = AT["value"].start
+_MORE: Final = AT["more"].start
 # Where each field of a message goes.
 _PLACES: Final = {
     "q": AT["value"],
     "rate": slice(_VALUE, _VALUE + 3),
     "obs": slice(_VALUE, _VALUE + 3),
     "dt": _VALUE + 3,
-    **{name: AT[name] for name in ("ref", "n_stars", "taste", "sigma", "inv_cov")},
-}
-_FIELDS: Final = {
-    "gyro": ("rate", "dt"),
-    "tracker": ("q", "n_stars", "taste", "sigma", "inv_cov"),
-    **dict.fromkeys(("star", "sun", "mag"), ("obs", "ref")),
+    "cosine": _VALUE,
+    "inv_cov": slice(_MORE, _MORE + 9),
+    **{name: AT[name] for name in ("ref", "n_stars", "taste", "sigma")},
 }
 _BLANK: Final = [math.nan] * (ROW_WIDTH - _VALUE)
 # A message further than this from its tick will be dropped, so it needs no ephemeris.
@@ -41,42 +42,38 @@ class Inbox:
     """Hands out rows by tick, then by sensor, then in order of arrival."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._rate_hz = scenario, scenario.estimator.rate_hz
+        self._rate_hz, self._surroundings = scenario.estimator.rate_hz, Surroundings(scenario)
         self._numbers = {name: number for number, name in enumerate(scenario.sensors)}
         self._sources = {
-            scenario.topic(name): (
-                self._numbers[name],
-                sensor.latency_s,
-                _FIELDS.get(sensor.type, ("obs", "ref")),
-            )
+            scenario.topic(name): (self._numbers[name], sensor.latency_s, _places(sensor))
             for name, sensor in scenario.sensors.items()
-            if sensor.type != "gyro" or name == scenario.gyro_name
+            if name in scenario.gyros or name in scenario.attitude_sensors
         }
         self.topics = ("command", *self._sources)
         self._singles: list[tuple[int, int, int, list[float]]] = []
         self._blocks: list[Floats] = []
         self._order = itertools.count()
-        self._ephemerides: dict[int, Ephemeris] = {}
         self._modelled = {
-            self._numbers[name]: sensor.type
+            self._numbers[name]: sensor
             for name, sensor in scenario.sensors.items()
-            if sensor.type in ("sun", "mag")
+            if isinstance(sensor, ReferenceSensor) and not sensor.sees_stars
         }
-        for name, sensor in scenario.sensors.items():
-            if sensor.external and sensor.type in ("sun", "mag"):  # too slow to make in a tick
-                self._ephemeris(self._numbers[name])
+        for sensor in self._modelled.values():
+            if sensor.external and not sensor.is_stand_in:  # the first is too slow for a tick
+                reference_of(sensor, self._surroundings.at(np.zeros(1)))
 
     def add_message(self, topic: str, message: Message, due: float | None, next_tick: int) -> None:
-        number, latency_s, fields = self._sources.get(topic, (COMMAND, 0.0, ()))
+        number, latency_s, fields = self._sources.get(topic, (COMMAND, 0.0, {}))
         if due is None:
             due = message.get("arrival_t")
         if due is None:
             due = message["t"] + latency_s
         tick = math.ceil(max((due - TIME_TOLERANCE_S) * self._rate_hz, next_tick))
         row = [tick, number, message["seq"], message["t"], message.get("valid", True), *_BLANK]
-        for name in fields:
-            if (value := message.get(name)) is not None:
-                row[_PLACES[name]] = value
+        for name, place in fields.items():
+            value = message.get(name)
+            if value is not None and (name != "channels" or len(value) == len(row[place])):
+                row[place] = value
         if number == COMMAND:
             command = _COMMANDS.get(message["name"]) if topic == "command" else None
             sensor = self._numbers.get(str((message.get("args") or {}).get("sensor")))
@@ -101,9 +98,13 @@ class Inbox:
         rows[:, AT["sensor"]] = number
         for name in ("seq", "t", "valid"):
             rows[:, AT[name]] = batch[name]
-        for name in fields:
-            if name in batch.columns:
-                rows[:, _PLACES[name]] = batch[name]
+        for name, place in fields.items():
+            if name == "channels" and name in batch.columns:
+                count = place.stop - place.start
+                if (whole := batch.lengths[name] == count).any():
+                    rows[whole, place] = batch[name][whole, :count]
+            elif name in batch.columns:
+                rows[:, place] = batch[name]
         self._blocks.append(rows)
 
     def take(self, last_tick: int) -> Floats:
@@ -126,14 +127,16 @@ class Inbox:
         times = rows[:, AT["t"]]
         lacking = np.isnan(rows[:, AT["ref"].start])
         lacking &= np.abs(times - rows[:, AT["tick"]] / self._rate_hz) < _USABLE_S
-        for number, kind in self._modelled.items():
+        for number, sensor in self._modelled.items():
             if (chosen := lacking & (rows[:, AT["sensor"]] == number)).any():
-                first = SUN if kind == "sun" else FIELD
-                samples = self._ephemeris(number).sample(times[chosen])
-                rows[chosen, AT["ref"]] = samples[:, first : first + 3]
+                environment = self._surroundings.at(times[chosen] - sensor.clock_offset_s)
+                rows[chosen, AT["ref"]] = reference_of(sensor, environment)
 
-    def _ephemeris(self, number: int) -> Ephemeris:
-        if number not in self._ephemerides:
-            field = self._modelled[number] == "mag"
-            self._ephemerides[number] = Ephemeris(self._scenario, field)
-        return self._ephemerides[number]
+
+def _places(sensor: Sensor) -> dict[str, Any]:
+    """Where each field of its messages goes."""
+    names = [field.name for field in sensor.message().own_fields]
+    places = {name: _PLACES[name] for name in names if name in _PLACES}
+    if isinstance(sensor, Gyro) and sensor.channel_axes:
+        places["channels"] = slice(_MORE, _MORE + len(sensor.channel_axes))
+    return places

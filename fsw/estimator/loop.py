@@ -3,20 +3,21 @@
 import math
 
 from starloop.fsw.estimator import bank as banks
-from starloop.fsw.estimator import gyro, monitors, noise, timeline
-from starloop.fsw.estimator.admission import admit, reach
-from starloop.fsw.estimator.filter import MAX_STATES
-from starloop.fsw.estimator.fusion import advance
+from starloop.fsw.estimator import monitors, motion, noise, timeline
+from starloop.fsw.estimator.admission import admit
+from starloop.fsw.estimator.fusion import advance, forget
 from starloop.fsw.estimator.memory import (
     COMMAND,
     HAS_STARTED,
     IS_LOST,
     RECOVERED,
+    STATUS_HEAD,
     UNCERTAIN,
 )
 from starloop.fsw.estimator.recovery import disputed_variance
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, Records, kernel, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 
@@ -34,47 +35,49 @@ def run(memories: Records, n_inputs: int, n_ticks: int, flush: bool) -> tuple[in
         _begin(memory)
     for count in range(n_ticks + 1):
         memory.now = memory.tick / memory.settings.rate_hz
-        while taken < n_inputs and memory.inputs[taken].tick <= memory.tick:
-            admit(memory, memory.inputs[taken])
+        while taken < n_inputs and view(memory.inputs)[taken].tick <= memory.tick:
+            admit(memory, view(memory.inputs)[taken])
             taken += 1
         if count == n_ticks:
             break
         timeline.catch_up(memory)
-        _publish(memory, memory.attitudes[count])
-        _retire(memory, flush=False)
+        _publish(memory, view(memory.attitudes)[count])
+        _retire(memory, False)
         monitors.check_stale(memory)
-        if memory.tick % memory.settings.status_ticks == 0 and memory.state.started:
+        if memory.tick % memory.settings.status_ticks == 0 and memory.estimate.state.started:
             _write_status(memory)
         memory.tick += 1
     if flush:
-        _retire(memory, flush=True)
+        _retire(memory, flush)
     return memory.n_innovations, memory.n_events, memory.n_statuses
 
 
 @routine
 def _begin(memory: Record) -> None:
-    """Lay the timeline's first entry, far enough back for anything that may be on its way."""
-    line = memory.timeline
-    banks.forget(memory.bank)
-    if memory.identifier.enabled:
+    """Lay the first checkpoint, far enough back for anything that may be on its way."""
+    line, state = memory.timeline, memory.estimate.state
+    forget(memory)
+    if memory.identifier.filters.rows:
         noise.conclude(memory)
-    memory.state.t = memory.tick / memory.settings.rate_hz - reach(memory)
-    line.entries[0].t, line.entries[0].sensor = memory.state.t, COMMAND
-    line.done = line.unreported = line.end = 1
-    timeline.save(memory, line.first)
+    state.t = memory.tick / memory.settings.rate_hz - timeline.reach(memory)
+    first = timeline.entry_at(line, line.end)
+    first.t, first.sensor = state.t, COMMAND
+    state.done = line.unreported = line.end = 1
+    timeline.copy(memory.estimate, timeline.checkpoint(line, line.oldest))
 
 
 @routine
 def _publish(memory: Record, out: Record) -> None:
     """The estimate at this tick. What lies past the last whole gyro sample is not kept."""
-    state, bank, settings = memory.state, memory.bank, memory.settings
-    spare, ahead = memory.timeline.mask + 1, state.t < memory.now - TIME_TOLERANCE_S
+    state, bank, settings = memory.estimate.state, memory.estimate.bank, memory.settings
+    spare = view(memory.timeline.checkpoints)[memory.timeline.checkpoints.rows - 1]
+    ahead = state.t < memory.now - TIME_TOLERANCE_S
     if ahead:
-        timeline.save(memory, spare)
+        timeline.copy(memory.estimate, spare)
         advance(memory, memory.now)
-    q, cov, rate, bias = banks.blend(bank, la.vec(state.reading))
+    q, cov, rate, bias = banks.blend(memory.model, bank, memory.estimate.motion)
     if ahead:
-        timeline.restore(memory, spare)
+        timeline.copy(spare, memory.estimate)
 
     cov = la.mat_add_scaled(cov, la.EYE, settings.quantum_variance + disputed_variance(memory))
     inv_cov, variance = la.inverse_spd(cov), la.trace(cov)
@@ -106,43 +109,48 @@ def _publish(memory: Record, out: Record) -> None:
 
 @routine
 def _retire(memory: Record, flush: bool) -> None:
-    """Report the measurements that the gyro has caught up with, and drop the oldest entries."""
-    line, track = memory.timeline, memory.track
-    # A quarter of the timeline stays free for the next tick's arrivals.
+    """Report the measurements that a gyro has caught up with, and drop old checkpoints."""
+    line, done = memory.timeline, memory.estimate.state.done
+    # A quarter of the entries stay free for the next tick's arrivals.
     crowded = line.end - 3 * (line.mask + 1) // 4
-    horizon = settled = memory.now - reach(memory)
-    if flush or memory.settings.gyro < 0:
-        settled = math.inf
-    elif track.end:
-        settled = max(settled, gyro.sample(track, track.end - 1).t + TIME_TOLERANCE_S)
-    while line.unreported < (line.end if flush else line.done):
+    horizon, settled = memory.now - timeline.reach(memory), math.inf
+    if memory.tracks.rows and not flush:
+        settled = max(horizon, motion.last_boundary(memory, math.inf) + TIME_TOLERANCE_S)
+    while line.unreported < (line.end if flush else done):
         entry = timeline.entry_at(line, line.unreported)
-        if entry.t > settled and line.unreported > crowded:
+        if entry.t > settled and line.unreported > crowded + line.mask // timeline.BURSTS:
             break
         if not entry.reported:
             monitors.report(memory, entry)
         line.unreported += 1
-    while line.first + 1 < min(line.unreported, line.done):
-        if timeline.entry_at(line, line.first + 1).t >= horizon and line.first >= crowded:
+    while line.oldest < line.latest:
+        dropped = timeline.checkpoint(line, line.oldest).state
+        kept = timeline.checkpoint(line, line.oldest + 1)
+        if kept.state.done > line.unreported or (
+            kept.state.t >= horizon and dropped.done > crowded
+        ):
             break
-        line.first += 1
-        if memory.identifier.enabled:
-            noise.digest(memory, line.first)
+        line.oldest += 1
+        if memory.identifier.filters.rows:
+            noise.digest(memory, dropped.done, kept)
 
 
 @routine
 def _write_status(memory: Record) -> None:
-    out, f = memory.statuses[memory.n_statuses], memory.bank.filters[memory.bank.count - 1]
+    bank, out = memory.estimate.bank, view(memory.statuses)[memory.n_statuses]
+    f = view(bank.filters)[bank.count - 1]
     memory.n_statuses += 1
-    out.t = memory.now
-    for i in range(MAX_STATES):
-        out.x[i] = f.x[i]
-    for i in range(f.n):
-        la.put(out.blocks, la.vec(f.cov[i], i - i % 3), 3 * i)
+    out[0], at = memory.now, STATUS_HEAD
     for i in range(9):
-        out.noise[i] = memory.identifier.estimate[i]
-    for number in range(memory.settings.n_sensors):
-        monitor = memory.monitors[number]
+        out[1 + i] = memory.identifier.estimate[i]
+    for number in range(memory.monitors.rows):
+        monitor = view(memory.monitors)[number]
         ratio, error = monitors.noise_ratio(monitor)
-        out.precision[2 * number] = sigma = monitor.vendor_sigma * math.sqrt(ratio)
-        out.precision[2 * number + 1] = 0.5 * sigma * error
+        out[at] = sigma = monitor.vendor_sigma * math.sqrt(ratio)
+        out[at + 1] = 0.5 * sigma * error
+        at += 2
+    for i in range(f.x.rows):
+        out[at] = view(f.x)[i]
+        for j in range(3):
+            out[at + 1 + j] = view(f.cov)[i, i + j] if i + j < f.n else 0.0
+        at += 4

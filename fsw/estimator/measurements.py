@@ -1,77 +1,31 @@
-"""What a filter expects of each kind of sensor."""
+"""What a filter expects of each kind of measurement."""
 
 import math
-from typing import Final
 
+from starloop.fsw.estimator import filter as ekf
+from starloop.fsw.estimator.dynamics import body_rate
 from starloop.fsw.estimator.filter import Linearised
+from starloop.fsw.estimator.model import COSINE, DIRECTION, QUATERNION, VECTOR
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, record_type, routine
+from starloop.fsw.maths.arena import view
+from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
-QUATERNION, DIRECTION, FIELD, GYRO = range(4)
 
-SENSOR: Final = record_type(
-    kind=int,
-    mount=(float, 4),
-    cov=(float, 9),  # of a tracker's frame that brings none
-    sigma=float,  # per axis of a direction or field
-    bias=(float, 3),  # a magnetometer's known errors
-    gain=(float, 3),
-    align_variance=float,  # the prior of its misalignment, summed over the axes
-    bias_variance=float,
-    align_at=int,  # where the filters keep its misalignment and bias; 0 if they do not
-    bias_at=int,
-    period=float,
-)
-
-MEASUREMENT: Final = record_type(
-    kind=int,
-    value=(float, 4),  # a quaternion, or a vector in sensor axes
-    ref=(float, 3),
-    cov=(float, 9),  # in rad², sensor axes
-)
+@routine
+def degrees_of_freedom(m: Record) -> int:
+    return 1 if m.kind == COSINE else 2 if m.kind == DIRECTION else 3
 
 
 @routine
 def mount_of(f: Record, sensor: Record) -> Quat:
-    """The sensor's mount, with the misalignment that this filter has found."""
-    if sensor.align_at:
-        return rot.misaligned(rot.quat(sensor.mount), la.vec(f.x, sensor.align_at))
-    return rot.quat(sensor.mount)
-
-
-@routine
-def observed(f: Record, sensor: Record, m: Record) -> Vec:
-    """A direction, or a calibrated field in units of the modelled field's strength."""
-    if m.kind == DIRECTION:
-        return la.vec(m.value)
-    bias = la.vec(sensor.bias)
-    if sensor.bias_at:
-        bias = la.add(bias, la.vec(f.x, sensor.bias_at))
-    return la.times(la.sub(la.vec(m.value), bias), _per_tesla(sensor, m))
-
-
-@routine
-def linearise(f: Record, sensor: Record, m: Record) -> Linearised:
-    """A tracker's attitude (Shuster and Freesland), or a direction (Sedlak eqs. 1-6).
-
-    A direction's residual is its angle from the prediction, in the plane across the prediction;
-    along it there is nothing, or a magnetometer's error in strength.
-    """
-    mount = mount_of(f, sensor)
-    expected, h, h_bias, bias_at = rot.compose(mount, rot.quat(f.q)), rot.matrix(mount), la.ZERO, 0
-    if m.kind == QUATERNION:
-        residual = rot.difference(rot.quat(m.value), expected)
-    else:
-        seen, along = observed(f, sensor, m), la.apply(rot.matrix(expected), la.unit(la.vec(m.ref)))
-        h = la.product(la.skew(along), h)
-        residual = _arc(along, seen)
-        if m.kind == FIELD:
-            residual = la.add_scaled(residual, along, la.norm(seen) - 1.0)
-            h_bias, bias_at = _per_tesla(sensor, m), sensor.bias_at
-    return Linearised(residual, la.mat(m.cov), h, sensor.align_at, h_bias, bias_at)
+    """The sensor's mount, with the misalignments that this filter has found."""
+    mount = _declared_mount(f, sensor)
+    if ekf.has(f, sensor.at.stray_mount):
+        return rot.misaligned(mount, ekf.value(f, sensor.at.stray_mount))
+    return mount
 
 
 @routine
@@ -81,8 +35,94 @@ def to_inertial(f: Record, sensor: Record) -> Mat:
 
 
 @routine
-def _per_tesla(sensor: Record, m: Record) -> Vec:
-    gain = la.scale(la.vec(sensor.gain), la.norm(la.vec(m.ref)))
+def observed(f: Record, sensor: Record, m: Record) -> Vec:
+    """A direction, or a calibrated vector in units of the length of its reference."""
+    if m.kind != VECTOR:
+        return la.vec(m.value)
+    bias = la.add(ekf.value(f, sensor.at.bias), ekf.value(f, sensor.at.stray_bias))
+    return la.times(la.sub(la.vec(m.value), bias), _per_unit(f, sensor, la.norm(la.vec(m.ref))))
+
+
+@routine
+def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Record) -> Linearised:
+    """A tracker's attitude (Shuster and Freesland), or a direction (Sedlak eqs. 1-6).
+
+    A direction's residual is its angle from the prediction, in the plane across the prediction;
+    along it there is nothing, or a vector's error in length. The Jacobian on all but the attitude
+    goes in the model's `terms`. `motion` is the last stretch, whose rate a clock offset needs.
+    """
+    at, x, q, mount = sensor.at, view(f.x), rot.quat(f.q), mount_of(f, sensor)
+    timed = ekf.has(f, at.clock_offset) or ekf.has(f, at.stray_clock)
+    if timed:
+        late = x[at.clock_offset] + x[at.stray_clock]
+        q = rot.turned(q, la.scale(body_rate(model, f, motion, False), -late))
+    expected, sigma = rot.compose(mount, q), la.ZERO
+    if sensor.correlated or ekf.has(f, at.stray_correlated):
+        sigma = math.sqrt(m.cov[0]), math.sqrt(m.cov[4]), math.sqrt(m.cov[8])
+        wobble = la.times(sigma, ekf.value(f, at.stray_correlated))
+        for k in range(sensor.correlated):
+            wobble = la.add(wobble, ekf.value(f, at.correlated + 3 * k))
+        expected = rot.turned(expected, wobble)
+
+    model.n_terms = 0
+    # `per_turn` is the Jacobian on a turn of the sensor about its own axes.
+    if m.kind == QUATERNION:
+        residual, per_turn = rot.difference(rot.quat(m.value), expected), la.EYE
+    else:
+        along = la.apply(rot.matrix(expected), la.unit(la.vec(m.ref)))
+        residual, per_turn = _against_reference(model, f, sensor, m, along)
+    h = la.product(per_turn, rot.matrix(mount))
+
+    if ekf.has(f, at.theta) or ekf.has(f, at.stray_mount):
+        per_theta = la.mat_scale(la.product(per_turn, rot.matrix(_declared_mount(f, sensor))), -1.0)
+        if ekf.has(f, at.theta):
+            ekf.add_terms(model, at.theta, per_theta)
+        if ekf.has(f, at.stray_mount):
+            turn = la.scale(ekf.value(f, at.stray_mount), -1.0)
+            ekf.add_terms(model, at.stray_mount, la.product(per_theta, rot.jacobian(turn)))
+    if timed:
+        per_second = la.scale(la.apply(h, body_rate(model, f, motion, True)), -1.0)
+        for first in (at.clock_offset, at.stray_clock):
+            if ekf.has(f, first):
+                ekf.add_term(model, first, per_second)
+    for k in range(sensor.correlated):
+        ekf.add_terms(model, at.correlated + 3 * k, per_turn)
+    if ekf.has(f, at.stray_correlated):
+        ekf.add_terms(model, at.stray_correlated, la.product(per_turn, la.diagonal(sigma)))
+    return Linearised(residual, la.mat(m.cov), h)
+
+
+@routine
+def _against_reference(
+    model: Record, f: Record, sensor: Record, m: Record, along: Vec
+) -> tuple[Vec, Mat]:
+    """The residual and its Jacobian on a turn, if the reference is expected in that direction."""
+    per_turn = la.skew(along)
+    if m.kind == COSINE:
+        return (m.value[0] - along[2], 0.0, 0.0), (per_turn[2], la.ZERO, la.ZERO)
+    seen = observed(f, sensor, m)
+    if m.kind == DIRECTION:
+        return _arc(along, seen), per_turn
+    per_bias = la.diagonal(_per_unit(f, sensor, la.norm(la.vec(m.ref))))
+    for first in (sensor.at.bias, sensor.at.stray_bias):
+        if ekf.has(f, first):
+            ekf.add_terms(model, first, per_bias)
+    if ekf.has(f, sensor.at.scale):
+        per_scale = la.diagonal(la.times(along, _per_unit(f, sensor, 1.0)))
+        ekf.add_terms(model, sensor.at.scale, per_scale)
+    return la.add_scaled(_arc(along, seen), along, la.norm(seen) - 1.0), per_turn
+
+
+@routine
+def _declared_mount(f: Record, sensor: Record) -> Quat:
+    if sensor.at.theta:
+        return rot.misaligned(rot.quat(sensor.mount), ekf.value(f, sensor.at.theta))
+    return rot.quat(sensor.mount)
+
+
+@routine
+def _per_unit(f: Record, sensor: Record, length: float) -> Vec:
+    gain = la.scale(la.add((1.0, 1.0, 1.0), ekf.value(f, sensor.at.scale)), length)
     return 1.0 / gain[0], 1.0 / gain[1], 1.0 / gain[2]
 
 

@@ -1,27 +1,23 @@
-"""Everything that the estimator's kernels read and write, as one preallocated record.
+"""Everything that the estimator's kernels read and write, as one block of memory.
 
-Pages that a scenario never touches cost nothing.
+`configure` sizes its spans for the scenario.
 """
 
 from typing import Final
 
 from starloop.bus.messages import FUSION_REASONS
 from starloop.fsw.estimator.bank import BANK
-from starloop.fsw.estimator.filter import FILTER, MAX_STATES
+from starloop.fsw.estimator.dynamics import MOTION
+from starloop.fsw.estimator.filter import FILTER
 from starloop.fsw.estimator.gyro import TRACK
-from starloop.fsw.estimator.measurements import MEASUREMENT, SENSOR
-from starloop.fsw.maths.jit import padded_record_type, record_type
-from starloop.fsw.maths.simd import WIDTH
-from starloop.fsw.scenario.model import MAX_SENSORS
+from starloop.fsw.estimator.mixing import MIXER
+from starloop.fsw.estimator.model import MEASUREMENT, MODEL
+from starloop.fsw.maths.arena import span
+from starloop.fsw.maths.jit import record_type
 
 # Limits of one call of the kernel.
 MAX_INPUTS: Final = 2048
 MAX_TICKS: Final = 1024
-MAX_STATUSES: Final = 128
-# Limits of the timeline.
-MAX_ENTRIES: Final = 4096
-POOL_ROWS: Final = 2**18
-SAVED_WATCHES: Final = 2**15
 
 MAX_TASTE_DOF: Final = 1023
 # Levels of angle random walk, rate random walk and scale-factor walk that `identify_noise` tries.
@@ -33,7 +29,7 @@ HYPOTHESES: Final = NOISE_GRID[0] * NOISE_GRID[1] * NOISE_GRID[2]
     WAITING,
 ) = range(len(FUSION_REASONS))  # fmt: skip
 # In place of a sensor's number.
-COMMAND, WAYPOINT = -1, -2
+COMMAND: Final = -1
 ENABLE, DISABLE, RESET = range(3)
 # Why the filter had to start.
 FIRST, ORDERED, CONTRADICTED, UNCERTAIN, GYRO_GAP, DIVERGED = range(6)
@@ -49,12 +45,12 @@ INPUT: Final = record_type(
     seq=float,
     t=float,
     valid=float,
-    value=(float, 4),  # q; obs; rate and dt; or a command and its sensor
+    value=(float, 4),  # q; obs; cosine; rate and dt; or a command and its sensor
     ref=(float, 3),
     n_stars=float,
     taste=float,
     sigma=float,
-    inv_cov=(float, 9),
+    more=(float, 16),  # inv_cov, or a gyro's channels
 )
 ATTITUDE: Final = record_type(
     t=float,
@@ -76,23 +72,18 @@ INNOVATION: Final = record_type(
     reason=float,
 )
 EVENT: Final = record_type(t=float, sensor=float, what=float, detail=float)
-STATUS: Final = record_type(
-    t=float,
-    x=(float, MAX_STATES),
-    blocks=(float, 3 * MAX_STATES),  # the 3×3 blocks on the covariance's diagonal
-    noise=(float, 9),  # each level with its two bounds
-    precision=(float, 2 * MAX_SENSORS),
-)
+# A status is a row of these, then the precision of each sensor with its error, and then for each
+# state its estimate and three columns of its row of the covariance, from the diagonal on.
+STATUS: Final = record_type(t=float, noise=(float, 9))  # each noise level with its two bounds
+STATUS_HEAD: Final = STATUS.itemsize // 8
 
 # A direction seen before the filter has started, in the axes that the gyro alone holds still.
 _SIGHTING: Final = record_type(
     seen=(float, 3), ref=(float, 3), variance=float, t=float, wander=float, sensor=int
 )
-# With the bank and the watches, this is what the timeline saves and goes back to.
 _STATE: Final = record_type(
     t=float,
-    cursor=int,
-    reading=(float, 3),
+    done=int,  # the next entry of the timeline to run
     doubt=float,
     started=bool,
     starts=int,
@@ -118,8 +109,20 @@ _WATCH: Final = record_type(
     whitened=(float, 3),
     cov=(float, 9),  # of the last rejected measurement, inertial axes
 )
+# All that the measurements so far have led to. This is what the timeline saves and goes back to.
+_ESTIMATE: Final = record_type(state=_STATE, bank=BANK, motion=MOTION, watches=span(_WATCH))
+# `t` is the true time, as far as it is known; the time tag is in the innovation.
 _ENTRY: Final = record_type(
     t=float, sensor=int, reported=bool, measurement=MEASUREMENT, innovation=INNOVATION
+)
+# What the scenario says of a sensor's messages.
+_SPEC: Final = record_type(
+    period=float,
+    clock_offset=float,
+    sigma=float,
+    cov=(float, 9),  # of an attitude that brings none
+    longest=float,  # see ScaledSensor
+    typical=float,
 )
 # A sensor's health, by its messages as they arrive.
 _MONITOR: Final = record_type(
@@ -138,36 +141,34 @@ _MONITOR: Final = record_type(
     dof_weight=float,
     vendor_sigma=float,
 )
-_IDENTIFIER: Final = padded_record_type(
-    filters=(FILTER, (HYPOTHESES,)),
-    weights=(float, HYPOTHESES),
-    prior=(float, HYPOTHESES),
-    evidence=(float, HYPOTHESES),
-    levels=(int, (HYPOTHESES, 3)),
+_IDENTIFIER: Final = record_type(
+    model=MODEL,  # with the scenario's noise, while the main one is tuned
+    motion=MOTION,
+    part=MOTION,
+    filters=span(FILTER),  # none, unless `identify_noise`
+    weights=span(float),
+    prior=span(float),
+    evidence=span(float),
+    places=span(int, 2),  # of each filter on the three grids
     marginal=(float, max(NOISE_GRID)),
     lowest=(float, 3),  # of each grid, as a multiple of the nominal level
     ratio=(float, 3),
     nominal=(float, 3),
-    nominal_walk=(float, MAX_STATES),
     estimate=(float, 9),
-    enabled=bool,
     starts=int,
-    cursor=int,
     t=float,
     weighed_t=float,
 )
-# Entries are numbered from the first ever; `first` is the oldest kept, `done` the next to run.
+# Entries and checkpoints are numbered from the first ever, and the oldest are overwritten.
 _TIMELINE: Final = record_type(
-    entries=(_ENTRY, (MAX_ENTRIES,)),
-    states=(_STATE, (MAX_ENTRIES + 1,)),
-    watches=(_WATCH, (SAVED_WATCHES,)),
-    first=int,
-    done=int,
+    entries=span(_ENTRY),
+    checkpoints=span(_ESTIMATE),  # the last is not part of the ring
     unreported=int,
     end=int,
     mask=int,
-    slot_rows=int,
-    outdated=bool,
+    oldest=int,
+    latest=int,
+    outdated=bool,  # the estimate must go back to the latest checkpoint
 )
 _SETTINGS: Final = record_type(
     rate_hz=float,
@@ -179,20 +180,24 @@ _SETTINGS: Final = record_type(
     valid_variance=float,
     lost_variance=float,
     quantum_variance=float,
-    gyro=int,  # -1 if there is none
-    n_sensors=int,
+    count=int,  # the filters of `estimator.kind`, and the states of each
+    sizes=(int, 4),
+    switches=bool,
+    mixes_states=bool,
+    mean_stay=float,  # 0: `transition` is fixed, and applies once a measurement
+    transition=(float, (3, 3)),
     limits=(float, MAX_TASTE_DOF + 1),
 )
 
-MEMORY: Final = padded_record_type(
-    bank=BANK,
+MEMORY: Final = record_type(
+    model=MODEL,
+    estimate=_ESTIMATE,
+    mixer=MIXER,
+    tracks=span(TRACK),
+    specs=span(_SPEC),
+    monitors=span(_MONITOR),
+    timeline=_TIMELINE,
     identifier=_IDENTIFIER,
-    pool=(float, (POOL_ROWS, WIDTH)),  # the timeline's saved filters
-    settings=_SETTINGS,
-    sensors=(SENSOR, (MAX_SENSORS,)),
-    state=_STATE,
-    watches=(_WATCH, (MAX_SENSORS,)),
-    monitors=(_MONITOR, (MAX_SENSORS,)),
     pair=(float, (2, 2, 3)),  # QUEST's arguments
     pair_weights=(float, 2),
     incoming=_ENTRY,
@@ -205,11 +210,10 @@ MEMORY: Final = padded_record_type(
     n_innovations=int,
     n_events=int,
     n_statuses=int,
-    track=TRACK,
-    timeline=_TIMELINE,
-    inputs=(INPUT, (MAX_INPUTS,)),
-    attitudes=(ATTITUDE, (MAX_TICKS,)),
-    innovations=(INNOVATION, (MAX_INPUTS + MAX_ENTRIES,)),
-    events=(EVENT, (8 * MAX_INPUTS,)),
-    statuses=(STATUS, (MAX_STATUSES,)),
+    inputs=span(INPUT),
+    attitudes=span(ATTITUDE),
+    innovations=span(INNOVATION),
+    events=span(EVENT),
+    statuses=span(float, 2),
+    settings=_SETTINGS,
 )

@@ -18,6 +18,7 @@ from starloop.fsw.estimator.memory import (
     TASTE,
 )
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 
 _STALE_PERIODS: Final = 5.0
@@ -31,15 +32,15 @@ _TASTE_MEMORY: Final = 3000.0
 
 @routine
 def announce(memory: Record, sensor: int, what: int, detail: int) -> None:
-    if memory.n_events < len(memory.events):
-        event = memory.events[memory.n_events]
+    if memory.n_events < memory.events.rows:
+        event = view(memory.events)[memory.n_events]
         event.t, event.sensor, event.what, event.detail = memory.now, sensor, what, detail
         memory.n_events += 1
 
 
 @routine
 def set_alarm(memory: Record, sensor: int, alarm: int, on: bool, detail: int = 0) -> None:
-    monitor = memory.monitors[sensor]
+    monitor = view(memory.monitors)[sensor]
     if on != bool(monitor.alarms >> alarm & 1):
         monitor.alarms ^= 1 << alarm
         announce(memory, sensor, alarm if on else RECOVERED, detail if on else alarm)
@@ -47,7 +48,7 @@ def set_alarm(memory: Record, sensor: int, alarm: int, on: bool, detail: int = 0
 
 @routine
 def note_arrival(memory: Record, sensor: int, t: float, valid: bool) -> None:
-    monitor = memory.monitors[sensor]
+    monitor = view(memory.monitors)[sensor]
     monitor.arrived_t = memory.now
     if t > monitor.last_t:
         monitor.intervals[1], monitor.intervals[0] = monitor.intervals[0], t - monitor.last_t
@@ -59,13 +60,13 @@ def note_arrival(memory: Record, sensor: int, t: float, valid: bool) -> None:
 
 @routine
 def check_stale(memory: Record) -> None:
-    for sensor in range(memory.settings.n_sensors):
-        monitor = memory.monitors[sensor]
+    for sensor in range(memory.specs.rows):
+        monitor = view(memory.monitors)[sensor]
         silence = memory.now - monitor.arrived_t
         if silence > _LEAST_STALE_S and not monitor.disabled:
             # Real data may be slower than the scenario says; one long gap does not make it so.
             seen = min(monitor.intervals[0], monitor.intervals[1])
-            period = max(memory.sensors[sensor].period, seen if seen < math.inf else 0.0)
+            period = max(view(memory.specs)[sensor].period, seen if seen < math.inf else 0.0)
             if silence > _STALE_PERIODS * period:
                 set_alarm(memory, sensor, IS_STALE, True, 0)
 
@@ -76,7 +77,7 @@ def repeats(memory: Record, sensor: int, value: rot.Quat, changes: int, alarm_at
 
     A sensor without noise, or with coarse counts, repeats itself and is not stuck.
     """
-    monitor = memory.monitors[sensor]
+    monitor = view(memory.monitors)[sensor]
     if value == rot.quat(monitor.last):
         monitor.repeats += 1
     else:
@@ -92,11 +93,10 @@ def repeats(memory: Record, sensor: int, value: rot.Quat, changes: int, alarm_at
 def report(memory: Record, entry: Record) -> None:
     """Publish what became of a measurement."""
     entry.reported = True
-    entry.innovation.sensor, entry.innovation.t = entry.sensor, entry.t
-    memory.innovations[memory.n_innovations] = entry.innovation
+    view(memory.innovations)[memory.n_innovations] = entry.innovation
     memory.n_innovations += 1
 
-    monitor, reason = memory.monitors[entry.sensor], int(entry.innovation.reason)
+    monitor, reason = view(memory.monitors)[entry.sensor], int(entry.innovation.reason)
     if reason in (FUSED, STARTED):
         monitor.score = max(monitor.score - 0.5, 0.0)
     elif reason in (OUTLIER, TASTE, COVARIANCE, LATE, EARLY):

@@ -8,12 +8,16 @@ steady running would leave them too sure to follow a change.
 import math
 from typing import Final
 
+from starloop.fsw.estimator import dynamics, timeline
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator import gyro, timeline
 from starloop.fsw.estimator.bank import apply_evidence
-from starloop.fsw.estimator.measurements import QUATERNION, linearise
+from starloop.fsw.estimator.blocks import RRW, SCALE_WALK
+from starloop.fsw.estimator.measurements import linearise
 from starloop.fsw.estimator.memory import FUSED, HYPOTHESES, NOISE_GRID
+from starloop.fsw.estimator.model import QUATERNION
+from starloop.fsw.estimator.motion import next_stretch
 from starloop.fsw.maths import linear as la
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 
@@ -23,51 +27,59 @@ _TAIL: Final = 0.00135  # beyond 3σ, on one side
 
 
 @routine
-def digest(memory: Record, index: int) -> None:
-    """Take in an entry that can no longer change."""
-    inner, line = memory.identifier, memory.timeline
-    entry, state = timeline.entry_at(line, index), line.states[index & line.mask]
+def digest(memory: Record, first: int, settled: Record) -> None:
+    """Take in the entries from `first` up to a checkpoint, which can no longer change."""
+    inner, state, filters = memory.identifier, settled.state, view(memory.identifier.filters)
     if not state.started:
         return
     if state.starts != inner.starts:
+        source, n = view(settled.bank.filters)[settled.bank.count - 1], filters[0].n
         for k in range(HYPOTHESES):
-            timeline.restore_filter(memory, (index & line.mask) * line.slot_rows, inner.filters[k])
+            ekf.copy(source, filters[k], n)
         inner.starts, inner.t, inner.weighed_t = state.starts, state.t, state.t
         return
-    fused = entry.sensor >= 0 and entry.innovation.reason == FUSED
-    if state.t - inner.t > (TIME_TOLERANCE_S if fused else _LONGEST_STEP_S):
-        motion = _merged_motion(memory.track, inner, state.t, state.doubt)
-        for k in range(HYPOTHESES):
-            ekf.propagate(inner.filters[k], motion)
-    if not fused:
-        return
+    for index in range(first, state.done):
+        entry = timeline.entry_at(memory.timeline, index)
+        if entry.sensor >= 0 and entry.innovation.reason == FUSED and inner.starts >= 0:
+            _propagate(memory, entry.t)
+            _update(memory, entry)
+    if state.t - inner.t > _LONGEST_STEP_S:
+        _propagate(memory, state.t)
 
-    m, sensor = entry.measurement, memory.sensors[entry.sensor]
-    leak = -math.expm1((inner.weighed_t - state.t) / _LEAK_S)
-    inner.weighed_t = state.t
+
+@routine
+def _update(memory: Record, entry: Record) -> None:
+    inner, m = memory.identifier, entry.measurement
+    model, weights, evidence = inner.model, view(inner.weights), view(inner.evidence)
+    sensor, leak = (
+        view(model.sensors)[entry.sensor],
+        -math.expm1((inner.weighed_t - entry.t) / _LEAK_S),
+    )
+    inner.weighed_t = entry.t
     for k in range(HYPOTHESES):
-        f = inner.filters[k]
-        inner.evidence[k] = ekf.predict(f, linearise(f, sensor, m))
-        if not math.isfinite(inner.evidence[k]):
+        f = view(inner.filters)[k]
+        evidence[k] = ekf.predict(model, f, linearise(model, f, inner.part, sensor, m))
+        if not math.isfinite(evidence[k]):
             inner.starts = -1
             return
-        ekf.correct(f, m.kind != QUATERNION)
-        inner.weights[k] += leak * (inner.prior[k] - inner.weights[k])
-    apply_evidence(inner.weights, inner.evidence, HYPOTHESES, 1e-30)
+        ekf.correct(model, f, m.kind != QUATERNION)
+        weights[k] += leak * (view(inner.prior)[k] - weights[k])
+    apply_evidence(weights, evidence, HYPOTHESES, 1e-30)
     conclude(memory)
 
 
 @routine
 def conclude(memory: Record) -> None:
     """Sum up the weights as levels with bounds, and tune the main filters to them."""
-    inner, bank = memory.identifier, memory.bank
+    inner = memory.identifier
+    weights, places = view(inner.weights), view(inner.places)
     for axis in range(3):
         size, mean = NOISE_GRID[axis], 0.0
         for level in range(size):
             inner.marginal[level] = 0.0
         for k in range(HYPOTHESES):
-            inner.marginal[inner.levels[k, axis]] += inner.weights[k]
-            mean += inner.weights[k] * inner.levels[k, axis]
+            inner.marginal[places[k, axis]] += weights[k]
+            mean += weights[k] * places[k, axis]
         low, high, below = 0, 0, 0.0
         for level in range(size - 1):
             below += inner.marginal[level]
@@ -79,26 +91,68 @@ def conclude(memory: Record) -> None:
             (lowest * ratio**mean, lowest * ratio ** (low - 0.5), lowest * ratio ** (high + 0.5)),
             3 * axis,
         )
-        factor = (inner.estimate[3 * axis] / inner.nominal[axis]) ** 2
-        first = (0, ekf.BIAS, bank.filters[0].scale_at)[axis]
-        for k in range(bank.count):
-            for i in range(first, first + 3):
-                bank.filters[k].walk[i] = factor * inner.nominal_walk[i]
-    memory.track.arw = inner.estimate[0]
+    _tune(memory)
 
 
 @routine
-def _merged_motion(track: Record, inner: Record, end: float, doubt: float) -> ekf.Motion:
-    """All the motion up to `end` as one stretch, with the coning term."""
-    span = end - inner.t
-    angle, steady, strayed, straying = la.ZERO, la.ZERO, la.ZERO, la.ZERO
+def _tune(memory: Record) -> None:
+    inner, model = memory.identifier, memory.model
+    arw, rrw, scale_walk = (
+        (inner.estimate[0] / inner.nominal[0]) ** 2,
+        (inner.estimate[3] / inner.nominal[1]) ** 2,
+        (inner.estimate[6] / inner.nominal[2]) ** 2,
+    )
+    for k in range(model.walks.rows):
+        walk = view(inner.model.walks)[k]
+        factor = rrw if walk.level == RRW else scale_walk if walk.level == SCALE_WALK else 1.0
+        view(model.walks)[k].density = walk.density * factor
+    for k in range(model.gyros.rows):
+        number = view(model.gyros)[k]
+        gyro, nominal = view(model.sensors)[number], view(inner.model.sensors)[number]
+        la.put(gyro.white, la.scale(la.vec(nominal.white), arw))
+        la.put(gyro.bias_walk, la.scale(la.vec(nominal.bias_walk), rrw))
+        view(memory.tracks)[k].arw = math.sqrt(max(la.vec(gyro.white)))
+
+
+@routine
+def _propagate(memory: Record, end: float) -> None:
+    """Take all the motion up to `end` as one stretch, with the coning term."""
+    inner = memory.identifier
+    motion, part, span = inner.motion, inner.part, end - inner.t
+    if span <= TIME_TOLERANCE_S:
+        return
+    sums, motion.dt = view(motion.readings), span
+    for k in range(len(sums)):
+        sums[k].share = 0.0
+        for values in (sums[k].rate, sums[k].steady, sums[k].slope, sums[k].steady_slope):
+            la.put(values, la.ZERO)
+    la.put(motion.straying, la.ZERO)
     while inner.t < end - TIME_TOLERANCE_S:
-        inner.cursor = gyro.seek(track, inner.cursor, inner.t)
-        inner.t, part = gyro.motion(track, inner.cursor, inner.t, end, doubt)
-        step = la.scale(part.rate, part.dt)
-        angle = la.add(angle, la.add_scaled(step, la.cross(angle, step), 0.5))
-        steady = la.add_scaled(steady, part.steady, part.dt / span)
-        if la.norm(straying) == 0:
-            strayed = part.strayed
-        straying = la.add(straying, part.straying)
-    return ekf.Motion(span, la.scale(angle, 1 / span), steady, strayed, straying)
+        inner.t = next_stretch(memory, part, inner.t, end, 0.0)
+        for k in range(len(sums)):
+            _gather(sums[k], view(part.readings)[k], part.dt)
+        if la.norm(la.vec(motion.straying)) == 0:
+            la.put(motion.strayed, la.vec(part.strayed))
+        la.put(motion.straying, la.add(la.vec(motion.straying), la.vec(part.straying)))
+    for k in range(len(sums)):
+        for values in (sums[k].rate, sums[k].steady, sums[k].slope, sums[k].steady_slope):
+            la.put(values, la.scale(la.vec(values), 1 / sums[k].share if sums[k].share else 0.0))
+        sums[k].share /= span
+    for k in range(HYPOTHESES):
+        dynamics.propagate(inner.model, view(inner.filters)[k], motion)
+
+
+@routine
+def _gather(total: Record, reading: Record, dt: float) -> None:
+    weight, angle = reading.share * dt, la.vec(total.rate)
+    if weight == 0:
+        return
+    step = la.scale(la.vec(reading.rate), weight)
+    total.share += weight
+    la.put(
+        total.rate, la.add(angle, la.add_scaled(step, la.cross(angle, step), 0.5 / reading.share))
+    )
+    la.put(total.steady, la.add_scaled(la.vec(total.steady), la.vec(reading.steady), weight))
+    la.put(total.slope, la.add_scaled(la.vec(total.slope), la.vec(reading.slope), weight))
+    slope = la.add_scaled(la.vec(total.steady_slope), la.vec(reading.steady_slope), weight)
+    la.put(total.steady_slope, slope)

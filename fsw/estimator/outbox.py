@@ -1,6 +1,6 @@
 """The kernel's output, as the messages of each topic."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, Final
 
@@ -10,16 +10,20 @@ from numpy.typing import NDArray
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.codec import pack
 from starloop.fsw.estimator import memory as layout
+from starloop.fsw.estimator.blocks import Tier, Topic
+from starloop.fsw.estimator.configure import layout_of
 from starloop.fsw.estimator.events import describe
-from starloop.fsw.estimator.filter import BIAS
 from starloop.fsw.estimator.inbox import AT
 from starloop.fsw.estimator.rows import as_matrix, columns_of
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record
 from starloop.fsw.scenario import Scenario
 
 _ATTITUDE: Final = columns_of(layout.ATTITUDE)
 _INNOVATION: Final = columns_of(layout.INNOVATION)
 _STATUS: Final = columns_of(layout.STATUS)
+# The row, and the distance from the diagonal, of each element of a symmetric 3×3 matrix.
+_BAND: Final = ([0, 0, 0, 0, 1, 1, 0, 1, 2], [0, 1, 2, 1, 0, 1, 2, 1, 0])
 _Columns = dict[str, NDArray[Any]]
 
 
@@ -29,15 +33,15 @@ class Outbox:
     def __init__(self, scenario: Scenario, memory: Record, first_tick: int) -> None:
         self._names, self._rate_hz = list(scenario.sensors), scenario.estimator.rate_hz
         self._first_tick = self._consumed_tick = first_tick
-        self._has_gyro, self._identifies = scenario.gyro_name, memory["identifier"]["enabled"]
-        self._sensors = memory["sensors"][["align_at", "bias_at"]][: len(self._names)].tolist()
-        self._scale_at = int(memory["bank"]["filters"][0]["scale_at"])
+        self._identifies = len(view(memory["identifier"]["filters"])) > 0
+        self._published = _published(scenario)
         modes = _ATTITUDE["mode_prob"].start
         self._lists = {name: at for name, at in _ATTITUDE.items() if isinstance(at, slice)}
-        self._lists["mode_prob"] = slice(modes, modes + memory["bank"]["count"])
+        self._lists["mode_prob"] = slice(modes, modes + memory["settings"]["count"])
 
-        self.attitudes = as_matrix(memory["attitudes"])
-        self._sources = [as_matrix(memory[name]) for name in ("innovations", "events", "statuses")]
+        self.attitudes = as_matrix(view(memory["attitudes"]))
+        self._sources = [as_matrix(view(memory[name])) for name in ("innovations", "events")]
+        self._sources.append(view(memory["statuses"]))
         self._kept: tuple[list[Floats], ...] = ([], [], [])
         self._inputs: list[Floats] = []
         self._seqs: Counter[str] = Counter()
@@ -122,34 +126,37 @@ class Outbox:
         yield Batch.from_messages("event", messages)
 
     def _statuses(self, table: Floats) -> Iterator[Batch]:
-        t, x, blocks, noise, precision = (table[:, at] for at in _STATUS.values())
-        states = np.arange(x.shape[1])
-        sigma = np.sqrt(blocks[:, 3 * states + states % 3])
-        if self._has_gyro:
-            s, columns = self._scale_at, {}
-            for name, first, size in (
-                ("bias", BIAS, 3),
-                ("scale", s, 3),
-                ("misalignment", s + 3, 6),
-            ):
-                columns[name] = x[:, first : first + size]
-                columns[f"{name}_sigma"] = sigma[:, first : first + size]
-            yield self._batch("calibration", t, **columns)
+        t, noise = (table[:, at] for at in _STATUS.values())
+        precision, states = np.split(table[:, layout.STATUS_HEAD :], [2 * len(self._names)], axis=1)
+        states = states.reshape(len(t), -1, 4)
+        for topic, blocks in self._published.items():
+            columns: _Columns = {}
+            for fields, rows, known in blocks:
+                mean, band = states[:, rows, 0] + known, states[:, rows, 1:]
+                spread = band[:, *_BAND] if fields.spread == "cov" else np.sqrt(band[:, :, 0])
+                for name, values in ((fields.mean, mean), (fields.spread, spread)):
+                    columns[name] = values if values.shape[1] > 1 else values[:, 0]
+            yield self._batch(topic, t, **columns)
         if self._identifies:
             columns = {}
             for first, name in ((0, "arw"), (3, "rrw"), (6, "scale_walk")):
                 columns[name] = noise[:, first]
                 columns[f"{name}_bounds"] = noise[:, first + 1 : first + 3]
             yield self._batch("noise", t, **columns)
-        for number, (name, (align, bias)) in enumerate(
-            zip(self._names, self._sensors, strict=True)
-        ):
-            if align:
-                cov = blocks[:, 3 * align : 3 * align + 9]
-                yield self._batch(f"alignment/{name}", t, theta=x[:, align : align + 3], cov=cov)
-            if bias:
-                part = slice(bias, bias + 3)
-                yield self._batch(f"mag_bias/{name}", t, bias=x[:, part], sigma=sigma[:, part])
-            if (known := ~np.isnan(precision[:, 2 * number])).any():
-                value, error = precision[known, 2 * number : 2 * number + 2].T
-                yield self._batch(f"precision/{name}", t[known], sigma=value, sigma_error=error)
+        for number, name in enumerate(self._names):
+            if (given := ~np.isnan(precision[:, 2 * number])).any():
+                value, error = precision[given, 2 * number : 2 * number + 2].T
+                yield self._batch(f"precision/{name}", t[given], sigma=value, sigma_error=error)
+
+
+def _published(scenario: Scenario) -> dict[str, list[tuple[Topic, slice, float]]]:
+    """By topic, each block's fields, its states, and the known part that they leave out."""
+    sensors, topics = list(scenario.sensors.items()), defaultdict(list)
+    for placed in layout_of(scenario).blocks:
+        if (fields := placed.block.topic) and placed.tier < Tier.CONSIDERED:
+            name, sensor = sensors[placed.owner]
+            first_gyro = fields.kind == "gyro_calibration" and name == scenario.gyro_name
+            known = sensor.clock_offset_s if placed.block.name == "clock_offset" else 0.0
+            topic = "calibration" if first_gyro else f"{fields.kind}/{name}"
+            topics[topic].append((fields, placed.states, known))
+    return topics

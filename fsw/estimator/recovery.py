@@ -9,11 +9,12 @@ from typing import Final
 
 from starloop.fsw.estimator import gyro
 from starloop.fsw.estimator.bank import leader
-from starloop.fsw.estimator.filter import BIAS
-from starloop.fsw.estimator.measurements import FIELD, QUATERNION, observed, to_inertial
+from starloop.fsw.estimator.measurements import observed, to_inertial
 from starloop.fsw.estimator.memory import CONTRADICTED, GYRO_GAP
+from starloop.fsw.estimator.model import QUATERNION, VECTOR
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -30,11 +31,11 @@ _LIVE_PERIODS: Final = 2.5
 @routine
 def note_fused(memory: Record, entry: Record) -> None:
     """Call this before the update."""
-    watch = memory.watches[entry.sensor]
+    watch = view(memory.estimate.watches)[entry.sensor]
     watch.heard_t = watch.fused_t = entry.t
     watch.rejections = 0
-    for number in range(memory.settings.n_sensors):
-        other = memory.watches[number]
+    for number in range(memory.specs.rows):
+        other = view(memory.estimate.watches)[number]
         if number == entry.sensor:
             continue
         if watch.convicted:
@@ -47,12 +48,16 @@ def note_fused(memory: Record, entry: Record) -> None:
 @routine
 def note_rejected(memory: Record, entry: Record) -> bool:
     """Returns whether the filter is lost, and if so readies it to start again."""
-    state, watch, m = memory.state, memory.watches[entry.sensor], entry.measurement
-    f, sensor = leader(memory.bank), memory.sensors[entry.sensor]
+    state, watch, m = (
+        memory.estimate.state,
+        view(memory.estimate.watches)[entry.sensor],
+        entry.measurement,
+    )
+    f, sensor = leader(memory.estimate.bank), view(memory.model.sensors)[entry.sensor]
     seen, ref, cov = _claim(f, sensor, m)
     offset, whitened = la.sub(seen, ref), la.apply(la.mat(f.whitener), la.vec(f.residual))
     plausible = True
-    if m.kind == FIELD:  # no attitude explains a field of the wrong strength
+    if m.kind == VECTOR:  # no attitude explains a field of the wrong strength
         variance = m.cov[0] + sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref))
         plausible = (la.norm(observed(f, sensor, m)) - 1) ** 2 < memory.settings.limits[
             1
@@ -77,7 +82,7 @@ def note_rejected(memory: Record, entry: Record) -> bool:
         return False
     span = entry.t - watch.since
     drift = la.norm(la.sub(offset, la.vec(watch.first_offset))) / max(span, 1e-3)
-    if watch.rejections > 1 and plausible and gyro.is_missing(memory.track, entry.t):
+    if watch.rejections > 1 and plausible and _gyro_is_missing(memory, entry.t):
         state.doubt = 2 * max(drift, state.doubt)
         state.cause = GYRO_GAP
         return True
@@ -86,13 +91,17 @@ def note_rejected(memory: Record, entry: Record) -> bool:
         or span < memory.settings.lost_after - TIME_TOLERANCE_S
     ):
         return False
-    for number in range(memory.settings.n_sensors):
-        other = memory.watches[number]
+    for number in range(memory.specs.rows):
+        other = view(memory.estimate.watches)[number]
         awaited = other.heard_t < watch.since + TIME_TOLERANCE_S and not other.rejections
         if awaited and not other.convicted and _is_live(memory, number, other.heard_t):
             return False
     mean_drift = la.norm(offset) / max(entry.t - state.started_t, span)
-    _distrust_gyro(memory.bank, max(drift**2 - 6 * la.trace(cov) / span**2, mean_drift**2))
+    _distrust_gyro(
+        memory.model,
+        memory.estimate.bank,
+        max(drift**2 - 6 * la.trace(cov) / span**2, mean_drift**2),
+    )
     state.cause = CONTRADICTED
     return True
 
@@ -101,8 +110,8 @@ def note_rejected(memory: Record, entry: Record) -> bool:
 def disputed_variance(memory: Record) -> float:
     """The square of the largest correction that a sensor in good standing keeps asking for."""
     largest = 0.0
-    for number in range(memory.settings.n_sensors):
-        watch = memory.watches[number]
+    for number in range(memory.specs.rows):
+        watch = view(memory.estimate.watches)[number]
         # Nonsense agrees with itself now and then, but neither from the start nor for long.
         insists = watch.rejections > 1 and watch.agreeing >= min(max(watch.rejections - 2, 1), 3)
         if insists and not watch.convicted and _is_live(memory, number, watch.heard_t):
@@ -118,7 +127,9 @@ def _is_near(v: Vec, before: Vec) -> bool:
 
 @routine
 def _is_live(memory: Record, sensor: int, last_t: float) -> bool:
-    return bool(memory.state.t - last_t < _LIVE_PERIODS * memory.sensors[sensor].period)
+    return bool(
+        memory.estimate.state.t - last_t < _LIVE_PERIODS * view(memory.specs)[sensor].period
+    )
 
 
 @routine
@@ -134,8 +145,8 @@ def _claim(f: Record, sensor: Record, m: Record) -> tuple[Vec, Vec, Mat]:
 @routine
 def _contradicts(memory: Record, entry: Record, suspect: Record) -> bool:
     """Whether this good measurement rules out the attitude that a rejected sensor claims."""
-    m, f = entry.measurement, leader(memory.bank)
-    seen, ref, cov = _claim(f, memory.sensors[entry.sensor], m)
+    m, f = entry.measurement, leader(memory.estimate.bank)
+    seen, ref, cov = _claim(f, view(memory.model.sensors)[entry.sensor], m)
     claim, claim_ref = la.vec(suspect.seen), la.vec(suspect.ref)
     if m.kind == QUATERNION:
         # A drifting gyro can pass unseen about one tracker's boresight while another sees it.
@@ -153,12 +164,22 @@ def _contradicts(memory: Record, entry: Record, suspect: Record) -> bool:
 
 
 @routine
-def _distrust_gyro(bank: Record, drift_variance: float) -> None:
-    """The gyro may have changed, so take back what has been learnt of it."""
-    for k in range(bank.count):
-        f = bank.filters[k]
-        for i in range(BIAS, f.n):
-            if i < BIAS + 3:
-                f.cov[i, i] = max(f.cov[i, i], bank.prior_variance[i]) + drift_variance
-            elif i >= f.scale_at:
-                f.cov[i, i] = max(f.cov[i, i], bank.prior_variance[i])
+def _gyro_is_missing(memory: Record, t: float) -> bool:
+    missing = True
+    for k in range(memory.tracks.rows):
+        missing = missing and gyro.is_missing(view(memory.tracks)[k], t)
+    return missing
+
+
+@routine
+def _distrust_gyro(model: Record, bank: Record, drift_variance: float) -> None:
+    """The gyro may have changed, so reset its calibration to the prior."""
+    prior = view(model.prior_variance)
+    for k in range(bank.running):
+        f = view(bank.filters)[k]
+        for g in range(model.gyros.rows):
+            at, p = view(model.sensors)[view(model.gyros)[g]].at, view(f.cov)
+            for i in range(at.bias, at.bias + 3):
+                p[i, i] = max(p[i, i], prior[i]) + drift_variance
+            for i in range(at.scale, f.n):
+                p[i, i] = max(p[i, i], prior[i])

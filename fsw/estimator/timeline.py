@@ -1,133 +1,119 @@
-"""The recent measurements in time order, each with the estimate as it stood just after it.
+"""The recent measurements in time order, with checkpoints of the estimate among them.
 
-A late measurement or gyro sample takes the estimate back to the entry before it, and what follows
-is run again. So the result does not depend on the order of arrival, and nothing waits.
+A late measurement or gyro sample takes the estimate back to a checkpoint before it, and what
+follows is run again. So the result does not depend on the order of arrival, and nothing waits.
 """
 
 from typing import Final
 
-from starloop.fsw.estimator import gyro
-from starloop.fsw.estimator.filter import recalibrate
+from starloop.fsw.estimator import bank as banks
+from starloop.fsw.estimator import motion
 from starloop.fsw.estimator.fusion import advance, fuse
-from starloop.fsw.estimator.memory import DUPLICATE, LATE, WAITING, WAYPOINT
+from starloop.fsw.estimator.memory import DUPLICATE, LATE, WAITING
 from starloop.fsw.maths import linear as la
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
-from starloop.fsw.maths.simd import WIDTH, load, store
 from starloop.fsw.units import TIME_TOLERANCE_S
 
-# Between measurements, empty entries this far apart keep the way back short.
-WAYPOINT_S: Final = 0.05
+# Checkpoints this far apart keep the way back short. They are further apart if they must be to
+# span the timeline, and there is also one after every so-manyth part of the ring of entries.
+CHECKPOINT_S: Final = 0.05
+BURSTS: Final = 4
 
 
 @routine
 def entry_at(line: Record, index: int) -> Record:
-    return line.entries[index & line.mask]
+    return view(line.entries)[index & line.mask]
+
+
+@routine
+def checkpoint(line: Record, index: int) -> Record:
+    return view(line.checkpoints)[index % (line.checkpoints.rows - 1)]
+
+
+@routine
+def reach(memory: Record) -> float:
+    """How far back an input may change the estimate. A gyro sample starts well before its tag."""
+    longest = 0.0
+    for k in range(memory.tracks.rows):
+        track = view(memory.tracks)[k]
+        longest = max(longest, view(memory.specs)[view(memory.model.gyros)[k]].period)
+        if track.end:
+            longest = max(longest, view(track.samples)[(track.end - 1) & track.mask].dt)
+    return float(min(memory.settings.window + 1.5 * longest, memory.settings.max_window))
 
 
 @routine
 def insert(memory: Record, new: Record) -> int:
     """Add an entry. Returns WAITING, or the reason why it cannot be taken."""
     line = memory.timeline
-    index = line.end
-    while index > line.first and _precedes(new, entry_at(line, index - 1)):
+    oldest, index = checkpoint(line, line.oldest).state, line.end
+    while index >= oldest.done and _precedes(new, entry_at(line, index - 1)):
         index -= 1
-    if index == line.first or line.end - line.first > line.mask:
+    if index < oldest.done or new.t < oldest.t - TIME_TOLERANCE_S:
+        return LATE
+    if line.end - oldest.done >= line.mask:
         return LATE
     if not _precedes(entry_at(line, index - 1), new):
         return DUPLICATE
     for later in range(line.end, index, -1):
-        line.entries[later & line.mask] = entry_at(line, later - 1)
-    line.entries[index & line.mask] = new
+        view(line.entries)[later & line.mask] = entry_at(line, later - 1)
+    view(line.entries)[index & line.mask] = new
     line.end += 1
     line.unreported = min(line.unreported, index)
-    if index < line.done or new.t < memory.state.t - TIME_TOLERANCE_S:
-        line.done, line.outdated = min(line.done, index), True
+    rewind(memory, new.t, index)
     return WAITING
 
 
 @routine
-def invalidate(memory: Record, t: float) -> None:
-    """The motion after t has changed."""
+def rewind(memory: Record, t: float, index: int) -> None:
+    """What happened after t, or from that entry on, has changed."""
     line = memory.timeline
-    if t < memory.state.t - TIME_TOLERANCE_S:
+    if _is_past(memory.estimate.state, t, index):
         line.outdated = True
-        while line.done > line.first + 1 and entry_at(line, line.done - 1).t > t + TIME_TOLERANCE_S:
-            line.done -= 1
+        while line.latest > line.oldest and _is_past(checkpoint(line, line.latest).state, t, index):
+            line.latest -= 1
 
 
 @routine
 def catch_up(memory: Record) -> None:
     """Run every entry that is due, and go on to the end of the last whole gyro sample."""
-    line, state = memory.timeline, memory.state
+    line, state = memory.timeline, memory.estimate.state
     if line.outdated:
-        restore(memory, (line.done - 1) & line.mask)
+        copy(checkpoint(line, line.latest), memory.estimate)
         line.outdated = False
-    while line.done < line.end and entry_at(line, line.done).t <= memory.now + TIME_TOLERANCE_S:
-        entry = entry_at(line, line.done)
-        advance(memory, entry.t)
-        fuse(memory, entry)
-        save(memory, line.done & line.mask)
-        line.done += 1
-    advance(memory, gyro.last_boundary(memory.track, state.cursor, memory.now))
-    if state.t - entry_at(line, line.done - 1).t >= WAYPOINT_S - TIME_TOLERANCE_S:
-        waypoint = memory.incoming
-        waypoint.t, waypoint.sensor, waypoint.reported = state.t, WAYPOINT, True
-        if insert(memory, waypoint) == WAITING:
-            save(memory, line.done & line.mask)
-            line.done += 1
+    slots = line.checkpoints.rows - 1
+    spacing = max(CHECKPOINT_S, reach(memory) / (slots - BURSTS - 3)) - TIME_TOLERANCE_S
+    more = True
+    while more:
+        entry = entry_at(line, state.done)
+        more = state.done < line.end and entry.t <= memory.now + TIME_TOLERANCE_S
+        advance(memory, entry.t if more else motion.last_boundary(memory, memory.now))
+        if more:
+            fuse(memory, entry)
+            state.done += 1
+        latest = checkpoint(line, line.latest).state
+        due = state.t - latest.t >= spacing or BURSTS * (state.done - latest.done) > line.mask
+        if due and line.latest + 1 - line.oldest < slots:
+            line.latest += 1
+            copy(memory.estimate, checkpoint(line, line.latest))
 
 
 @routine
-def save(memory: Record, slot: int) -> None:
-    line, bank, pool = memory.timeline, memory.bank, memory.pool
-    line.states[slot] = memory.state
-    for number in range(memory.settings.n_sensors):
-        line.watches[slot * memory.settings.n_sensors + number] = memory.watches[number]
-    row = slot * line.slot_rows
-    for k in range(bank.count - 1, -1, -1):
-        f = bank.filters[k]
-        pool[row, 0], pool[row, 1], pool[row, 2], pool[row, 3] = f.q[0], f.q[1], f.q[2], f.q[3]
-        pool[row, 4] = bank.weights[k]
-        row += 1
-        for c in range(0, f.n, WIDTH):
-            for j in range(WIDTH):
-                pool[row, j] = f.x[c + j]
-            for i in range(f.n):
-                store(pool, row + 1 + i, 0, load(f.cov, i, c))
-            row += 1 + f.n
+def copy(source: Record, target: Record) -> None:
+    """One estimate into another."""
+    target.state = source.state
+    banks.copy(source.bank, target.bank)
+    for k in range(source.watches.rows):
+        view(target.watches)[k] = view(source.watches)[k]
+    target.motion.coasting = source.motion.coasting
+    for k in range(source.motion.readings.rows):
+        view(target.motion.readings)[k] = view(source.motion.readings)[k]
 
 
 @routine
-def restore(memory: Record, slot: int) -> None:
-    line, bank = memory.timeline, memory.bank
-    memory.state = line.states[slot]
-    for number in range(memory.settings.n_sensors):
-        memory.watches[number] = line.watches[slot * memory.settings.n_sensors + number]
-    row = slot * line.slot_rows
-    for k in range(bank.count - 1, -1, -1):
-        bank.weights[k] = memory.pool[row, 4]
-        row = restore_filter(memory, row, bank.filters[k])
-
-
-@routine
-def restore_filter(memory: Record, row: int, f: Record) -> int:
-    """Read one filter from the pool, and return the row of the next. A slot's largest is first."""
-    pool = memory.pool
-    f.q[0], f.q[1], f.q[2], f.q[3] = pool[row, 0], pool[row, 1], pool[row, 2], pool[row, 3]
-    row += 1
-    for c in range(0, f.n, WIDTH):
-        for j in range(WIDTH):
-            f.x[c + j] = pool[row, j]
-        for i in range(f.n):
-            store(f.cov, i, c, load(pool, row + 1 + i, 0))
-        row += 1 + f.n
-    recalibrate(f)
-    return row
-
-
-def saved_rows(n: int) -> int:
-    """The rows of the pool that a filter of n states takes."""
-    return 1 + (1 + n) * -(-n // WIDTH)
+def _is_past(state: Record, t: float, index: int) -> bool:
+    return bool(state.t > t + TIME_TOLERANCE_S or state.done > index)
 
 
 @routine

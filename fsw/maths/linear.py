@@ -9,6 +9,7 @@ Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 
 ZERO: Final[Vec] = (0.0, 0.0, 0.0)
+NONE: Final[Mat] = (ZERO, ZERO, ZERO)
 EYE: Final[Mat] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
@@ -104,6 +105,12 @@ def transpose(m: Mat) -> Mat:
 @routine
 def product(a: Mat, b: Mat) -> Mat:
     return apply_transposed(b, a[0]), apply_transposed(b, a[1]), apply_transposed(b, a[2])
+
+
+@routine
+def congruent(a: Mat, m: Mat) -> Mat:
+    """A M Aᵀ: the covariance M after the map A."""
+    return product(product(a, m), transpose(a))
 
 
 @routine

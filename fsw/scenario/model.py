@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64
-# Each estimated misalignment or magnetometer bias takes three states.
-MAX_EXTRA_TRIPLETS: Final = 13
 RESERVED_NAMES: Final = ("world", "truth", "estimator", "logger", "launcher", "starloop")
 
 
@@ -49,7 +47,7 @@ class Estimator(Table):
     max_delay_s: Annotated[float, Field(ge=0, le=60)] = 0.5
     """The age of the oldest measurement that is still fused."""
     gyro: str | None = None
-    """The gyro to use; by default the first. Others are only recorded."""
+    """Use this gyro alone, and only record the others. By default all are used."""
     identify_noise: bool = False
     """Estimate the gyro's noise levels on line."""
     align: bool = False
@@ -109,10 +107,15 @@ class Scenario(Table):
         return self.epoch or (tle_epoch if tle_epoch and tle_epoch.year >= 1970 else DEFAULT_EPOCH)
 
     @property
+    def gyros(self) -> dict[str, Gyro]:
+        """The gyros that the estimator uses."""
+        gyros = {n: s for n, s in self.sensors.items() if isinstance(s, Gyro)}
+        return {n: s for n, s in gyros.items() if self.estimator.gyro in (None, "", n)}
+
+    @property
     def gyro_name(self) -> str | None:
-        """The gyro that the estimator uses."""
-        gyros = (name for name, sensor in self.sensors.items() if isinstance(sensor, Gyro))
-        return self.estimator.gyro or next(gyros, None)
+        """The first of them, whose bias and calibration are those without a name."""
+        return self.estimator.gyro or next(iter(self.gyros), None)
 
     @property
     def attitude_sensors(self) -> dict[str, AttitudeSensor]:
@@ -181,13 +184,3 @@ class Scenario(Table):
             raise ValueError(f"sensors: at most {MAX_SENSORS} are supported")
         if self.gyro_name and not isinstance(self.sensors.get(self.gyro_name), Gyro):
             raise ValueError(f"estimator.gyro: there is no gyro '{self.gyro_name}'")
-        triplets = sum(
-            (self.estimator.align and any(sensor.misalignment_sigma_arcsec))
-            + ("bias" in sensor.errors() and any(sensor.errors()["bias"].sigma))
-            for sensor in self.attitude_sensors.values()
-        )
-        if triplets > MAX_EXTRA_TRIPLETS:
-            raise ValueError(
-                f"estimator.align: at most {MAX_EXTRA_TRIPLETS} misalignments and magnetometer "
-                "biases can be estimated on line"
-            )

@@ -7,6 +7,7 @@ from emulation import turns
 
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.maths.arena import view
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
@@ -78,5 +79,10 @@ class Run:
 
     def filters(self):
         """The state and covariance of each filter in the bank."""
-        bank = self.estimator.memory["bank"]
-        return [(f["x"], f["cov"][: f["n"], : f["n"]]) for f in bank["filters"][: bank["count"]]]
+        return filters_of(self.estimator)
+
+
+def filters_of(estimator):
+    bank = estimator.memory["estimate"]["bank"]
+    filters = view(bank["filters"])[: bank["count"]]
+    return [(view(f["x"]), view(f["cov"])[: f["n"], : f["n"]]) for f in filters]

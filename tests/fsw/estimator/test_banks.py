@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from estimation import Run, sensed, shipped
+from estimation import Run, filters_of, sensed, shipped
 from harness import starloop
 from scipy.spatial.transform import Rotation
 
@@ -117,8 +117,7 @@ def test_ten_million_ticks_leave_every_covariance_symmetric_and_positive_definit
                 estimator.push(batch)
         attitude = estimator.advance(batches[0]["t"][-1])[0]
         ticks += attitude["valid"].sum()
-        for f in estimator.memory["bank"]["filters"]:
-            cov = f["cov"][: f["n"], : f["n"]]
+        for _, cov in filters_of(estimator):
             assert (cov == cov.T).all()
             np.linalg.cholesky(cov)
     assert ticks == 10_000_001

@@ -10,6 +10,7 @@ from estimation import Run
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
+from starloop.fsw.maths.arena import view
 from starloop.fsw.scenario import parse_scenario
 
 SIZES = {"mekf6": [0], "mekf9": [3], "mekf15": [9], "mmae": [0, 3, 9], "imm": [0, 3, 9]}
@@ -141,6 +142,6 @@ def test_noise_identification_agrees_with_the_twin():
             weights = weights + (prior - weights) / 3000
             weights = twin.reweighed(weights, [f.update(*frame) for f in filters], 1e-30)
     assert np.abs(np.log(weights / prior)).max() > 3
-    np.testing.assert_allclose(np.log(inner["weights"]), np.log(weights), atol=0.02)
+    np.testing.assert_allclose(np.log(view(inner["weights"])), np.log(weights), atol=0.02)
     found = inner["estimate"][::3]
     np.testing.assert_allclose(found, np.exp(weights @ np.log(factors)) * [5e-6, 1e-7, 2e-6], 1e-2)

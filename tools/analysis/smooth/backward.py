@@ -4,30 +4,31 @@ Its state is the error of the forward estimate. `info` has n rows of Y = P⁻¹ 
 and starts at zero as the paper's conclusion advises, so the two passes share nothing.
 """
 
+import math
 from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator.filter import BIAS
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, Records, kernel, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
-from starloop.tools.analysis.smooth.forward import CORRECTION, COV
+from starloop.tools.analysis.smooth.forward import CORRECTION, COV, PHI, gyro_bias_at
 
 # The matrices of the scratch space.
 SCRATCH: Final = 5
 # The column of the right-hand side that follows those of the attitude and the bias.
 _MEAN: Final = 6
-_AXES: Final = la.EYE
+_Three = tuple[int, int, int]
 
 
 @kernel
 def run_backward(
-    filters: Records,
+    passes: Records,
     steps: Records,
     restarts: Records,
     fused: NDArray[np.bool_],
@@ -40,58 +41,62 @@ def run_backward(
     cov: Floats,
 ) -> None:
     """Take `info` from the last of the traced steps to the first, and write their outputs."""
-    f, rows = filters[0], scratch[0]
+    model, f, rows = passes[0].model, passes[0].filter, scratch[0]
     n = f.n
     for k in range(len(steps) - 1, -1, -1):
         step, trace = steps[k], traces[k]
         if step.output >= 0:
-            turn, drift, spread = _combine(n, tables[k], info, scratch)
+            turn, drift, spread = _combine(n, gyro_bias_at(model, 0), tables[k], info, scratch)
             rot.put_quat(q[step.output], rot.turned(rot.quat(trace.q), turn))
             la.put(bias[step.output], la.add(la.vec(trace.bias), drift))
             la.put_mat(cov[step.output], spread)
         if fused[k]:
-            _undo_update(f, trace, tables[k], info)
+            _undo_update(model, n, trace, tables[k], info)
         if step.restart >= 0:
-            restart = restarts[step.restart]
-            for axis in range(3):
-                _add_noise(n, info, rows, 0, _AXES[axis], restart.variance)
-                _add_noise(n, info, rows, BIAS, _AXES[axis], restart.bias_variance)
-            _set_attitude_rows(rows, (la.ZERO, la.ZERO, la.ZERO))
-            _transform(n, info, rows)
+            _undo_restart(model, n, restarts[step.restart], info, rows)
         if step.dt > 0:
-            _undo_motion(f, step, trace, info, rows)
+            _undo_motion(model, f, step.dt, trace, tables[k], info, rows)
 
 
 @routine
-def _undo_motion(f: Record, step: Record, trace: Record, info: Floats, rows: Floats) -> None:
-    """The parts of the flight filter's `propagate`, in reverse."""
-    n, s, dt, g = f.n, f.scale_at, step.dt, la.mat(trace.g)
-    _add_walks(f, info, rows, 0.5 * dt)
-    columns = la.transpose(g)
+def _undo_restart(model: Record, n: int, restart: Record, info: Floats, rows: Floats) -> None:
     for axis in range(3):
-        white = f.walk[axis] / dt - f.walk[BIAS + axis] * dt / 6
-        _add_noise(n, info, rows, 0, columns[axis], white)
-        _add_noise(n, info, rows, 0, _AXES[axis], step.guess)
-    _set_attitude_rows(rows, la.mat(trace.turn))
-    ux, uy, uz = la.vec(trace.regressor)
-    for i in range(3):
-        x, y, z = g[i]
-        la.put(rows[i], g[i], BIAS)
-        if n > s:
-            la.put(rows[i], (x * ux, y * uy, z * uz), s)
-        if n > s + 3:
-            la.put(rows[i], (x * uy, x * uz, y * uz), s + 3)
-            la.put(rows[i], (y * ux, z * ux, z * uy), s + 6)
-    _transform(n, info, rows)
-    _add_walks(f, info, rows, 0.5 * dt)
+        _add_variance(n, info, rows, axis, restart.variance)
+        for k in range(model.gyros.rows):
+            _add_variance(n, info, rows, gyro_bias_at(model, k) + axis, restart.bias_variance)
+    for axis in range(3):
+        _scale_state(n, info, axis, 0.0)
 
 
 @routine
-def _undo_update(f: Record, trace: Record, table: Floats, info: Floats) -> None:
-    """Refer to the forward estimate before its correction, and add the measurement."""
+def _undo_motion(
+    model: Record, f: Record, dt: float, trace: Record, table: Floats, info: Floats, rows: Floats
+) -> None:
+    """The parts of the flight filter's `propagate`, in reverse."""
     n = f.n
-    for at in range(0, f.scale_at if trace.reoriented else 0, 3):
-        angle = la.apply(la.mat(f.axes[at // 3]), la.vec(table[CORRECTION]))
+    for k in range(model.gauss_markovs.rows):
+        term = view(model.gauss_markovs)[k]
+        gained = -math.expm1(-2 * dt / term.tau) * f.levels[term.level]
+        for axis in range(3):
+            _add_variance(n, info, rows, term.at + axis, gained * term.variance[axis])
+            _scale_state(n, info, term.at + axis, math.exp(-dt / term.tau))
+    _add_walks(model, f, info, rows, 0.5 * dt)
+    _add_covariance(n, info, rows, (0, 1, 2), la.mat(trace.noise))
+    for c in range(0, n, WIDTH):
+        for i in range(3):
+            store(rows, i, c, load(table, PHI + i, c))
+    _transform(n, info, rows)
+    _add_walks(model, f, info, rows, 0.5 * dt)
+
+
+@routine
+def _undo_update(model: Record, n: int, trace: Record, table: Floats, info: Floats) -> None:
+    """Refer to the forward estimate before its correction, and add the measurement."""
+    for k in range(model.vectors.rows if trace.reoriented else 0):
+        at, axes = view(model.vectors)[k].at, la.mat(view(model.vectors)[k].axes)
+        if at >= n:
+            break
+        angle = la.apply(axes, la.vec(table[CORRECTION]))
         turn = rot.matrix(rot.from_rotvec(angle))
         for i in range(n + 1):
             la.put(info[i], la.apply_transposed(turn, la.vec(info[i], at)), at)
@@ -112,22 +117,40 @@ def _undo_update(f: Record, trace: Record, table: Floats, info: Floats) -> None:
 
 
 @routine
-def _add_walks(f: Record, info: Floats, rows: Floats, dt: float) -> None:
-    for first in range(BIAS, f.n, 3):
-        for axis in range(3):
-            _add_noise(f.n, info, rows, first, _AXES[axis], f.walk[first + axis] * dt)
+def _add_walks(model: Record, f: Record, info: Floats, rows: Floats, dt: float) -> None:
+    for k in range(model.walks.rows):
+        walk = view(model.walks)[k]
+        if walk.at < f.n:
+            _add_variance(f.n, info, rows, walk.at, walk.density * f.levels[walk.level] * dt)
 
 
 @routine
-def _add_noise(n: int, info: Floats, rows: Floats, first: int, v: Vec, variance: float) -> None:
-    """Add noise along v, in the three states from `first`, by Sherman and Morrison's formula."""
+def _add_variance(n: int, info: Floats, rows: Floats, i: int, variance: float) -> None:
+    _add_noise(n, info, rows, (i, i, i), (1.0, 0.0, 0.0), variance)
+
+
+@routine
+def _add_covariance(n: int, info: Floats, rows: Floats, at: _Three, cov: Mat) -> None:
+    """Add noise to three states, as the three parts of its LDLᵀ."""
+    for i in range(3):
+        pivot = cov[i][i]
+        if pivot != 0:
+            v = la.scale(cov[i], 1.0 / pivot)
+            _add_noise(n, info, rows, at, v, pivot)
+            cov = la.mat_add_scaled(cov, la.outer(v, v), -pivot)
+
+
+@routine
+def _add_noise(n: int, info: Floats, rows: Floats, at: _Three, v: Vec, variance: float) -> None:
+    """Add noise along v, in the states `at`, by Sherman and Morrison's formula."""
     if variance == 0:
         return
+    x, y, z = at
     for c in range(0, n, WIDTH):
-        row = plus_scaled(scaled(v[0], load(info, first, c)), v[1], load(info, first + 1, c))
-        store(rows, 0, c, plus_scaled(row, v[2], load(info, first + 2, c)))
-    gain = -variance / (1.0 + variance * la.dot(v, la.vec(rows[0], first)))
-    rows[1, 0] = la.dot(v, la.vec(info[n], first))
+        row = plus_scaled(scaled(v[0], load(info, x, c)), v[1], load(info, y, c))
+        store(rows, 0, c, plus_scaled(row, v[2], load(info, z, c)))
+    gain = -variance / (1.0 + variance * la.dot(v, (rows[0, x], rows[0, y], rows[0, z])))
+    rows[1, 0] = la.dot(v, (info[n, x], info[n, y], info[n, z]))
     for c in range(0, n, WIDTH):
         row = scaled(gain, load(rows, 0, c))
         for i in range(n):
@@ -136,11 +159,12 @@ def _add_noise(n: int, info: Floats, rows: Floats, first: int, v: Vec, variance:
 
 
 @routine
-def _set_attitude_rows(rows: Floats, block: Mat) -> None:
-    for i in range(3):
-        for j in range(rows.shape[1]):
-            rows[i, j] = 0.0
-        la.put(rows[i], block[i])
+def _scale_state(n: int, info: Floats, i: int, factor: float) -> None:
+    """Undo a step that multiplies one state by a factor."""
+    for j in range(n):
+        info[i, j] *= factor
+    for j in range(n + 1):
+        info[j, i] *= factor
 
 
 @routine
@@ -166,7 +190,9 @@ def _transform(n: int, info: Floats, rows: Floats) -> None:
 
 
 @routine
-def _combine(n: int, table: Floats, info: Floats, scratch: Floats) -> tuple[Vec, Vec, Mat]:
+def _combine(
+    n: int, bias_at: int, table: Floats, info: Floats, scratch: Floats
+) -> tuple[Vec, Vec, Mat]:
     """Eqs. 32 and 39: the corrections of the attitude and the bias, and the attitude's covariance.
 
     With the forward P = UᵀDU, the smoothed covariance is Uᵀ(D⁻¹ + UYUᵀ)⁻¹U. That inverts neither
@@ -189,8 +215,8 @@ def _combine(n: int, table: Floats, info: Floats, scratch: Floats) -> tuple[Vec,
                 row = plus_scaled(row, product[i, k], load(lower, k, c))
             store(m, i, c, row)
         m[i, i] += right[i, 0]
-        for j in range(_MEAN):
-            right[i, j] = lower[j, i]
+        for j in range(3):
+            right[i, j], right[i, 3 + j] = lower[j, i], lower[bias_at + j, i]
         right[i, _MEAN] = mean
 
     turn, drift, spread = la.ZERO, la.ZERO, (la.ZERO, la.ZERO, la.ZERO)
@@ -203,7 +229,7 @@ def _combine(n: int, table: Floats, info: Floats, scratch: Floats) -> tuple[Vec,
                 store(m, j, c, plus_scaled(load(m, j, c), factor, load(m, i, c)))
         attitude = la.vec(right[i])
         turn = la.add_scaled(turn, attitude, right[i, _MEAN] * weight)
-        drift = la.add_scaled(drift, la.vec(right[i], BIAS), right[i, _MEAN] * weight)
+        drift = la.add_scaled(drift, la.vec(right[i], 3), right[i, _MEAN] * weight)
         spread = la.mat_add_scaled(spread, la.outer(attitude, attitude), weight)
     return turn, drift, spread
 

@@ -7,9 +7,12 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.measurements import DIRECTION, QUATERNION, linearise
+from starloop.fsw.estimator.dynamics import MOTION, propagate, transition
+from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
+from starloop.fsw.estimator.model import MODEL, QUATERNION
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.simd import WIDTH, load, store
 
@@ -29,80 +32,97 @@ GATE: Final = record_type(
     error=(float, 3),
 )
 
+# All that a pass changes as it goes.
+PASS: Final = record_type(model=MODEL, filter=ekf.FILTER, motion=MOTION, gate=GATE)
+
 # What the backward pass needs of a step. The measurement is whitened by its own noise.
 TRACE: Final = record_type(
-    turn=(float, 9),
-    g=(float, 9),
-    regressor=(float, 3),
+    noise=(float, 9),
     residual=(float, 3),
     reoriented=bool,
     q=(float, 4),
     bias=(float, 3),
 )
-# Beside it each step has a table: three rows of H, then these.
+# Beside it each step has a table: three rows of H, then these. PHI is the attitude's rows of Φ.
 CORRECTION: Final = 3
-COV: Final = 4
+PHI: Final = 4
+COV: Final = 7
 
 _REJECTIONS_UNTIL_LOST: Final = 5
 _LINEAR_VARIANCE: Final = 0.15**2
 
 
 @kernel
+def start(passes: Records, n: int) -> None:
+    ekf.reset(passes[0].model, passes[0].filter, n)
+
+
+@kernel
 def run_forward(
-    filters: Records,
-    gates: Records,
-    sensors: Records,
+    passes: Records,
     steps: Records,
     measurements: Records,
     restarts: Records,
     fused: NDArray[np.bool_],
-    start: int,
+    first: int,
     end: int,
     traces: Records,
     tables: Floats,
 ) -> int:
-    """Run from step `start` to `end`, and trace each step if `traces` is not empty.
+    """Run from step `first` to `end`, and trace each step if `traces` is not empty.
 
     Returns -1, or as soon as the attitude is lost, the step at which that began.
     """
-    f, gate, tracing = filters[0], gates[0], len(traces) > 0
-    for k in range(start, end):
-        step, row = steps[k], k - start
+    model, f, motion, gate = passes[0].model, passes[0].filter, passes[0].motion, passes[0].gate
+    tracing = len(traces) > 0
+    for k in range(first, end):
+        step, row = steps[k], k - first
         if step.dt > 0:
-            guess = la.scale((1.0, 1.0, 1.0), np.sqrt(step.guess))
-            motion = ekf.Motion(step.dt, la.vec(step.rate), la.vec(step.steady), la.ZERO, guess)
+            _set_motion(motion, step)
             if tracing:
-                _trace_motion(f, motion, traces[row])
-            ekf.propagate(f, motion)
+                _trace_motion(model, f, motion, traces[row], tables[row])
+            propagate(model, f, motion)
         if step.restart >= 0:
-            _restart(f, gate, restarts[step.restart])
+            _restart(model, f, gate, restarts[step.restart])
         if step.sensor >= 0:
-            if not gate.trusting and la.trace(ekf.attitude_cov(f)) > gate.ceiling:
+            if not gate.trusting and la.trace(ekf.block_cov(f, 0)) > gate.ceiling:
                 return k
             m = measurements[step.measurement]
-            linear = linearise(f, sensors[step.sensor], m)
-            ekf.predict(f, linear)
-            fused[k] = _passes(
-                f, gate, linear, gate.limits[2 if m.kind == DIRECTION else 3], step, k
-            )
+            linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
+            ekf.predict(model, f, linear)
+            fused[k] = _passes(f, gate, linear, gate.limits[degrees_of_freedom(m)], step, k)
             if fused[k] and tracing:
-                _trace_update(f, linear, m.kind != QUATERNION, traces[row], tables[row])
+                _trace_update(model, f, linear, m.kind != QUATERNION, traces[row], tables[row])
             elif fused[k]:
-                ekf.correct(f, m.kind != QUATERNION)
+                ekf.correct(model, f, m.kind != QUATERNION)
             elif gate.rejections >= _REJECTIONS_UNTIL_LOST and (
                 step.t - gate.first_t >= gate.lost_after
             ):
                 return int(gate.first)
         if tracing and step.output >= 0:
-            _trace_state(f, traces[row], tables[row])
+            _trace_state(model, f, traces[row], tables[row])
     return -1
 
 
 @routine
-def _restart(f: Record, gate: Record, restart: Record) -> None:
+def gyro_bias_at(model: Record, k: int) -> int:
+    return int(view(model.sensors)[view(model.gyros)[k]].at.bias)
+
+
+@routine
+def _set_motion(motion: Record, step: Record) -> None:
+    reading = view(motion.readings)[0]
+    motion.dt, reading.share = step.dt, 1.0
+    la.put(reading.rate, la.vec(step.rate))
+    la.put(reading.steady, la.vec(step.steady))
+    la.put(motion.straying, la.scale((1.0, 1.0, 1.0), np.sqrt(step.guess)))
+
+
+@routine
+def _restart(model: Record, f: Record, gate: Record, restart: Record) -> None:
     ekf.set_attitude(f, rot.quat(restart.q), la.mat_scale(la.EYE, restart.variance))
-    for i in range(ekf.BIAS, ekf.BIAS + 3):
-        f.cov[i, i] += restart.bias_variance
+    for k in range(model.gyros.rows):
+        ekf.add_noise(f, gyro_bias_at(model, k), la.mat_scale(la.EYE, restart.bias_variance))
     gate.ceiling = _LINEAR_VARIANCE + 6 * restart.variance
     gate.trusting, gate.rejections = True, 0
 
@@ -134,43 +154,48 @@ def _passes(
 
 
 @routine
-def _trace_motion(f: Record, motion: ekf.Motion, trace: Record) -> None:
-    turn, g, regressor = ekf.transition(f, motion)
-    la.put_mat(trace.turn, rot.matrix(turn))
-    la.put_mat(trace.g, g)
-    la.put(trace.regressor, regressor)
+def _trace_motion(model: Record, f: Record, motion: Record, trace: Record, table: Floats) -> None:
+    turn, noise = transition(model, f, motion)
+    la.put_mat(trace.noise, noise)
+    _put_jacobian(model, la.EYE, rot.matrix(turn), table, PHI)
 
 
 @routine
 def _trace_update(
-    f: Record, linear: ekf.Linearised, reorient: bool, trace: Record, table: Floats
+    model: Record, f: Record, linear: ekf.Linearised, reorient: bool, trace: Record, table: Floats
 ) -> None:
     """Use the measurement, and note it together with the correction that it brought."""
-    whiten = la.whitener(linear.cov)
-    h = la.product(whiten, linear.h)
+    whiten, x, before = la.whitener(linear.cov), view(f.x), rot.quat(f.q)
     la.put(trace.residual, la.apply(whiten, linear.residual))
-    for i in range(3):
-        for j in range(table.shape[1]):
-            table[i, j] = 0.0
-        la.put(table[i], h[i])
-        if linear.align_at:
-            la.put(table[i], la.scale(h[i], -1.0), linear.align_at)
-        if linear.bias_at:
-            la.put(table[i], la.times(whiten[i], linear.h_bias), linear.bias_at)
-    before = rot.quat(f.q)
+    _put_jacobian(model, whiten, linear.h, table, 0)
     for j in range(f.n):
-        table[CORRECTION, j] = -f.x[j]
-    ekf.correct(f, reorient)
+        table[CORRECTION, j] = -x[j]
+    ekf.correct(model, f, reorient)
     for j in range(f.n):
-        table[CORRECTION, j] += f.x[j]
+        table[CORRECTION, j] += x[j]
     la.put(table[CORRECTION], rot.difference(rot.quat(f.q), before))
     trace.reoriented = reorient
 
 
 @routine
-def _trace_state(f: Record, trace: Record, table: Floats) -> None:
+def _put_jacobian(model: Record, left: la.Mat, own: la.Mat, table: Floats, row: int) -> None:
+    """Write out three rows: `left` times the attitude's own columns and the model's terms."""
+    block = la.product(left, own)
+    for i in range(3):
+        for j in range(table.shape[1]):
+            table[row + i, j] = 0.0
+        la.put(table[row + i], block[i])
+    for k in range(model.n_terms):
+        term = view(model.terms)[k]
+        column = la.apply(left, la.vec(term.column))
+        for i in range(3):
+            table[row + i, term.at] += column[i]
+
+
+@routine
+def _trace_state(model: Record, f: Record, trace: Record, table: Floats) -> None:
     rot.put_quat(trace.q, rot.quat(f.q))
-    la.put(trace.bias, la.vec(f.x, ekf.BIAS))
+    la.put(trace.bias, ekf.value(f, gyro_bias_at(model, 0)))
     for i in range(f.n):
         for c in range(0, f.n, WIDTH):
-            store(table, COV + i, c, load(f.cov, i, c))
+            store(table, COV + i, c, load(view(f.cov), i, c))

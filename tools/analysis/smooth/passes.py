@@ -15,8 +15,8 @@ from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.samples import Rates, Samples, check_samples
 from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward
-from starloop.tools.analysis.smooth.forward import COV, GATE, TRACE, run_forward
-from starloop.tools.analysis.smooth.prior import States, initial_filter
+from starloop.tools.analysis.smooth.forward import COV, TRACE, run_forward
+from starloop.tools.analysis.smooth.prior import States, initial_pass
 from starloop.tools.analysis.smooth.restarts import Restarts
 from starloop.tools.analysis.smooth.steps import Timeline, timeline
 
@@ -62,12 +62,12 @@ def smooth_attitude(
     fraction that is done.
     """
     t = _checked(sensors, gyro, t, states)
-    filters, records = initial_filter(sensors, gyro, states, misalignment_sigma or {})
-    gates = np.zeros(1, GATE)
+    passes = initial_pass(sensors, gyro, states, misalignment_sigma or {})
+    gates = passes["gate"]
     gates["limits"], gates["lost_after"] = chi2_limits(false_alarm, 3), lost_after_s
     line = timeline(list(sensors.values()), gyro, t, acceleration)
     restarts = Restarts(line, list(sensors.values()), gyro)
-    q, bias, cov, fused = run_passes(filters, gates, records, line, restarts, done)
+    q, bias, cov, fused = run_passes(passes, line, restarts, done)
     valid = restarts.sound()[line.steps["output"] >= 0] & (cov[:, ::4].sum(axis=1) < valid_sigma**2)
     # Each quaternion takes the sign of the one before.
     q[1:] *= np.cumprod(np.where(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0, -1, 1))[:, None]
@@ -76,31 +76,27 @@ def smooth_attitude(
 
 
 def run_passes(
-    filters: Records,
-    gates: Records,
-    sensors: Records,
+    passes: Records,
     line: Timeline,
     restarts: Restarts,
     done: Callable[[float], None],
 ) -> tuple[Floats, Floats, Floats, NDArray[np.bool_]]:
     """The outputs' `q`, `bias` and `cov`, and whether each step fused a measurement."""
-    steps, n = line.steps, int(filters["n"][0])
+    steps, n = line.steps, int(passes["filter"]["n"][0])
     fused, blocks = np.zeros(len(steps), bool), -(-len(steps) // _BLOCK)
     traces, tables = np.zeros(_BLOCK, TRACE), _padded(n, _BLOCK, COV + n)
-    saved: list[tuple[Records, Records]] = []
+    state, saved = np.asarray(passes.base), list[Records]()
 
     def forward(block: int, tracing: bool) -> int:
-        filters[:], gates[:] = saved[block]
+        state[:] = saved[block]
         span = block * _BLOCK, min((block + 1) * _BLOCK, len(steps))
         data = steps, line.measurements, restarts.records, fused
-        return run_forward(
-            filters, gates, sensors, *data, *span, traces[: tracing * _BLOCK], tables
-        )
+        return run_forward(passes, *data, *span, traces[: tracing * _BLOCK], tables)
 
     block = 0
     while block < blocks:
         if block == len(saved):
-            saved.append((filters.copy(), gates.copy()))
+            saved.append(state.copy())
         if (lost := forward(block, tracing=False)) < 0:
             block += 1
             done(_FORWARD_SHARE * block / blocks)
@@ -115,7 +111,7 @@ def run_passes(
         forward(block, tracing=True)
         rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
         data = steps[rows], restarts.records, fused[rows], traces, tables
-        run_backward(filters, *data, *memory, *outputs)
+        run_backward(passes, *data, *memory, *outputs)
         done(1 - (1 - _FORWARD_SHARE) * block / blocks)
     return *outputs, fused
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator.measurements import DIRECTION, FIELD, MEASUREMENT, QUATERNION
+from starloop.fsw.estimator.model import DIRECTION, MEASUREMENT, QUATERNION, VECTOR
 from starloop.fsw.maths.jit import Records, record_type
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.extract import unit
@@ -81,7 +81,7 @@ def _measurements(samples: Samples) -> Records:
     if isinstance(samples, Attitudes):
         rows["kind"], rows["value"], cov = QUATERNION, unit(samples.q), samples.cov
     else:
-        rows["kind"] = FIELD if isinstance(samples, Fields) else DIRECTION
+        rows["kind"] = VECTOR if isinstance(samples, Fields) else DIRECTION
         rows["value"][:, :3], rows["ref"] = samples.obs, samples.ref
         cov = np.multiply.outer(samples.sigma**2 / np.sum(samples.ref**2, axis=1), np.eye(3))
     rows["cov"] = np.reshape(cov + _LEAST_VARIANCE * np.eye(3), (-1, 9))

@@ -11,6 +11,7 @@ from starloop.fsw.estimator.inbox import AT, Inbox
 from starloop.fsw.estimator.loop import run
 from starloop.fsw.estimator.memory import FUSED
 from starloop.fsw.estimator.rows import as_matrix
+from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import kernel
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.maths.statistics import chi2_limits
@@ -18,9 +19,8 @@ from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
-from starloop.tools.analysis.smooth.forward import GATE
 from starloop.tools.analysis.smooth.passes import run_passes
-from starloop.tools.analysis.smooth.prior import initial_filter
+from starloop.tools.analysis.smooth.prior import initial_pass
 from starloop.tools.analysis.smooth.restarts import Restarts
 from starloop.tools.analysis.smooth.smoother import smooth
 from starloop.tools.analysis.smooth.steps import timeline
@@ -57,7 +57,7 @@ def estimator_tick(kind: str, ticks_a_call: int = _TICKS) -> Timer:
 
     def timer() -> float:
         memories = configured(scenario)
-        inputs = as_matrix(memories[0]["inputs"])
+        inputs = as_matrix(view(memories[0]["inputs"]))
 
         def work() -> None:
             for block in calls:
@@ -65,7 +65,7 @@ def estimator_tick(kind: str, ticks_a_call: int = _TICKS) -> Timer:
                 run(memories, len(block), ticks_a_call, False)
 
         cost = per_step(work, _BLOCKS * _TICKS)
-        if memories[0]["innovations"][0]["reason"] != FUSED:
+        if view(memories[0]["innovations"])[0]["reason"] != FUSED:
             raise RunError("the benchmark's filter is not fusing its measurements")
         return cost
 
@@ -97,10 +97,10 @@ def smoother_timers() -> tuple[Timer, Timer]:
     line = timeline([frames], gyro, frames.t, 0.0)
 
     def passes() -> float:
-        filters, sensors = initial_filter({"st1": frames}, gyro, 6, {})
-        gates, restarts = np.zeros(1, GATE), Restarts(line, [frames], gyro)
+        state = initial_pass({"st1": frames}, gyro, 6, {})
+        gates, restarts = state["gate"], Restarts(line, [frames], gyro)
         gates["limits"], gates["lost_after"] = chi2_limits(1e-6, 3), 1.0
-        arguments = filters, gates, sensors, line, restarts
+        arguments = state, line, restarts
         return per_step(lambda: run_passes(*arguments, lambda _: None), len(frames.t))
 
     return passes, lambda: per_step(lambda: smooth(flight), len(frames.t))

@@ -1,0 +1,108 @@
+"""Records whose arrays are sized at run time, yet lie with them in one block of memory.
+
+An array's size is not part of its type, so a new scenario compiles nothing. It is found by its
+distance from the field that stands for it, so the block holds no pointer and can be moved.
+"""
+
+import ctypes
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Final
+
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import lower_builtin, type_callable
+from numba.np.arrayobj import populate_array
+
+from starloop.fsw.maths.jit import Record, Records, aligned_zeros, record_type
+
+Shapes = Mapping[str, int | tuple[int, int]]
+_CACHE_LINE: Final = 64
+
+
+def span(element: Any, dimensions: int = 1) -> np.dtype[Any]:
+    """The type of a field that stands for an array. `view` gives the array."""
+    return record_type(offset=int, rows=int, columns=int, element=(element, (0,) * dimensions))
+
+
+def view(field: Record) -> Any:
+    """The array of a span. In Python it is good only for as long as its block is kept."""
+    element = field.dtype["element"]
+    shape = (int(field["rows"]), int(field["columns"]))[: element.ndim]
+    size = math.prod(shape) * element.base.itemsize
+    memory = (ctypes.c_char * size).from_address(_address(field) + int(field["offset"]))
+    return np.ndarray(shape, element.base, memoryview(memory))
+
+
+def allocate(dtype: np.dtype[Any], shapes: Shapes) -> Records:
+    """An array of one zeroed record, followed by the arrays of its spans.
+
+    `shapes` has each span's shape by its dotted path, such as `bank.filters.cov`.
+    """
+    places: list[tuple[int, int, int, int]] = []
+    end = _place(dtype, 0, "", shapes, places, dtype.itemsize)
+    block = aligned_zeros(-(-end // 8), np.dtype(np.int64))
+    for at, *fields in places:
+        block[at // 8 : at // 8 + 3] = fields
+    return block[: dtype.itemsize // 8].view(dtype)
+
+
+def under(path: str, shapes: Shapes) -> Shapes:
+    """The shapes of a record's spans, for when that record is the field `path` of another."""
+    return {f"{path}.{name}": shape for name, shape in shapes.items()}
+
+
+def size_of(records: Records) -> int:
+    """The bytes that `allocate` took."""
+    assert records.base is not None
+    return int(records.base.nbytes)
+
+
+def _place(
+    dtype: np.dtype[Any], at: int, path: str, shapes: Shapes, places: list[Any], end: int
+) -> int:
+    """Put the spans of the record at `at` after `end`, and return the new end."""
+    for name, element, offset in _spans(dtype, path):
+        shape = shapes[name]
+        rows, columns = shape if isinstance(shape, tuple) else (shape, 1)
+        start = end + -end % _CACHE_LINE
+        places.append((at + offset, start - at - offset, rows, columns))
+        end = start + rows * columns * element.itemsize
+        for row in range(rows if any(_spans(element, "")) else 0):
+            end = _place(element, start + row * element.itemsize, f"{name}.", shapes, places, end)
+    return end
+
+
+def _spans(dtype: np.dtype[Any], path: str) -> Iterator[tuple[str, np.dtype[Any], int]]:
+    for name, (kind, offset, *_) in (dtype.fields or {}).items():
+        if kind.names and "element" in kind.names:
+            yield path + name, kind["element"].base, offset
+        else:
+            yield from ((*found, offset + at) for *found, at in _spans(kind, f"{path}{name}."))  # type: ignore[misc]
+
+
+def _address(record: Record) -> int:
+    return int(np.frombuffer(record.data, np.uint8).ctypes.data)
+
+
+def _array_type(field: Any) -> Any:
+    element = field.typeof("element")
+    return types.Array(element.dtype, element.ndim, "C")
+
+
+def _emit_view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, word = signature.return_type, context.get_value_type(types.intp)
+    header = builder.bitcast(arguments[0], context.get_value_type(types.int64).as_pointer())
+    fields = (builder.load(cgutils.gep(builder, header, k)) for k in range(1 + kind.ndim))
+    offset, *shape = (context.cast(builder, field, types.int64, types.intp) for field in fields)
+    array = context.make_array(kind)(context, builder)
+    first = builder.gep(builder.bitcast(arguments[0], cgutils.voidptr_t), [offset])
+    size = word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    strides = [*(builder.mul(size, columns) for columns in shape[1:]), size]
+    populate_array(array, builder.bitcast(first, array.data.type), shape, strides, size, None)
+    return array._getvalue()
+
+
+# Not an overload, which could return an array only with numba's runtime.
+type_callable(view)(lambda _: _array_type)
+lower_builtin(view, types.Record)(_emit_view)
