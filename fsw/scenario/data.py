@@ -74,7 +74,7 @@ class DataFile(Table):
     columns: Columns = Columns()
     header_line: Annotated[int, Field(ge=0)] | None = None
     """The line that names the columns, below a block of metadata; 0 if there is none."""
-    lines: tuple[Line, Line] | None = None
+    lines: Annotated[list[Line], Field(min_length=2, max_length=2)] | None = None
     """The first and the last line to read, or row of a binary file."""
     partial: bool = False
     """Read what is left of a log that is cut short or damaged."""

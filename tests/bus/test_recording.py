@@ -145,7 +145,14 @@ def foreign(path, metadata, **how):
     return path
 
 
-@pytest.mark.parametrize("how", [{"use_chunking": False}, {"compression": CompressionType.NONE}])
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"use_chunking": False},
+        {"compression": CompressionType.NONE},
+        {"compression": CompressionType.LZ4},
+    ],
+)
 def test_a_file_rewritten_by_another_tool_is_read(tmp_path, how):
     recording = Recording(foreign(tmp_path / "a.mcap", METADATA, **how))
     assert list(recording.entries(start=0.0)) == [gyro(1)]

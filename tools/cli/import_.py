@@ -43,10 +43,11 @@ def command(
 ) -> None:
     """Turn telemetry files into a recording.
 
-    A file is CSV, TSV, JSON Lines, a CCSDS AEM or an STK attitude file, whatever its name. What it
-    does not state goes in the scenario's [data.NAME] table or in --set data.NAME.KEY=VALUE, with
-    the keys unit, time_format, time_unit, time_scale, start, quaternion_order,
-    quaternion_direction, angles, counts_per_rad, columns.time, columns.values and others.
+    A file is CSV or other text, JSON, Parquet, HDF5, FITS, Excel, MATLAB, PX4 ULog, a ROS bag, the
+    output of NASA's 42, a CCSDS AEM or an STK attitude file, whatever its name. What it does not
+    state goes in the scenario's [data.NAME] table or in --set data.NAME.KEY=VALUE, with the keys
+    table, unit, time_format, time_unit, time_scale, start, period_s, euler_sequence,
+    quaternion_order, quaternion_direction, angles, columns.time, columns.values and others.
     """
     from starloop.bus.log import log
     from starloop.fsw.scenario import load_scenario
@@ -72,7 +73,8 @@ def command(
     if as_json:
         summary = {"out": out, "epoch": epoch, "duration_s": result.scenario.duration_s}
         reports = {report.name: report.as_dict() for report in result.reports}
-        options.print_json({**summary, "data": reports, "empty": empty})
+        warnings = [f"{r.path}: {warning}" for r in result.reports for warning in r.warnings]
+        options.print_json({**summary, "data": reports, "empty": empty, "warnings": warnings})
     else:
         for report in result.reports:
             click.echo("\n".join(report.lines()))

@@ -1,9 +1,13 @@
 """Rates, increments and counts, on any channels, give the same mean rates."""
 
+import json
+
+import msgpack
 import numpy as np
 import pytest
 from telemetry_files import imported, rates, stamps, table
 
+from starloop.bus.recording import Recording
 from starloop.tools.api import InputError
 
 T = np.arange(200) * 0.5
@@ -117,3 +121,19 @@ def test_a_channel_of_the_wrong_sign_shows_in_the_residual(tmp_path):
 def test_what_is_missing_is_named(tmp_path, header, values, options, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, header, values, *options)
+
+
+@pytest.mark.parametrize("where", ["data.gyro", "sensors.gyro"])
+def test_raw_channels_reach_the_estimator(tmp_path, where):
+    channels = RATES @ AXES.T
+    channels[5, 2] = np.nan
+    text = table("time,ch1,ch2,ch3,ch4", stamps(T), np.degrees(channels))
+    result = imported(tmp_path, "data.gyro.unit=deg/s", f"{where}.{SKEWED}", gyro=text)
+    recording = Recording(result.out)
+    axes = json.loads(recording.header.scenario)["sensors"]["gyro"]["channel_axes"]
+    np.testing.assert_allclose(axes, AXES)
+    messages = [msgpack.unpackb(payload) for _, _, payload in recording.entries()]
+    assert "channels" not in messages.pop(5)
+    written = [message["channels"] for message in messages]
+    np.testing.assert_allclose(written, np.delete(channels, 5, axis=0))
+    np.testing.assert_allclose(result.gyro.columns["rate"], RATES)

@@ -71,7 +71,8 @@ def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> 
     if possible[1:]:
         report.assumed.append(f"{chosen[0]}, the one reading that fits the quaternions")
     else:
-        report.read.append(str(chosen[0]))
+        means = chosen[0].output == "rates" and not series.messages
+        report.read.append(f"{chosen[0]}{', as means over the interval before each time' * means}")
         if fitting and chosen[0] not in fitting:
             report.warnings.append(
                 f"it is read as {chosen[0]}, which disagrees with the quaternions; "
@@ -202,7 +203,13 @@ def _undecided(report: Report, order: str | None, direction: str | None) -> Inpu
 
 
 def _described(series: Series, reading: tuple[str, str]) -> str:
-    form = series.stated.form
+    stated, form = series.stated, series.stated.form
+    if (
+        reading[0] == stated.order
+        and stated.file_order[0] == 3
+        and not series.spec.quaternion_order
+    ):
+        reading = ("scalar_first", reading[1])  # as the file has it, before its names arranged it
     return f"{FORM_NAMES[form]} {_in_words(reading if form == 'quaternion' else reading[1:])}"
 
 

@@ -80,9 +80,10 @@ def _vector_unit(series: Series) -> float:
         report.assumed.append(f"its values are in {own or 'the unit of its messages'}")
         return 1.0
     if len(fitting) != 1:
+        nearest = sorted(form.units, key=lambda u: abs(math.log(size * unit(u).si / high + 1e-99)))
         raise report.error(
             f"does not state its unit, and a length of {size:.3g} is not that of {form.lengths_of} "
-            f"in any; use {report.option('unit', *form.units)}"
+            f"in any; use {report.option('unit', *nearest)}"
         )
     report.assumed.append(f"{fitting[0].name}, the one unit in which it fits {form.lengths_of}")
     return fitting[0].si

@@ -4,6 +4,7 @@ from typing import Final
 
 import numpy as np
 
+from starloop.bus.errors import InputError
 from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.scenario import Scenario
 from starloop.tools.files.importing.rows import norms
@@ -47,7 +48,11 @@ def _check_length(
     from starloop.fsw.world.environment import Surroundings, reference_of
 
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
-    model = norms(reference_of(sensor, Surroundings(scenario).at(series["t"][rows])))
+    try:
+        model = norms(reference_of(sensor, Surroundings(scenario).at(series["t"][rows])))
+    except InputError as error:
+        series.report.warnings.append(f"its reference vector cannot be computed: {error}")
+        return
     bias, scale = sensor.errors()["bias"], sensor.errors()["scale"]
     seen = series["obs"][rows] - np.multiply(bias.mean, bias.unit)
     seen = norms(seen / (1 + np.multiply(scale.mean, scale.unit)))

@@ -33,15 +33,19 @@ def choose_table(
     best = max(filter(None, scores), default=None)
     fitting = [entry for entry, score in zip(entries, scores, strict=False) if score == best]
     if best and len(fitting) == 1:
-        others = [entry for entry, score in zip(entries, scores, strict=False) if score]
-        if others := [entry for entry in others if entry is not fitting[0]]:
+        others = [
+            entry
+            for entry, score in zip(entries, scores, strict=False)
+            if score and score != best and (score[2].rank or not best[2].rank)
+        ]
+        if others:
             report.assumed.append(
                 f"the table {quoted(fitting[0].name)}, which suits better than {_listed(others)}; "
                 f"or use {_option(others[0], report)}"
             )
         return fitting[0]
     what = " or ".join(dict.fromkeys(subject.form.what for subject in subjects))
-    cause = f"has {what} in several tables" if best else f"has no table with the usual {what}"
+    cause = f"has several tables with the {what}" if best else f"has no table with the usual {what}"
     raise report.error(f"{cause}: {_listed(fitting)}; choose as in {_option(fitting[0], report)}")
 
 
@@ -107,6 +111,7 @@ def choose_subject(
     found = [subject for subject, _ in possible if name & subject.sensor_names]
     found = found or [subject for subject in subjects if message_layout(table, subject)]
     found = found or [subject for subject, fit in possible if fit.usual]
+    found = found or [subject for subject, fit in possible if fit.plain]
     attitudes = [subject for subject in found if subject.measures == "attitude"]
     if attitudes and all(subject.measures in ("attitude", "rate") for subject in found):
         found = attitudes[:1]  # a tracker often gives its own rates too

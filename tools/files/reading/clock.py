@@ -84,7 +84,8 @@ class Clock:
     ) -> None:
         self._names, self._spec, self._report = names, spec, report
         words = [word for name in names for word in name.words]
-        note = _SCALE_NOTE.search(table.notes)
+        # Without a header, the notes may list the columns by their names.
+        note = _SCALE_NOTE.search(table.notes if names[0].text else table.notes.replace("_", " "))
         said = [*(_SCALE_WORDS.get(word) for word in words), note and (note[1] or note[2]).lower()]
         self._scale = next(filter(None, said), None)
         self._texts = TextTimes(report)
@@ -279,6 +280,9 @@ class Clock:
     def _guess_format(self, seconds: float, epoch: int | None) -> str:
         if abs(seconds) < _NO_DATE_BELOW_S:
             return "elapsed"
+        if self._start and self._start.rstrip("ZUTC0:. ") == "2000-01-01T12":
+            self._report.assumed.append(f"its times count from the {self._start} in its notes")
+            return "j2000"
         labels = {name: _ORIGINS[name][0] + seconds * SECOND for name in ("unix", "gps", "j2000")}
         near = [name for name, ns in labels.items() if epoch and abs(ns - epoch) < 366 * DAY]
         past = [name for name, ns in labels.items() if 0 < ns < time.time_ns() + 366 * DAY]

@@ -51,7 +51,7 @@ def read_delimited(
     found = _separators(head, separators, report)
     layouts = [_Layout(head, separator, rows, spec.header_line) for separator, rows in found]
     # Tabs that only line the columns up do not fit their header, but do as white space.
-    layout = next((layout for layout in layouts if layout.fits), layouts[0])
+    layout = max(layouts, key=lambda one: (one.fits, one.fits and _names_columns(one.header)))
     header, width = layout.header, layout.width
     if width > MAX_COLUMNS:
         raise report.error(f"has {width} columns; the limit is {MAX_COLUMNS}")
@@ -107,31 +107,36 @@ def _separators(
 
 
 def _sample(head: list[str], separator: str, numbers: int, width: int) -> dict[int, Row]:
-    """The first rows with that many numbers, by index."""
+    """The first rows with that many numbers, by index, without those of any metadata."""
     rows: dict[int, Row] = {}
-    # The width of a line that looks like the header, until the rows below show that it is.
-    heading, headed = 0, False
+    # The header of `rows`, and a later line that may be the true one.
+    header, heading = Row(), Row()
     for at, line in enumerate(head):
         comment = _COMMENT.match(line)
         row = _split(line[comment.end() :] if comment else line, separator)
         # A line that another separator splits is not one list.
         unsplit = len(row) == 1 and row[0][:1] not in "[(" and list_parts(row[0])
-        count = 0 if unsplit else _data_cells(row)
+        count = 0 if unsplit or (width == 1 and row[1:]) else _data_cells(row)
         # A sensor may have nothing to say for all of the first rows.
         silent = count and numbers < 3 and sum(cell.lower() in ("", "nan") for cell in row) >= 3
         if not comment and (count >= numbers or silent) and max(len(row), count) >= width:
-            if width == 1 and len(row) > 1:
-                continue
-            if heading and not headed and (abs(len(row) - heading) <= 1 or not rows):
-                headed = True
-                if sum(_shape(above) == _shape(row) for above in rows.values()) < 2:
-                    rows = {}  # metadata above the header
-            rows[at], heading = row, 0
-        elif len(row) >= max(width, 2) and not count and not headed and not _SETTING.search(line):
-            heading = len(row) if _names_columns(row) else heading
-        if len(rows) >= SAMPLE_ROWS and (headed or _data_cells(row[:1])):
-            break
+            if heading and (abs(len(row) - len(heading)) <= 1 or not rows):
+                alike = sum(_shape(above) == _shape(row) for above in rows.values())
+                if alike < 2 and not _is_series(header, rows):
+                    header, rows = heading, {}
+            rows[at], heading = row, []
+            if len(rows) >= SAMPLE_ROWS and (_data_cells(row[:1]) or _is_series(header, rows)):
+                break
+        elif len(row) >= max(width, 2) and not count and not _SETTING.search(line):
+            heading = row if _names_columns(row) else heading
     return rows
+
+
+def _is_series(header: Row, rows: dict[int, Row]) -> bool:
+    """Whether they are samples in time, and not a list of parameters that each begin a row."""
+    firsts = {row[0] for row in rows.values()}
+    labels = len(firsts) == len(rows) and not any(_data_cells([cell]) for cell in firsts)
+    return not labels and any(parse_name(0, cell).is_time for cell in header[:40])
 
 
 def _names_columns(row: Row) -> bool:
@@ -220,7 +225,8 @@ class _Layout:
                 header_line is None and self._may_head(line, cells, bool(comment))
             ):
                 timed = any(name.is_time for name in named)
-                rank = (self._fits(cells), timed, not comment, len(named))
+                exact = len(cells) == self.width
+                rank = (self._fits(cells), timed, exact, not comment, len(named))
                 if best is None or rank >= best:
                     best, self.header_line, self.header, self.units = rank, number, cells, {}
         self.short = "" if self._fits(self.header) else self._unnamed_column()

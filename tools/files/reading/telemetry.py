@@ -91,7 +91,7 @@ def read_table(
     return series
 
 
-def _within(chunks: Iterable[Chunk], lines: tuple[int, int] | None) -> Iterator[Chunk]:
+def _within(chunks: Iterable[Chunk], lines: list[int] | None) -> Iterator[Chunk]:
     for chunk in chunks:
         if lines:
             part = slice(bisect_left(chunk.lines, lines[0]), bisect_right(chunk.lines, lines[1]))

@@ -119,8 +119,9 @@ class ValueFinder:
             raise self._report.error(f"has several sets of values ({sets}); choose as in {option}")
         names, stated, fit = candidates[0]
         if stated.words and not (fit.own or stated.words & self._subject.words or fit.form):
-            what = f"{listed(names)} hold the {self._subject.form.what}"
-            self._report.assumed.append(f"{what}, though their names do not say so")
+            self._report.assumed.append(
+                f"the values are in {listed(names)}, though no name says so"
+            )
         return candidates[0]
 
     def _sets(self, names: Sequence[Name]) -> Iterator[Found]:

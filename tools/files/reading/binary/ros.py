@@ -51,7 +51,9 @@ def tables(source: Source) -> list[Entry]:
         if topic.encoding == "json":
             entries.append(Entry(topic.name, partial(_json_table, rows)))
         elif topic.type.endswith("/TFMessage"):
-            entries += _transforms(topic, rows, source)
+            entries += _transforms(topic, rows, source) or [
+                Entry(topic.name, partial(_no_frame, topic))
+            ]
         else:
             entries.append(Entry(topic.name, partial(_topic_table, topic, rows, source)))
     return entries
@@ -93,10 +95,17 @@ def _topic_table(topic: Topic, rows: Logged, source: Source, report: Report) -> 
     return _table(rows, decode, source, report)
 
 
+def _no_frame(topic: Topic, report: Report) -> Table:
+    option = report.option("table", f"{topic.name}/base_link")
+    raise report.error(
+        f"its topic {quoted(topic.name)} holds many frames; name one, as in {option}"
+    )
+
+
 def _transforms(topic: Topic, rows: Logged, source: Source) -> list[Entry]:
-    """A table for each child frame."""
+    """A table for each child frame, if one is asked for: no frame is the body's by itself."""
     frames: dict[str, list[tuple[int, Any]]] = {}
-    if source.spec.table and (decode := _decoder(topic)):
+    if topic.name in (source.spec.table or "") and (decode := _decoder(topic)):
         for count, (logged, data) in enumerate(rows):
             for transform in decode(data).transforms:
                 frames.setdefault(transform.child_frame_id, []).append((logged, transform))
