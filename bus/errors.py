@@ -12,6 +12,10 @@ class RunError(Exception):
     """A run failed on good input. Exit status 1."""
 
 
+class UserCodeError(RunError):
+    """A plug-in or a participant raised an exception. The message has its traceback."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of an error message: the nearest known word, or else all of them."""
     choices = list(known)

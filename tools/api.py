@@ -5,12 +5,12 @@ from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.kinds import CosineSensor, DirectionSensor, QuaternionSensor, VectorSensor
 from starloop.fsw.devices.registry import register
 from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
+from starloop.tools.analysis.arrays import read_topic
 from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Fields, Rates
 from starloop.tools.analysis.precision.directions import direction_precision
 from starloop.tools.analysis.precision.quaternions import quaternion_precision
 from starloop.tools.analysis.precision.taste import star_losses, star_precision
 from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
-from starloop.tools.files.arrays import read_topic
 from starloop.tools.scripted_run import Run
 
 __all__ = [

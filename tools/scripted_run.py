@@ -17,8 +17,9 @@ from starloop.bus.codec import unpack
 from starloop.bus.errors import InputError, RunError
 from starloop.bus.messages import Message
 from starloop.bus.security import ClientKeys
+from starloop.fsw.devices.plugins import load_files
 from starloop.fsw.runtime.participant import RunView, plain
-from starloop.fsw.runtime.parts import Stage, cue_of, parts_of
+from starloop.fsw.runtime.parts import Stage, parts_of, turn_topic
 from starloop.fsw.runtime.processes.folder import socket_folder
 from starloop.fsw.scenario import load_scenario
 
@@ -43,12 +44,14 @@ class Run(RunView):
         speed: float | str = "max",
         out: str | Path | None = None,
         participants: Mapping[str, Participant] | None = None,
+        plugins: Collection[str | Path] = (),
         topics: Collection[str] = ("",),
         telemetry: str | None = None,
         inbound: str | None = None,
         options: Collection[str] = (),
         timeout_s: float = 60.0,
     ) -> None:
+        load_files(plugins)
         overrides = [f"{key}={_toml(value)}" for key, value in (settings or {}).items()]
         self._scenario, self._timeout_s = load_scenario(str(scenario), overrides), timeout_s
         self._participants, self._called = dict(participants or {}), dict[str, float]()
@@ -66,6 +69,7 @@ class Run(RunView):
             words = [f"--speed={speed}", "--paused", "--json", f"--parent={os.getpid()}"]
             words += [f"--telemetry={self.telemetry}", f"--inbound={self.inbound}", *options]
             words += [f"--set={text}" for text in overrides] + [f"--out={out}"] * bool(out)
+            words += [f"--plugin={path}" for path in plugins]
             self._process = self._spawn([*words, "--", str(scenario)])
             stack.callback(self._end_process)
             self._wait(lambda: self._still and self._client.is_heard, "the start", _START_S)
@@ -173,8 +177,8 @@ class Run(RunView):
         for name, participant in self._participants.items():
             part = self._parts.get("world" if name == "truth" else name)
             stage = part.stage if part else Stage.CONTROL
-            cue = "clock" if self._clock["speed"] else cue_of(self._parts, stage)
-            if topic == cue and self._client.is_heard:
+            turn = "clock" if self._clock["speed"] else turn_topic(self._parts, stage)
+            if topic == turn and self._client.is_heard:
                 if t > self._called.get(name, -math.inf):
                     self._called[name] = t
                     participant(self, t)

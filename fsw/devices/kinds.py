@@ -1,11 +1,12 @@
 """The general kinds of measurement. A sensor that derives from one needs no compiled code."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeGuard
 
 import numpy as np
 from pydantic import Field
 
 from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
 from starloop.bus.messages import Measures
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.gyro import Gyro
@@ -83,7 +84,7 @@ class ReferenceSensor(AttitudeSensor):
 
     def reference(self, environment: "Environment") -> Floats:
         """That vector at each of the environment's times. It is the `ref` of the messages."""
-        raise NotImplementedError(f"{type(self).__name__} must define reference()")
+        raise InputError(f"{type(self).__name__}: needs a method reference(self, environment)")
 
 
 class DirectionSensor(ReferenceSensor):
@@ -118,6 +119,11 @@ class ScaledSensor(ReferenceSensor):
     """Their uncertainty. Above 0 the estimator has states for them."""
     true_scale_ppm: PerAxis | None = None
     """The emulator's scale-factor errors, in place of a draw."""
+
+    @property
+    def shown_unit(self) -> tuple[str, float]:
+        """The unit in which displays give its values, and the size of that in `unit`."""
+        return self.unit, 1.0
 
     def errors(self) -> dict[str, Prior]:
         scale = Prior(self.scale_ppm, self.scale_sigma_ppm, self.true_scale_ppm, PPM)
@@ -159,6 +165,10 @@ class CosineSensor(ReferenceSensor):
     @property
     def noise(self) -> float:
         return self.sigma
+
+
+def measures_rate(sensor: Sensor | None) -> TypeGuard[Gyro]:
+    return sensor is not None and sensor.measures == "rate"
 
 
 GENERAL_KINDS: Final[dict[str, type[Sensor]]] = {

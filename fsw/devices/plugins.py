@@ -2,17 +2,22 @@
 
 import hashlib
 import linecache
+import reprlib
 import sys
+import threading
 import traceback
 import types
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout, suppress
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Final, NamedTuple
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
-from starloop.bus.errors import InputError, RunError
+from starloop.bus.errors import InputError, RunError, UserCodeError
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 ENTRY_POINT_GROUP: Final = "starloop.plugins"
 
@@ -24,7 +29,9 @@ class Source(NamedTuple):
     text: bytes
 
 
-_loaded: dict[Source, types.ModuleType] = {}
+_loaded: list[Source] = []
+# A dask worker makes several runs at once, in threads.
+_loading: Final = threading.Lock()
 
 
 def read_source(path: str | Path) -> Source:
@@ -41,11 +48,14 @@ def run_source(source: Source) -> types.ModuleType:
     module.__file__, sys.modules[module.__name__] = source.path, module
     lines = source.text.decode(errors="replace").splitlines(keepends=True)
     linecache.cache[source.path] = len(source.text), None, lines, source.path
+    if (folder := str(Path(source.path).parent)) not in sys.path:
+        sys.path.append(folder)
     try:
-        exec(compile(source.text, source.path, "exec"), vars(module))
+        with redirect_stdout(sys.stderr):  # standard output is for the result
+            exec(compile(source.text, source.path, "exec"), vars(module))
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"{source.path}: cannot be loaded\n{own_traceback(error)}") from error
     return module
 
@@ -62,18 +72,43 @@ def own_traceback(error: BaseException, ours: int = 1) -> str:
 def users_code(table: object) -> Iterator[None]:
     """Around a call that a plug-in may have overridden: its exception ends the run in order."""
     try:
-        yield
+        with redirect_stdout(sys.stderr):
+            yield
     except (InputError, RunError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         name = type(table).__name__
-        raise RunError(f"{name} raised an exception\n{own_traceback(error, 2)}") from error
+        raise UserCodeError(f"{name} raised an exception\n{own_traceback(error, 2)}") from error
+
+
+def checked_rows(
+    table: object, method: str, given: Any, shape: tuple[int, ...], dtype: type
+) -> "NDArray[Any]":
+    """What a method gave, as a new array with a row for each time. One row may stand for all."""
+    import numpy as np
+
+    with suppress(ValueError, TypeError):
+        rows = np.asarray(given)
+        if rows.dtype.kind in "biuf" and rows.shape in (shape, shape[1:]):
+            return np.array(np.broadcast_to(rows, shape), dtype, order="C")
+    wanted = f"{shape[1]} numbers" if shape[1:] else "true or false"
+    found = f"an array of shape {given.shape}" if hasattr(given, "shape") else reprlib.repr(given)
+    raise InputError(
+        f"{type(table).__name__}.{method}: must return {wanted} for each of the {shape[0]} times, "
+        f"and not {found}"
+    )
 
 
 def load_sources(sources: Iterable[Source]) -> None:
-    for source in sources:
-        if source not in _loaded:
-            _loaded[source] = run_source(source)
+    """The last to register a name has it, so a file runs again if another has run since."""
+    wanted = list(dict.fromkeys(sources))
+    with _loading:
+        if not wanted or _loaded[-len(wanted) :] == wanted:
+            return
+        load_installed()
+        for source in wanted:
+            run_source(source)
+            _loaded[:] = [*(other for other in _loaded if other != source), source]
 
 
 def load_files(paths: Iterable[str | Path]) -> None:
@@ -87,10 +122,11 @@ def loaded() -> tuple[Source, ...]:
 
 @cache
 def load_installed() -> None:
-    """Called when a scenario has a type or kind that is not known yet."""
+    """Looking for them takes time, so it is put off until a name is not known."""
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         try:
-            entry.load()
+            with redirect_stdout(sys.stderr):
+                entry.load()
         except Exception as error:
             raise InputError(
                 f"the installed plug-in '{entry.name}' cannot be loaded\n{own_traceback(error)}"

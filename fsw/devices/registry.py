@@ -1,12 +1,14 @@
 """The registry of sensor types and of fault kinds, to which plug-ins add their own."""
 
 import re
+import sys
 from typing import Any, ClassVar, Final, Literal, Self, TypeVar
 
 from pydantic import ConfigDict, create_model, model_serializer, model_validator
 from pydantic_core import PydanticKnownError
 
 from starloop.bus.errors import InputError
+from starloop.bus.log import log
 from starloop.fsw.devices import plugins
 from starloop.fsw.keys import Table
 
@@ -113,6 +115,12 @@ def register(table: Class) -> Class:
         )
     if name in table.registry and not table.registry[name].from_plugin():
         raise InputError(f"{table.__name__}: the {tag} '{name}' is one of Starloop's own")
+    if name in table.registry and (old := _file_of(table.registry[name])) != _file_of(table):
+        log.warning(f"the {tag} '{name}' of {_file_of(table)} replaces that of {old}")
     table.on_register()
     table.registry[name] = table
     return table
+
+
+def _file_of(table: type) -> str | None:
+    return getattr(sys.modules.get(table.__module__), "__file__", None)

@@ -10,12 +10,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, Final, Self
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack
-from starloop.bus.errors import InputError, RunError, suggest
+from starloop.bus.errors import InputError, UserCodeError, suggest
 from starloop.bus.messages import Message
 from starloop.fsw.devices.plugins import Source, own_traceback, read_source, run_source
 from starloop.fsw.maths.cadence import Cadence
@@ -47,10 +46,7 @@ class UserCode:
 
     def load(self) -> dict[str, Any]:
         """Run the file afresh, so that no run sees what another left in it. Returns its names."""
-        if (folder := str(Path(self.source.path).parent)) not in sys.path:
-            sys.path.append(folder)
-        with contextlib.redirect_stdout(sys.stderr):
-            names = vars(run_source(self.source))
+        names = vars(run_source(self.source))
         if not callable(names.get(self.attribute)):
             known = [name for name, value in names.items() if callable(value)]
             raise InputError(
@@ -196,7 +192,7 @@ class Participant(RunView):
             with contextlib.redirect_stdout(sys.stderr):  # standard output is for the result
                 return function(*arguments)
         except (Exception, SystemExit) as error:
-            raise RunError(
+            raise UserCodeError(
                 f"the participant '{self._name}' raised an exception at t = {self._t:g} s\n"
                 + own_traceback(error)
             ) from None

@@ -114,7 +114,7 @@ def table(*rows: Part) -> Parts:
     return {part.name: part for part in sorted(rows, key=lambda part: part.stage)}
 
 
-def cue_of(parts: Parts, stage: Stage) -> str:
+def turn_topic(parts: Parts, stage: Stage) -> str:
     """The topic that tells an external part that its turn in a lockstep step has come."""
     if stage == Stage.SENSORS and parts["world"].external:
         return "ack/truth"

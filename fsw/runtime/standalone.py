@@ -17,7 +17,7 @@ from starloop.bus.messages import Message, kind_of
 from starloop.bus.recording import FLUSH_S, Recorder
 from starloop.bus.security import ClientKeys
 from starloop.fsw.component import Component
-from starloop.fsw.runtime.parts import Part, Parts, Stage, Start, cue_of, external_part
+from starloop.fsw.runtime.parts import Part, Parts, Stage, Start, external_part, turn_topic
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 
@@ -97,7 +97,7 @@ def record(feed: Telemetry, out: Path, force: bool) -> int:
 
 
 class Standalone:
-    """Steps a part at its cue, and acknowledges. An estimator publishes `estimate/ALIAS`.
+    """Steps a part in its turn, and acknowledges. An estimator publishes `estimate/ALIAS`.
 
     Without a `component` it makes one at its first step, for whatever time that is.
     """
@@ -112,8 +112,8 @@ class Standalone:
         component: Component | None = None,
     ) -> None:
         self._client, self._scenario, self._part, self._alias = client, scenario, part, alias
-        self._component, self._cue = component, cue_of(parts, part.stage)
-        # These race with a sensor's cue. They are held for a step, so that no result depends on it.
+        self._component, self._turn_topic = component, turn_topic(parts, part.stage)
+        # These race with a sensor's turn. They are held for a step, so no result depends on it.
         sensors = (p for p in parts.values() if p.stage == part.stage == Stage.SENSORS)
         self._racing = {topic for sensor in sensors for topic in (*sensor.gives, "event")}
         self._inputs: list[tuple[str, Message]] = []
@@ -121,10 +121,10 @@ class Standalone:
         self._speed, self._done, self.sent = math.nan, -math.inf, 0
         has_truth = parts["world"].supplied or not parts["world"].external
         self._awaits_truth = has_truth and part.supplied and part.stage == Stage.SENSORS
-        self._truth_t = self._cue_t = -math.inf
+        self._truth_t = self._turn_t = -math.inf
 
     def follow(self, messages: Iterable[tuple[str, bytes]]) -> None:
-        paced_cue = "attitude" if self._part.stage == Stage.CONTROL else "clock"
+        paced_topic = "attitude" if self._part.stage == Stage.CONTROL else "clock"
         for topic, payload in messages:
             message = unpack(payload)
             if topic == "clock":
@@ -140,11 +140,11 @@ class Standalone:
                 self._truth_t = message["t"]
             if self._speed > 0:
                 self._inputs, self._held = self._held + self._inputs, []
-                if topic == paced_cue:
-                    self._cue_t = message["t"]
-                if topic == paced_cue or (topic == "truth" and self._awaits_truth):
-                    self._step(self._cue_t, self._offset_s())
-            elif topic == self._cue and self._speed == 0:
+                if topic == paced_topic:
+                    self._turn_t = message["t"]
+                if topic == paced_topic or (topic == "truth" and self._awaits_truth):
+                    self._step(self._turn_t, self._offset_s())
+            elif topic == self._turn_topic and self._speed == 0:
                 self._step(message["t"], 0.0)
         if self._component:
             self._component.finish()
@@ -152,7 +152,7 @@ class Standalone:
     def _offset_s(self) -> float:
         if self._awaits_truth:
             next_truth_t = self._truth_t + 1 / self._scenario.truth_rate_hz
-            lag_s = self._cue_t - (next_truth_t - 2 * TIME_TOLERANCE_S)
+            lag_s = self._turn_t - (next_truth_t - 2 * TIME_TOLERANCE_S)
             return -min(max(lag_s, 0.0), _TRUTH_WAIT_S * self._speed)
         if self._part.stage == Stage.WORLD:
             return 1 / self._scenario.estimator.rate_hz + _WORLD_LEAD_S * self._speed

@@ -7,7 +7,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.kinds import ReferenceSensor
-from starloop.fsw.devices.plugins import users_code
+from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.world.ephemeris import FIELD, POSITION, SUN, VELOCITY, Ephemeris, in_eclipse
 
@@ -69,11 +69,8 @@ def reference_of(sensor: ReferenceSensor, environment: Environment) -> Floats:
     """What a sensor's model says that it observes: unit vectors, unless it measures lengths."""
     sensor.require_plugin()
     with users_code(sensor):
-        ref = np.array(
-            np.broadcast_to(sensor.reference(environment), (len(environment.t), 3)),
-            float,
-            order="C",
-        )
+        given = sensor.reference(environment)
+    ref = checked_rows(sensor, "reference", given, (len(environment.t), 3), float)
     if sensor.measures != "vector":
         lengths = np.sqrt((ref * ref).sum(axis=1, keepdims=True))
         # A unit vector keeps its bits.

@@ -90,7 +90,7 @@ def _print(machine: str, results: dict[str, Result]) -> None:
             name,
             *map(_figure, (r.ours_us, r.from_python_us, r.peer_us)),
             _figure(r.ratio) + ("" if r.ratio is None else "× faster" if r.speedup else "×"),
-            (f"{r.speedup:g}×" if r.speedup else f"≤ {r.allowance:g}×")
+            (f"{r.speedup:g}×" if r.speedup else f"≤ {r.allowance:g}×" if r.allowance else "-")
             + {True: " met", False: " MISSED", None: ""}[r.met],
         )
     legend = Table.grid(padding=(0, 2))

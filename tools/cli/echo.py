@@ -1,13 +1,15 @@
 """`starloop echo`."""
 
 import contextlib
+import difflib
 import json
 import math
 import time
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import filterfalse
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, NoReturn
 
 import click
 
@@ -15,13 +17,16 @@ from starloop.bus.client import Client
 from starloop.bus.codec import unpack
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
-from starloop.bus.messages import KINDS, Message
+from starloop.bus.messages import KINDS, Message, declare_recorded_sensors
 from starloop.bus.security import ClientKeys
+from starloop.fsw.devices import plugins
 from starloop.tools.analysis.scoring.summary import figure, printable, table
 from starloop.tools.cli import options
 from starloop.tools.files.recordings.topics import names_topic
 
 _TABLE_PERIOD_S: Final = 2.0
+# A name that is this like a known one is refused without waiting for a run.
+_MISSPELT: Final = 0.8
 
 
 @dataclass
@@ -68,6 +73,12 @@ def command(
     """
     patterns += more
     prefixes = [_prefix(pattern) for pattern in patterns] or [""]
+    # These may be a plug-in's, which the run's scenario will tell.
+    doubtful = [pattern for pattern in patterns if not _is_known(pattern)]
+    for pattern in doubtful:
+        if difflib.get_close_matches(pattern.partition("/")[0], KINDS, cutoff=_MISSPELT):
+            _refuse(pattern)
+    prefixes += ["scenario"] * bool(doubtful)
     rates, left = rates or not patterns, count or math.inf
     counts: dict[str, _Count] = {}
     stop, began = options.stop_on_signals(), time.monotonic()
@@ -75,7 +86,12 @@ def command(
     client = Client(telemetry, None, ClientKeys(key, server_key), prefixes, publishes=False)
     with contextlib.closing(client):
         while left and time.monotonic() < end and not (stop.is_set() or client.ended):
-            if (received := client.receive()) and _matches(received[0], patterns):
+            received = client.receive()
+            if doubtful and received and received[0] == "scenario":
+                declare_recorded_sensors(unpack(received[1])["json"])
+                for pattern in filterfalse(_is_known, doubtful):
+                    _refuse(pattern)
+            if received and _matches(received[0], patterns):
                 topic, message, left = received[0], unpack(received[1]), left - 1
                 if topic in counts:
                     counts[topic].add(message)
@@ -102,10 +118,21 @@ def _prefix(pattern: str) -> str:
     prefix = pattern.rstrip("/")
     for wildcard in "*?[":
         prefix = prefix.partition(wildcard)[0]
-    family = pattern.partition("/")[0]
-    if not any(fnmatchcase(name, family) for name in KINDS):
-        raise InputError(f"{pattern}: no such topic; {suggest(family, KINDS)}")
     return prefix
+
+
+def _is_known(pattern: str) -> bool:
+    def is_in_the_table() -> bool:
+        return any(fnmatchcase(name, pattern.partition("/")[0]) for name in KINDS)
+
+    if not is_in_the_table():
+        plugins.load_installed()
+    return is_in_the_table()
+
+
+def _refuse(pattern: str) -> NoReturn:
+    hint = suggest(pattern.partition("/")[0], KINDS)
+    raise InputError(f"{pattern}: no such topic (for a plug-in's, give --plugin); {hint}")
 
 
 def _matches(topic: str, patterns: tuple[str, ...]) -> bool:

@@ -37,7 +37,7 @@ COMMANDS: Final = {
     "xtce": "Write the XTCE dictionary and a Yamcs configuration.",
     "bench": "Measure speed beside peers and floors.",
 }
-# These fork, and talk through named pipes and Unix sockets.
+# These fork, and talk through Unix sockets.
 _POSIX_ONLY: Final = ("run", "component")
 
 

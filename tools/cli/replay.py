@@ -20,8 +20,8 @@ from starloop.tools.console.server import console
 from starloop.tools.files.recordings.origin import scenario_for
 from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.progress import progress
+from starloop.tools.replay.outlet import Outlet
 from starloop.tools.replay.player import Player, Programme
-from starloop.tools.replay.ports import Outlet
 from starloop.tools.replay.sources import OWN_TOPICS, choose_span, window
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from starloop.bus.errors import InputError
 from starloop.bus.messages import KINDS, Message, kind_of, measured_by
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.thinning import envelope
-from starloop.tools.console.briefing import briefing
+from starloop.tools.console.scenario_view import scenario_view
 from starloop.tools.console.status import Status
 from starloop.tools.console.traces import Trace, Tracer
 
@@ -46,7 +46,7 @@ class Digest:
     def __init__(self) -> None:
         self._scenario: Scenario | None = None
         self._told: tuple[str, Any] | None = None
-        self._briefing: dict[str, Any] | None = None
+        self._view: dict[str, Any] | None = None
         self._clock: Message | None = None
         self._heard: float | None = None
         self._malformed = 0
@@ -86,7 +86,7 @@ class Digest:
 
     def snapshot(self) -> str:
         """All that is kept, up to the last frame, as one frame."""
-        head = {"reset": True, "briefing": self._briefing, "events": list(self._events)}
+        head = {"reset": True, "scenario": self._view, "events": list(self._events)}
         return _encode(head | {"state": self._state}, self._history)
 
     def _forget(self) -> None:
@@ -107,7 +107,7 @@ class Digest:
         told = (message["json"], message.get("replay"))
         if told != self._told:
             self._scenario = parse_scenario(json.loads(message["json"]))
-            self._briefing = briefing(self._scenario, message.get("replay"))
+            self._view = scenario_view(self._scenario, message.get("replay"))
             if self._told:
                 self._forget()
             self._told, self._start_afresh = told, True

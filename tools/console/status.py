@@ -17,6 +17,7 @@ _ENDED_BY: Final = {
     **dict.fromkeys(("stale", "stuck", "rejected", "invalid", "saturated"), ("recovered",)),
     "lost": ("restarted", "started", "recovered"),
     "process_died": ("process_restarted",),
+    "participant_silent": ("participant_back",),
     "disk_full": (),
 }
 _COUNTS: Final = ("overruns", "lost", "late", "malformed")

@@ -11,7 +11,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack, unpack_untrusted
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.messages import kind_of, measured_by
+from starloop.bus.messages import KINDS, kind_of, measured_by
 from starloop.bus.recording import Entry, Recording
 from starloop.fsw.runtime.inline import Chain, Outputs
 from starloop.fsw.runtime.parts import Part, Stage, estimator_part, table
@@ -155,6 +155,8 @@ def _is_input(entry: Entry) -> bool:
 
 
 def _output_topics(scenario: Scenario) -> Iterator[str]:
-    yield from ("attitude", "calibration", "consumed", "event", "noise")
-    for family in ("innovation", "alignment", "mag_bias", "precision"):
-        yield from (f"{family}/{name}" for name in scenario.attitude_sensors)
+    """Whatever is repeatable, and is neither an input nor the smoother's, is the estimator's."""
+    yield "event"
+    for name, kind in KINDS.items():
+        if kind.reproducible and not kind.inbound and name not in ("environment", "smoothed"):
+            yield from [f"{name}/{sensor}" for sensor in scenario.sensors] if kind.named else [name]

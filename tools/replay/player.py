@@ -14,7 +14,7 @@ from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.bus.recording import FLUSH_S, Entry, Recorder
 from starloop.fsw.scenario import Scenario
-from starloop.tools.replay.ports import Outlet
+from starloop.tools.replay.outlet import Outlet
 
 # Gives the messages from a time on (None: all of them), each with the time at which it is due.
 Source = Callable[[float | None], Iterator[tuple[float, Entry]]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
-from starloop.fsw.devices.plugins import users_code
+from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Records, kernel
@@ -27,8 +27,9 @@ class _General(Emulator):
 
     def _visible(self, environment: Environment, value: Floats, effects: Records) -> Any:
         with users_code(self._sensor):
-            visible = np.broadcast_to(self._sensor.visible(environment, value), len(value))
-        return visible.astype(bool) & ~effects["blinded"]
+            given = self._sensor.visible(environment, value)
+        visible = checked_rows(self._sensor, "visible", given, (len(value),), bool)
+        return visible & ~effects["blinded"]
 
     def _observe(self, times: Floats, q: Floats, effects: Records) -> tuple[Floats, Floats, Any]:
         """The reference, the same in sensor axes, and whether the sensor sees it."""

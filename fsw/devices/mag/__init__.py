@@ -54,6 +54,10 @@ class Mag(ScaledSensor):
     def noise(self) -> float:
         return self.sigma_nt * NT
 
+    @property
+    def shown_unit(self) -> tuple[str, float]:
+        return "nT", NT
+
     def errors(self) -> dict[str, Prior]:
         bias = Prior(self.bias_nt, self.bias_sigma_nt, self.true_bias_nt, NT)
         return super().errors() | {"bias": bias}

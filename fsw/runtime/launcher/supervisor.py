@@ -11,13 +11,14 @@ from typing import Final
 
 from starloop.bus.errors import InputError, RunError
 from starloop.bus.messages import Message
-from starloop.fsw.runtime.processes.child import fork
+from starloop.fsw.runtime.processes.child import BAD_INPUT, USERS_CODE_FAILED, fork
 from starloop.fsw.runtime.processes.plan import Plan
 
 SILENCE_S: Final = 1.5
 _START_S: Final = 60.0
 _CLOSE_S: Final = 5.0
 _TERMINATED: Final = f"was ended by signal {signal.SIGTERM:d}"
+_FINAL: Final = {BAD_INPUT: "refused its input", USERS_CODE_FAILED: "ended with that exception"}
 # A process that dies more often than this is broken, and restarting it mends nothing.
 _MOST_DEATHS, _DEATHS_WINDOW_S = 5, 30.0
 
@@ -79,6 +80,8 @@ class Supervisor:
             if not (cause := _failure(child)):
                 continue
             del self.children[name]
+            if cause in _FINAL.values():
+                raise _error(cause)(f"{name} {cause}")
             if restart and not self.started:
                 raise _error(cause)(f"{name} {cause} before the run began")
             if restart or cause != _TERMINATED:  # a SIGTERM to the whole group is no failure
@@ -121,11 +124,13 @@ def _end_of(pid: int) -> str | None:
     if not ended:
         return None
     code = os.waitstatus_to_exitcode(status)
-    return f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
+    if code < 0:
+        return f"was ended by signal {-code}"
+    return _FINAL.get(code, f"exited with status {code}")
 
 
 def _error(cause: str) -> type[Exception]:
-    return InputError if cause == "exited with status 2" else RunError
+    return InputError if cause == _FINAL[BAD_INPUT] else RunError
 
 
 def _await_end(pid: int, deadline: float) -> None:

@@ -7,7 +7,7 @@ import sys
 import traceback
 from typing import Final
 
-from starloop.bus.errors import InputError, RunError
+from starloop.bus.errors import InputError, RunError, UserCodeError
 from starloop.bus.log import log
 from starloop.fsw.runtime.parts import Part, Stage
 from starloop.fsw.runtime.processes.lockstep import Lockstep
@@ -27,6 +27,8 @@ _PACED: Final = {
     Stage.SENSORS: PacedSensor,
     Stage.ESTIMATOR: PacedEstimator,
 }
+# A child that ends with one of these would only do the same again if it were restarted.
+BAD_INPUT, USERS_CODE_FAILED = 2, 3
 _SIGNALS: Final = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 
 
@@ -45,8 +47,8 @@ def fork(plan: Plan, part: Part) -> int:
         _run(plan, part, parent)
         status = 0
     except (InputError, RunError, OSError) as error:
-        log.error(str(error), source=part.name)
-        status = 2 if isinstance(error, InputError) else 1
+        log.error(f"{part.name}: {error}")
+        status = {InputError: BAD_INPUT, UserCodeError: USERS_CODE_FAILED}.get(type(error), 1)
     except Exception:
         traceback.print_exc()
     finally:

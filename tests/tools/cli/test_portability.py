@@ -14,7 +14,7 @@ from starloop.tools.console.server import console
 WITHOUT_POSIX = """
 import os, signal, sys
 import multiprocessing, numba, scipy.stats, zmq  # these tell the system by other means
-del os.fork, os.mkfifo, signal.SIGHUP, signal.SIGKILL
+del os.fork, signal.SIGHUP, signal.SIGKILL
 sys.modules.update(fcntl=None, termios=None, resource=None)
 from starloop.tools.cli.main import main
 main()

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.devices.kinds import (
     DirectionSensor,
     QuaternionSensor,
     ReferenceSensor,
     ScaledSensor,
+    measures_rate,
 )
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, PPM, URAD
@@ -70,7 +70,7 @@ def gyro_rates(flight: Flight) -> Rates | None:
     if name is None or (batch := flight.samples(name)) is None:
         return None
     gyro = flight.scenario.sensors[name]
-    assert isinstance(gyro, Gyro)
+    assert measures_rate(gyro)
     limit = (gyro.saturation_deg_per_s or np.inf) * DEG * (1 - 1e-9)
     usable = (np.abs(batch["rate"]).max(axis=1) < limit) & (batch["dt"] > 0)
     batch = batch.take(usable & ~(_stuck(batch["rate"]) & any(gyro.arw_rad_per_sqrt_s)))

@@ -1,13 +1,15 @@
 """The precision of a flight's sensors, for programs and for people."""
 
+import re
 from typing import Any, Final, Literal
 
 import numpy as np
 
 from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
-from starloop.fsw.devices.kinds import QuaternionSensor
-from starloop.fsw.units import ARCSEC, NT
+from starloop.fsw.devices.kinds import QuaternionSensor, ScaledSensor
+from starloop.fsw.scenario import Scenario
+from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
 from starloop.tools.analysis.measurements.samples import (
@@ -55,7 +57,7 @@ def flight_precision(flight: Flight, source: Source | None = None) -> dict[str, 
                 missing[name] = str(error)
     if directions := [name for name, s in sensors.items() if isinstance(s, Directions)]:
         try:
-            _add_directions(sensors, gyro, found, missing)
+            _add_directions(flight.scenario, sensors, gyro, found, missing)
         except InputError as error:
             missing |= dict.fromkeys(directions, str(error))
     found = {name: found[name] for name in sensors if name in found}
@@ -170,7 +172,11 @@ def _by_quaternions(
 
 
 def _add_directions(
-    sensors: dict[str, Samples], gyro: Rates | None, found: dict[str, Any], missing: dict[str, str]
+    scenario: Scenario,
+    sensors: dict[str, Samples],
+    gyro: Rates | None,
+    found: dict[str, Any],
+    missing: dict[str, str],
 ) -> None:
     for name, result in direction_precision(sensors, gyro).items():
         if not isinstance(samples := sensors[name], Directions):
@@ -188,7 +194,9 @@ def _add_directions(
             "used": result.used,
             "notes": [],
         }
-        if isinstance(samples, Fields):
-            sigma, error = result.sigma / NT, result.sigma_error / NT
-            note = f"that is {figure(sigma)} ± {figure(error)} nT"
-            found[name] |= {"sigma_nt": sigma, "sigma_error_nt": error, "notes": [note]}
+        if isinstance(samples, Fields) and isinstance(own := scenario.sensors[name], ScaledSensor):
+            unit, size = own.shown_unit
+            sigma, error = result.sigma / size, result.sigma_error / size
+            note = f"that is {figure(sigma)} ± {figure(error)} {unit}".rstrip()
+            key = re.sub(r"\W+", "_", unit.lower().replace("/", "_per_")) or "si"
+            found[name] |= {f"sigma_{key}": sigma, f"sigma_error_{key}": error, "notes": [note]}

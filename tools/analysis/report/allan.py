@@ -1,12 +1,13 @@
 """Each gyro's Allan deviation, beside the curve that its stated noise gives."""
 
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.kinds import measures_rate
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.units import DEG_PER_H, URAD
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
@@ -14,6 +15,9 @@ from starloop.tools.analysis.pages.chart import GREY, Chart, colour
 from starloop.tools.analysis.report.attitude import attitude_at
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
+
+if TYPE_CHECKING:
+    from starloop.fsw.devices.gyro import Gyro
 
 # With fewer clusters than this, the deviation is uncertain by more than a quarter.
 _LEAST_CLUSTERS: Final = 9
@@ -37,7 +41,7 @@ def allan_deviation(t: Floats, rate: Floats, period: float) -> tuple[Floats, Flo
 
 def allan(flight: Flight) -> Section:
     section, charts = Section(), []
-    gyros = {n: s for n, s in flight.scenario.sensors.items() if isinstance(s, Gyro)}
+    gyros = {n: s for n, s in flight.scenario.sensors.items() if measures_rate(s)}
     for name, gyro in gyros.items():
         if (samples := flight.samples(name)) is None:
             section.say(f"{name} has no valid samples.")
@@ -73,7 +77,7 @@ def allan(flight: Flight) -> Section:
     return section if gyros else section.say("The scenario has no gyro.")
 
 
-def _less_motion(samples: Batch, gyro: Gyro, truth: Batch | None) -> tuple[Floats, Floats] | None:
+def _less_motion(samples: Batch, gyro: Sensor, truth: Batch | None) -> tuple[Floats, Floats] | None:
     """The times that the truth covers, and what the true rate does not explain of the samples."""
     if truth is None:
         return None
@@ -88,7 +92,7 @@ def _less_motion(samples: Batch, gyro: Gyro, truth: Batch | None) -> tuple[Float
     return samples["t"], error
 
 
-def _stated(gyro: Gyro, tau: Floats) -> Floats:
+def _stated(gyro: "Gyro", tau: Floats) -> Floats:
     arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
     tau, count = tau[:, None], gyro.quantisation_urad * URAD
     deviation: Floats = np.sqrt(count**2 / (4 * tau**2) + arw**2 / tau + rrw**2 * tau / 3)

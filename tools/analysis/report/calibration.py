@@ -7,7 +7,8 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import OFF_DIAGONAL
-from starloop.fsw.units import ARCSEC, DEG_PER_H, NT, PPM, URAD
+from starloop.fsw.devices.kinds import ScaledSensor
+from starloop.fsw.units import ARCSEC, DEG_PER_H, PPM, URAD
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import TIME, Chart, colour
@@ -92,13 +93,15 @@ def _estimates(flight: Flight) -> Iterator[_Estimate]:
         for field, title, unit, size, parts in _GYRO_ERRORS:
             value, sigma = gyro[field] / size, gyro[f"{field}_sigma"] / size
             yield _Estimate(title, unit, parts, gyro["t"], value, sigma, field != "bias")
-    for name in flight.scenario.attitude_sensors:
+    for name, sensor in flight.scenario.attitude_sensors.items():
         if (batch := flight.topics.get(f"alignment/{name}")) is not None:
             value, sigma = batch["theta"] / ARCSEC, np.sqrt(batch["cov"][:, ::4]) / ARCSEC
             yield _Estimate(f"Misalignment of {name}", "arcsec", AXES, batch["t"], value, sigma)
-        if (batch := flight.topics.get(f"mag_bias/{name}")) is not None:
-            value, sigma = batch["bias"] / NT, batch["sigma"] / NT
-            yield _Estimate(f"Bias of {name}", "nT", AXES, batch["t"], value, sigma)
+        batch = flight.topics.get(f"mag_bias/{name}")
+        if batch is not None and isinstance(sensor, ScaledSensor):
+            unit, size = sensor.shown_unit
+            value, sigma = batch["bias"] / size, batch["sigma"] / size
+            yield _Estimate(f"Bias of {name}", unit, AXES, batch["t"], value, sigma)
 
 
 def _chart(estimate: _Estimate) -> Chart:

@@ -14,7 +14,7 @@ function offer(select, options) {
 }
 
 export class Controls {
-  #briefing;
+  #scenario;
   #awaited = null;
   #seeking = false;
   #speed;
@@ -37,7 +37,7 @@ export class Controls {
     transport.speed.onchange = () => this.#send("speed", { speed: +transport.speed.value || "max" });
     transport.seek.oninput = () => (this.#seeking = true);
     transport.seek.onchange = () => {
-      const { start, end } = store.briefing.replay;
+      const { start, end } = store.scenario.replay;
       this.#seeking = false;
       this.#send("seek", { t: Math.min(Math.max(transport.seek.valueAsNumber, start), end) });
     };
@@ -55,13 +55,13 @@ export class Controls {
   }
 
   show(live) {
-    const { briefing } = this.store;
-    if (briefing !== this.#briefing) this.#arrange((this.#briefing = briefing));
+    const { scenario } = this.store;
+    if (scenario !== this.#scenario) this.#arrange((this.#scenario = scenario));
     $("#controls fieldset").disabled = !(live && this.link.mayCommand);
     const locked = this.link.open && !this.link.mayCommand;
-    const note = locked ? "locked: open the address with the token" : briefing ? "" : "no scenario yet";
+    const note = locked ? "locked: open the address with the token" : scenario ? "" : "no scenario yet";
     write($("#controls-note"), note);
-    if (briefing?.replay) this.#showTransport(briefing.replay);
+    if (scenario?.replay) this.#showTransport(scenario.replay);
     if (this.#awaited && performance.now() > this.#awaited.until) {
       write($("#answer"), `No answer to ${this.#awaited.name} yet`, "warning");
     }
@@ -73,11 +73,11 @@ export class Controls {
     write($("#answer"), `${name} sent`, "idle");
   }
 
-  #arrange(briefing) {
+  #arrange(scenario) {
     const emulated = this.store.sensors.filter(({ faults }) => faults.length);
-    $("#transport").hidden = !briefing?.replay;
-    $("#fault").hidden = !emulated.length || !!briefing.replay;
-    $("#slew").hidden = !briefing?.can_slew || !!briefing.replay;
+    $("#transport").hidden = !scenario?.replay;
+    $("#fault").hidden = !emulated.length || !!scenario.replay;
+    $("#slew").hidden = !scenario?.can_slew || !!scenario.replay;
     offer(fault.sensor, emulated.map(({ name }) => [name, name]));
     this.#offerKinds();
   }

@@ -9,7 +9,7 @@ const STALE_S = 3;
 const STALE_PAUSED_S = 6;
 
 /** The state of the link (waiting, live, paused, stale or lost), its label, and any warning. */
-function freshness({ state, briefing }, link) {
+function freshness({ state, scenario }, link) {
   const unheard = (performance.now() - link.heard) / 1000;
   const age = fixed(unheard + state.quiet_s, 0);
   if (unheard > STALE_S || (!link.open && state.quiet_s !== null)) {
@@ -21,8 +21,8 @@ function freshness({ state, briefing }, link) {
     return ["stale", "▲ Stale", `STALE: nothing on the bus for ${age} s. The run has ended or cannot be reached.`];
   }
   if (paused) return ["paused", "❚❚ Paused"];
-  const pace = speed === 0 ? " max" : speed && (speed !== 1 || briefing?.replay) ? ` ${speed}×` : "";
-  return ["live", `${briefing?.replay ? "▶ Replay" : "● Live"}${pace}`];
+  const pace = speed === 0 ? " max" : speed && (speed !== 1 || scenario?.replay) ? ` ${speed}×` : "";
+  return ["live", `${scenario?.replay ? "▶ Replay" : "● Live"}${pace}`];
 }
 
 /** Returns the state of the link. */
@@ -31,7 +31,7 @@ export function showHeader(store, link) {
   document.body.dataset.link = status;
   write($("#mode"), mode);
   write($("#stale"), warning ?? "").hidden = !warning;
-  write($("#estimator"), store.briefing?.estimator ?? "Attitude console");
+  write($("#estimator"), store.scenario?.estimator ?? "Attitude console");
   fillTabs($("#windows"), WINDOWS, store.windowS, (seconds) => (store.windowS = seconds));
   showFigures(store, status);
   showAlarms(store.state, status);
@@ -39,8 +39,8 @@ export function showHeader(store, link) {
 }
 
 function showFigures(store, status) {
-  const { state, briefing, series } = store;
-  const utc = briefing ? new Date(briefing.epoch_ms + state.t * 1000).toISOString() : "";
+  const { state, scenario, series } = store;
+  const utc = scenario ? new Date(scenario.epoch_ms + state.t * 1000).toISOString() : "";
   write($("#date"), `UTC ${utc.slice(0, 10)}`);
   write($("#utc"), utc.slice(11, 19) || "–");
   write($("#time"), status === "waiting" ? "–" : fixed(state.t, 1));

@@ -73,7 +73,7 @@ export function showModes(store) {
   const series = store.series.get("modes");
   const names = Array.from(
     { length: series?.channels ?? 0 },
-    (_, i) => store.briefing?.filters[i] ?? `filter ${i + 1}`,
+    (_, i) => store.scenario?.filters[i] ?? `filter ${i + 1}`,
   );
   const colours = [theme.text, theme.accent, theme.violet];
   showLines($("#modes"), store, series, names, colours, (value) => fixed(value, 2), [0, 1]);

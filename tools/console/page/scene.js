@@ -25,8 +25,8 @@ export function showAttitude(store) {
   const { attitude, truth, environment } = store.state.latest;
   const shown = attitude ? attitude.valid && attitude : truth;
   const cameras = store.sensors.filter((sensor) => sensor.sees_stars);
-  if (model.briefing !== store.briefing) {
-    model = { briefing: store.briefing, faces: spacecraft(cameras) };
+  if (model.scenario !== store.scenario) {
+    model = { scenario: store.scenario, faces: spacecraft(cameras) };
   }
   showNumbers(shown?.q, environment);
   const [pen, width, height] = surface(canvas);

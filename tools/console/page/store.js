@@ -47,7 +47,7 @@ class Series {
 export class Store {
   series = new Map();
   events = [];
-  briefing = null;
+  scenario = null;
   state = { t: 0, quiet_s: null, latest: {}, health: [], alarms: [] };
   windowS = 60;
 
@@ -55,8 +55,8 @@ export class Store {
     if (frame.reset) {
       this.series.clear();
       this.events = [];
-      if (JSON.stringify(frame.briefing) !== JSON.stringify(this.briefing)) {
-        this.briefing = frame.briefing;
+      if (JSON.stringify(frame.scenario) !== JSON.stringify(this.scenario)) {
+        this.scenario = frame.scenario;
       }
     }
     for (const [key, rows] of Object.entries(frame.rows)) {
@@ -68,7 +68,7 @@ export class Store {
   }
 
   get sensors() {
-    return this.briefing?.sensors ?? [];
+    return this.scenario?.sensors ?? [];
   }
 
   /** The span of time that the plots show. It fills from the left, and then scrolls. */

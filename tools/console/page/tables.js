@@ -40,7 +40,8 @@ export function showCalibration(store) {
       return [`${name} alignment`, "arcsec", ...estimates(theta, sigmas, ARCSEC)];
     }),
     ...store.family("mag_bias").map(([name, { bias, sigma }]) => {
-      return [`${name} bias`, "nT", ...estimates(bias, sigma, 1e-9)];
+      const [unit, size] = store.sensors.find((each) => each.name === name)?.shown_unit ?? ["", 1];
+      return [`${name} bias`, unit, ...estimates(bias, sigma, size)];
     }),
     ...(noise ? noiseRows(noise) : []),
   ];

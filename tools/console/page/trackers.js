@@ -21,7 +21,7 @@ function card() {
 export function showTrackers(store, allStale) {
   const cameras = store.sensors.filter((sensor) => sensor.sees_stars).map(({ name }) => name);
   const rows = store.state.health.filter(({ name }) => cameras.includes(name));
-  $("#trackers").hidden = !!store.briefing && !rows.length;
+  $("#trackers").hidden = !!store.scenario && !rows.length;
   // All the cards first, as each one's size depends on how many there are.
   fill($("#trackers .scroll"), rows, card, () => {});
   fill($("#trackers .scroll"), rows, card, (node, row) => {

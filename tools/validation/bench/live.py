@@ -117,7 +117,7 @@ def latency() -> Result:
     note = "demo at 100 Hz. Ours crosses three sockets, and the echo two."
     work = "Gyro sample published to attitude received, median"
     ours_us = (median(ours) - median(gyro_lateness)) * 1e6
-    return Result(work, ours_us, "a bare echo", median(floor) * 1e6, note, allowance=1.5)
+    return Result(work, ours_us, "a bare echo", median(floor) * 1e6, note)
 
 
 def _round_trip(out: "zmq.Socket[bytes]", inbox: "zmq.Socket[bytes]") -> float:

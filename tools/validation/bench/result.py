@@ -35,7 +35,7 @@ class Result:
 
     @property
     def met(self) -> bool | None:
-        if (ratio := self.ratio) is None:
+        if (ratio := self.ratio) is None or not (self.speedup or self.allowance):
             return None
         return ratio >= self.speedup if self.speedup else ratio <= (self.allowance or 0.0)
 

@@ -26,6 +26,7 @@ def test_contenders_take_turns_and_the_warm_up_is_left_out():
         (4.0, {"speedup": 3}, 2.0, False),
         (1.6, {"allowance": 1.5}, 1.25, True),
         (1.0, {"allowance": 1.5}, 2.0, False),
+        (1.0, {}, 2.0, None),
         (None, {"speedup": 3}, None, None),
     ],
 )

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.kinds import ScaledSensor
+from starloop.fsw.devices.plugins import load_installed
 from starloop.fsw.scenario import Scenario
 
 
-def briefing(scenario: Scenario, replay: Any) -> dict[str, Any]:
+def scenario_view(scenario: Scenario, replay: Any) -> dict[str, Any]:
+    load_installed()  # for their error models
     kind, world = scenario.estimator.kind, scenario.world
     filters = [kind] if kind.startswith("mekf") else ["mekf6", "mekf9", "mekf15"]
     return {
@@ -28,6 +31,7 @@ def _sensor(scenario: Scenario, name: str) -> dict[str, Any]:
         "name": name,
         "faults": faults,
         "sees_stars": sensor.sees_stars,
+        "shown_unit": sensor.shown_unit if isinstance(sensor, ScaledSensor) else None,
         **sensor.model_dump(include=keys),
     }
 
