@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from starloop.bus.errors import InputError, RunError
+from starloop.fsw.devices import plugins
 
 
 @contextmanager
@@ -19,7 +20,7 @@ def console(telemetry: str, inbound: str, port: int | None = None) -> Iterator[s
     Without `port` it takes the default one, or a free one if that is busy. The child runs at low
     priority, and ends with the block or when this process dies.
     """
-    order = json.dumps([telemetry, inbound, port])
+    order = json.dumps([telemetry, inbound, port, [source.path for source in plugins.loaded()]])
     command = [sys.executable, "-P", "-m", "starloop.tools.console.server", order]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         try:
@@ -53,7 +54,7 @@ def _watch_parent() -> threading.Thread:
     return thread
 
 
-def _child(telemetry: str, inbound: str, port: int | None) -> None:
+def _child(telemetry: str, inbound: str, port: int | None, plugin_files: list[str]) -> None:
     # Ctrl-C reaches the whole process group, and it is the parent that decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     from starloop.tools.console.guard import Guard
@@ -63,6 +64,7 @@ def _child(telemetry: str, inbound: str, port: int | None) -> None:
         print(json.dumps(answer), flush=True)
 
     try:
+        plugins.load_files(plugin_files)
         serve(
             telemetry,
             inbound,
