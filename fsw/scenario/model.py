@@ -9,8 +9,7 @@ from starloop.bus.errors import suggest
 from starloop.bus.messages import NAME_PATTERN
 from starloop.bus.recording import Header
 from starloop.fsw.devices.faults import Fault
-from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.devices.kinds import AttitudeSensor
+from starloop.fsw.devices.kinds import AttitudeSensor, measures_rate
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.keys import Matrix, NonNegative, Positive, RateHz, Table
 from starloop.fsw.scenario.checks import Check
@@ -19,6 +18,7 @@ from starloop.fsw.scenario.world import Orbit, World
 
 if TYPE_CHECKING:
     from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.devices.gyro import Gyro
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64
@@ -107,9 +107,9 @@ class Scenario(Table):
         return self.epoch or (tle_epoch if tle_epoch and tle_epoch.year >= 1970 else DEFAULT_EPOCH)
 
     @property
-    def gyros(self) -> dict[str, Gyro]:
+    def gyros(self) -> dict[str, "Gyro"]:
         """The gyros that the estimator uses."""
-        gyros = {n: s for n, s in self.sensors.items() if isinstance(s, Gyro)}
+        gyros = {n: s for n, s in self.sensors.items() if measures_rate(s)}
         return {n: s for n, s in gyros.items() if self.estimator.gyro in (None, "", n)}
 
     @property
@@ -123,7 +123,7 @@ class Scenario(Table):
 
     @property
     def truth_rate_hz(self) -> float:
-        gyros = (sensor.rate_hz for sensor in self.sensors.values() if isinstance(sensor, Gyro))
+        gyros = (sensor.rate_hz for sensor in self.sensors.values() if measures_rate(sensor))
         return self.world.rate_hz or max([self.estimator.rate_hz, *gyros])
 
     def topic(self, sensor: str) -> str:
@@ -182,5 +182,5 @@ class Scenario(Table):
             raise ValueError("sensors: there is no attitude sensor; add a tracker, sun or mag")
         if len(self.sensors) > MAX_SENSORS:
             raise ValueError(f"sensors: at most {MAX_SENSORS} are supported")
-        if self.gyro_name and not isinstance(self.sensors.get(self.gyro_name), Gyro):
+        if self.gyro_name and not measures_rate(self.sensors.get(self.gyro_name)):
             raise ValueError(f"estimator.gyro: there is no gyro '{self.gyro_name}'")

@@ -10,8 +10,9 @@ import zipfile
 
 import numpy as np
 import pytest
+import tomli_w
 from consoles import Site, chromium, visit
-from emulation import turns
+from emulation import MOUNT, TUMBLE, turns
 from harness import ROOT, free_endpoint, starloop
 from live import Live, payloads
 from playwright.sync_api import expect
@@ -27,6 +28,21 @@ BRIEF = SCENARIO, "--duration", 60, "--set", "checks=[]"
 RADIANCE = "--set", 'faults=[{sensor="horizon", kind="radiance", period_s=40}]'
 HEAD = "import numpy as np\nfrom starloop.tools.api import *\n"
 MINE = HEAD + '@register\nclass Mine(DirectionSensor):\n    type: str = "mine"\n'
+OTHER_KINDS = """
+from starloop.tools.api import QuaternionSensor, VectorSensor
+
+@register
+class Antennas(QuaternionSensor):
+    type: str = "antennas"
+
+@register
+class Flow(VectorSensor):
+    type: str = "flow"
+    unit = "m/s"
+
+    def reference(self, environment):
+        return environment.velocity
+"""
 USING_MINE = "--set", 'sensors.it={type="mine"}', "--duration", 300
 
 
@@ -236,12 +252,71 @@ def test_an_exception_ends_the_run_with_its_traceback_and_keeps_the_recording(tm
     assert 50 < read_topic(out, "attitude")["t"][-1] < 100
 
 
-def test_the_examples_of_the_manual_work(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/plugins.md").read_text(), re.DOTALL)
-    (tmp_path / "manual.py").write_text("\n".join(blocks))
+@pytest.fixture(scope="module")
+def general(tmp_path_factory):
+    """The examples of the manual, and a sensor of each other kind."""
+    manual = (ROOT / "docs/plugins.md").read_text(encoding="utf-8")
+    file = tmp_path_factory.mktemp("kinds") / "kinds.py"
+    file.write_text("\n".join([*re.findall(r"```python\n(.*?)```", manual, re.S), OTHER_KINDS]))
+    return "--plugin", file
+
+
+def scenario_of(folder, sensors):
+    """A tumbling body with a poor gyro, so that the attitude rests on these sensors."""
+    gyro = {"type": "gyro", "rate_hz": 10, "arw_rad_per_sqrt_s": 1e-4}
+    tables = {"duration_s": 300, "estimator": {"kind": "mekf6", "rate_hz": 10}, "world": TUMBLE}
+    (folder / "s.toml").write_text(tomli_w.dumps(tables | {"sensors": {"gyro": gyro} | sensors}))
+    return folder / "s.toml"
+
+
+@pytest.mark.parametrize(
+    ("keys", "dof"),
+    [
+        ({"type": "antennas", "attitude_sigma_arcsec": [20, 40, 90], "mount": MOUNT}, 3),
+        ({"type": "flow", "sigma": 2, "bias_sigma": 5, "mount": MOUNT}, 3),
+        ({"type": "photodiode", "sigma": 2e-4, "least_cosine": -1, "mount": MOUNT}, 1),
+    ],
+    ids=["attitude", "vector", "cosine"],
+)
+def test_each_general_kind_is_fused_consistently(general, tmp_path, keys, dof):
+    coarse = {"type": "antennas", "attitude_sigma_arcsec": 600, "rate_hz": 1}
+    scenario, out = scenario_of(tmp_path, {"coarse": coarse, "it": keys}), tmp_path / "run.mcap"
+    assert_consistent(result_of("campaign", scenario, *general, "--runs", 20), 20)
+    starloop("simulate", scenario, *general, "--out", out)
+    innovation = read_topic(out, "innovation/it")
+    nis = innovation["nis"][innovation["fused"] & (innovation["dof"] == dof)]
+    assert len(nis) > 2900 and 1e-3 < chi2.cdf(nis.sum(), dof * len(nis)) < 1 - 1e-3
+    # Alone, the coarse sensor would leave a variance of about (arw × σ) on every axis.
+    least = np.linalg.eigvalsh(read_topic(out, "attitude")["cov"][-1].reshape(3, 3))[0]
+    assert least < 0.1 * 1e-4 * 600 * ARCSEC
+
+
+def test_every_kind_opens_without_the_plugin_and_keeps_its_own_unit(general, tmp_path):
+    sensors = {name: {"type": name} for name in ("antennas", "flow", "photodiode")}
+    sensors["flow"] |= {"sigma": 2, "bias_sigma": 50, "true_bias": [30, -20, 10]}
+    out, again, page = (tmp_path / name for name in ("run.mcap", "again.mcap", "report.html"))
+    starloop("simulate", scenario_of(tmp_path, sensors), *general, "--duration", 60, "--out", out)
+    bias = read_topic(out, "mag_bias/flow")
+    assert np.all(np.abs(bias["bias"][-1] - [30, -20, 10]) < 4 * bias["sigma"][-1])
+    assert bias["sigma"][-1].max() < 1
+    starloop("replay", out, "--estimate", *lockstep(), "--out", again)
+    assert payloads(again, "attitude") == payloads(out, "attitude")
+    starloop("report", out, "--out", page)
+    assert "Bias of flow (m/s)" in page.read_text()
+    site = Site()
+    with (
+        chromium() as browser,
+        site.start("replay", out, "--display", "--speed", 30, "--hold"),
+        visit(browser, site.url) as console,
+    ):
+        row = console.locator("#calibration tr", has_text="flow bias")
+        expect(row).to_contain_text(re.compile(r"m/s\s*(29|30)\."))
+
+
+def test_the_error_model_of_the_manual_acts_on_a_gyro(general, tmp_path):
     gyro = 'sensors.gyro={type="gyro", arw_rad_per_sqrt_s=0, bias_sigma_deg_per_h=0}'
     drift = 'faults=[{sensor="gyro", kind="thermal_drift", amplitude_deg_per_h=3600}]'
-    words = "simulate", "--plugin", tmp_path / "manual.py", "--duration", 20, f"--set={gyro}"
+    words = "simulate", *general, "--duration", 20, f"--set={gyro}"
     paths = tmp_path / "plain.mcap", tmp_path / "drifting.mcap"
     starloop(*words, "--out", paths[0])
     starloop(*words, f"--set={drift}", "--out", paths[1])
