@@ -18,7 +18,7 @@ from live import Live, payloads
 from playwright.sync_api import expect
 from scipy.stats import chi2
 
-from starloop.tools.api import Run, read_topic
+from starloop.tools.api import read_topic
 
 EXAMPLE, SCENARIO = (ROOT / f"docs/examples/horizon.{ending}" for ending in ("py", "toml"))
 PLUGIN = "--plugin", EXAMPLE
@@ -176,12 +176,16 @@ def test_clients_of_the_bus_learn_of_it_from_the_run():
 
 
 def test_a_scripted_run_takes_it():
-    with Run(SCENARIO, {"checks": []}, plugins=[EXAMPLE]) as run:
-        run.inject("horizon", "radiance", amplitude_arcsec=36_000, period_s=8)
-        run.run_until(2)
-        assert np.degrees(np.arccos(run.latest("horizon/horizon")["obs"][2])) == pytest.approx(
-            10, abs=0.3
-        )
+    """In a process of its own, because a plug-in stays registered."""
+    script = f"""
+from starloop.tools.api import Run
+with Run({str(SCENARIO)!r}, plugins=[{str(EXAMPLE)!r}]) as run:
+    run.inject("horizon", "radiance", amplitude_arcsec=36_000, period_s=8)
+    run.run_until(2)
+    print(run.latest("horizon/horizon")["obs"][2])
+"""
+    cosine = float(subprocess.check_output([sys.executable, "-P", "-c", script]))
+    assert np.degrees(np.arccos(cosine)) == pytest.approx(10, abs=0.3)
 
 
 def test_dask_workers_get_the_text_of_each_campaign(tmp_path):
@@ -203,6 +207,7 @@ def test_dask_workers_get_the_text_of_each_campaign(tmp_path):
             file.write_text(EXAMPLE.read_text().replace("200.0", amplitude))
             found.append(result_of(*words, "--scheduler", address)["runs"])
         assert found[0] == found[2] == result_of(*words)["runs"] != found[1]
+        starloop("simulate", *loop[1:-2])  # or else the worker would have to compile
         assert result_of(*loop, "--scheduler", address) == result_of(*loop)
     finally:
         for process in cluster:
