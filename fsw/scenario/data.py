@@ -41,6 +41,7 @@ def _text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
+TimeFormat = Literal["text", "unix", "gps", "j2000", "mjd", "jd", "excel", "datenum", "elapsed"]
 AttitudeForm = Literal["quaternion", "matrix", "mrp", "gibbs", "rotation_vector", "euler"]
 QuaternionDirection = Literal["inertial_to_sensor", "sensor_to_inertial"]
 Line = Annotated[int, Field(ge=1)]
@@ -84,9 +85,7 @@ class DataFile(Table):
     """The decimal mark."""
     valid_values: list[str | int | bool] | None = None
     """The values of the validity column that mean valid."""
-    time_format: Literal["text", "unix", "gps", "j2000", "mjd", "jd", "excel", "elapsed"] | None = (
-        None
-    )
+    time_format: TimeFormat | None = None
     """Dates as text, or what a numeric time counts from."""
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
     """The unit of a numeric time."""

@@ -85,7 +85,7 @@ def estimate(tmp_path):
     return write(tmp_path / "estimate.mcap", scenario, [*messages, ("event", event)])
 
 
-@pytest.mark.parametrize("extension", ["csv", "tsv", "jsonl"])
+@pytest.mark.parametrize("extension", ["csv", "tsv", "jsonl", "parquet"])
 def test_export_then_import_loses_nothing(flight, tmp_path, extension):
     scenario = load_scenario(flight.with_suffix(".toml"))
     topics = {"truth": "truth"} | {name: scenario.topic(name) for name in scenario.sensors}

@@ -11,6 +11,7 @@ from astropy.table import Table
 from astropy.time import Time
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 from telemetry_files import arcsec, body, imported, rates, stamps, table
 from telemetry_formats import GENERAL, TYPED, write
@@ -155,6 +156,38 @@ def test_astropy_times_and_units_are_read(tmp_path, scale):
     gyro = imported(tmp_path, gyro=path).gyro
     np.testing.assert_allclose(gyro.columns["rate"], rates(T))
     assert abs(gyro.t - T).max() < 1e-6
+
+
+@pytest.mark.parametrize("version", ["4", "5"])
+def test_matlab_days_are_not_taken_for_seconds(tmp_path, version):
+    days = 739_295 + (36_000 + T) / 86_400
+    savemat(path := tmp_path / "a.mat", {"log": np.c_[days, rates(T)]}, format=version)
+    with pytest.raises(InputError, match="time_format=datenum"):
+        imported(tmp_path, "data.gyro.unit=rad/s", gyro=path)
+    gyro = imported(
+        tmp_path, "data.gyro.unit=rad/s", "data.gyro.time_format=datenum", gyro=path
+    ).gyro
+    assert abs(gyro.t - T).max() < 2e-5 and (gyro.columns["rate"] == rates(T)).all()
+
+
+def test_the_signals_of_simulink_go_by_their_labels(tmp_path):
+    signals = [(body(T).as_quat(scalar_first=True), "quat"), (rates(T), "omega")]
+    log = {"time": T, "signals": np.array(signals, [("values", "O"), ("label", "O")])}
+    savemat(path := tmp_path / "a.mat", {"simout": log})
+    result = imported(tmp_path, gyro=path, truth=path)
+    assert arcsec(result.truth.columns["q"], body(T)) < 1e-6
+
+
+def test_the_titles_and_notes_of_tables_count(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["time_s"], file["gyro_bias/omega_rad_s"] = T, 2 * rates(T)
+        file["quat"] = body(T).as_quat(scalar_first=True)
+        file["quat"].attrs["description"] = "Attitude, scalar first"
+    assert "is named as a bias" in imported(tmp_path, gyro=path).gyro.warnings[0]
+    assert arcsec(imported(tmp_path, STATED, truth=path).truth.columns["q"], body(T)) < 1e-6
+    with h5py.File(path, "a") as file:
+        file["fog/omega_rad_s"] = rates(T)
+    assert (imported(tmp_path, gyro=path).gyro.columns["rate"] == rates(T)).all()
 
 
 class Trap:

@@ -38,6 +38,7 @@ def bare(values, separator=" "):
     ("name", "what"),
     [
         ("b_w_RS_S_{} [rad s^-1]", "a bias"),
+        ("b_gyro_{} [rad/s]", "a bias"),
         ("bg{}_rad_s", "a bias"),
         ("GYROBIAS_{} [rad/s]", "a bias"),
         ("rate_sig_{} [rad/s]", "an uncertainty"),
@@ -188,6 +189,7 @@ PARAMETERS = "".join(f"P{n},none,part {n},FLOAT,0.9,0.1,0.{n}\n" for n in range(
 ABOVE = {
     "counts of the same width": "# Names:\nA1,A2,A3,A4\n# Counts:\n40,40,40,40,160\n# ",
     "a long list of parameters": f"name,unit,text,type,max,min,first time\n{PARAMETERS}\n",
+    "a table of one row": "Start time,End time,rows,kB\n2024-02-13 10:00,2024-02-13 11:00,40,3\n",
     "settings": "Mission: X\nsample rate = 2 Hz\nmount,0,0,0,1\n\n",
 }
 
@@ -225,8 +227,15 @@ def test_a_yaml_header_above_columns_without_names(tmp_path):
         table(f"time_s,{W}", range(1, 41), np.c_[T, RATES]),
         table(f"time_s,{W}", T, np.c_[RATES, np.ones(40)]),
         table("# " + W.replace(",", " "), T, RATES, separator=" "),
+        table(f"time_s,{W}", range(1, 41), np.c_[T, RATES]).replace("\n", ",\n"),
     ],
-    ids=["no name for the time", "row numbers", "no name for the last", "in a comment"],
+    ids=[
+        "no name for the time",
+        "row numbers",
+        "no name for the last",
+        "in a comment",
+        "commas at the end",
+    ],
 )
 def test_a_header_that_is_one_name_short(tmp_path, text):
     gyro = imported(tmp_path, gyro=text).gyro

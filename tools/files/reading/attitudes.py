@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Final
+from typing import Final, Literal
 
 import numpy as np
 
@@ -28,6 +28,10 @@ _SEQUENCE: Final = r"([123xyz])[ -]?(?!\1)([123xyz])[ -]?(?!\2)([123xyz])\b"
 _SEQUENCE_NOTE: Final = re.compile(
     rf"(?:sequence|seq|euler(?: angles)?|rotation order)\W{{1,9}}{_SEQUENCE}", re.I
 )
+_ORDER_NOTES: Final = [
+    re.compile(rf"scalar(?: part)?(?: is)?[ _-]{place}|\b{axes}\b", re.I)
+    for place, axes in (("first", "w,? ?x,? ?y,? ?z"), ("last", "x,? ?y,? ?z,? ?w"))
+]
 _ELEMENT: Final = re.compile(r"(.*?) ?(?<!\d)([0-3]) ?([0-3])|(.*?) ?([xyz]) ?([xyz])")
 _INERTIAL: Final = (
     "eci|gci|i|n|inertial|inrtl|j2000|j 2 k|eme 2000|icrf|gcrf|ref|reference|world|"
@@ -70,6 +74,12 @@ def describe(columns: list[Name], stated: Stated, notes: str) -> None:
         in_name = (re.fullmatch(_SEQUENCE, word) for word in columns[0].words)
         if match := next(filter(None, in_name), None) or _SEQUENCE_NOTE.search(notes):
             stated.sequence = "".join(match.groups()).lower().translate(str.maketrans("xyz", "123"))
+
+
+def noted_order(notes: str) -> Literal["scalar_first", "scalar_last"] | None:
+    """The order of a quaternion, if the notes name one and only one."""
+    first, last = (bool(pattern.search(notes)) for pattern in _ORDER_NOTES)
+    return None if first == last else "scalar_first" if first else "scalar_last"
 
 
 def is_rotation(elements: np.ndarray) -> np.ndarray:

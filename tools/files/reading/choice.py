@@ -1,12 +1,13 @@
 """Which table of a file to read, and as which type of sensor."""
 
 from collections.abc import Sequence
-from typing import Final
+from typing import Final, NamedTuple
 
 from starloop.bus.errors import InputError, suggest
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.columns import Finder, message_layout
-from starloop.tools.files.reading.names import words_of
+from starloop.tools.files.reading.lookalikes import looks_like
+from starloop.tools.files.reading.names import parse_name, words_of
 from starloop.tools.files.reading.table import Entry, Table
 from starloop.tools.files.reading.values import Fit
 from starloop.tools.files.report import Report, quoted
@@ -16,10 +17,40 @@ _LISTED: Final = 30
 _MAX_TABLES: Final = 2000
 
 
+class _Score(NamedTuple):
+    """How well a table suits a sensor. The earlier parts count for more."""
+
+    several_rows: bool
+    # Its title is not that of a bias, a command or the like.
+    innocent: bool
+    # Its title has the sensor's name.
+    own: bool
+    fit: Fit
+    # Its title is that of the type of sensor.
+    titled: bool
+
+
 def choose_table(
     entries: list[Entry], subjects: Sequence[Subject], spec: DataFile, report: Report
 ) -> Entry:
     """The one that the scenario names, or else the one that clearly suits best."""
+    entry = _choose(entries, subjects, spec, report)
+    if not (spec.table or spec.columns.values) and (other := _looks_like(entry, subjects, report)):
+        report.warnings.append(
+            f"its table {quoted(entry.name)} is named as {other}; if it does hold the "
+            f"measurements, say so with {_option(entry, report)}"
+        )
+    return entry
+
+
+def _looks_like(entry: Entry, subjects: Sequence[Subject], report: Report) -> str | None:
+    own = {*words_of(report.name)}.union(*(subject.words for subject in subjects))
+    return looks_like(parse_name(0, entry.name), own)
+
+
+def _choose(
+    entries: list[Entry], subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> Entry:
     if not entries:
         raise report.error("holds no table or array of samples")
     if spec.table is not None and entries[0].name:
@@ -36,7 +67,7 @@ def choose_table(
         others = [
             entry
             for entry, score in zip(entries, scores, strict=False)
-            if score and score != best and (score[2].rank or not best[2].rank)
+            if score and score != best and score.innocent and (score.fit.rank or not best.fit.rank)
         ]
         if others:
             report.assumed.append(
@@ -79,7 +110,7 @@ def _named(entries: list[Entry], wanted: str, report: Report) -> Entry:
 
 def _score(
     entry: Entry, subjects: Sequence[Subject], spec: DataFile, report: Report
-) -> tuple[bool, bool, Fit, bool] | None:
+) -> _Score | None:
     """None if the table holds nothing for the sensor."""
     try:
         table = entry.open(report.scratch())
@@ -88,14 +119,18 @@ def _score(
             raise
         return None
     title = {*words_of(entry.name)}
-    found = []
+    found, innocent = [], not _looks_like(entry, subjects, report)
     for subject in subjects:
         if (fit := Finder(table, subject, spec, report.scratch()).fit()) is not None:
             own = bool(report.name) and {*words_of(report.name)} <= title
             titled = bool(title & (subject.sensor_names | {w for w in subject.words if w[2:]}))
             # The title speaks only for columns whose own names do not.
             fit = fit._replace(own=False, usual=fit.usual or fit.own or titled, plain=False)
-            found.append((len(table.sample) > 1, own, fit, bool(title & subject.sensor_names)))
+            found.append(
+                _Score(
+                    len(table.sample) > 1, innocent, own, fit, bool(title & subject.sensor_names)
+                )
+            )
     return max(found, default=None)
 
 

@@ -35,11 +35,19 @@ _ORIGINS: Final = {
     "mjd": (-40_587 * DAY, None),
     "jd": (-2_440_587 * DAY - DAY // 2, None),
     "excel": (-25_569 * DAY, None),
+    "datenum": (-719_529 * DAY, None),
+}
+# The counts of days, and the span of each in which the dates of spaceflight lie.
+_DAYS: Final = {
+    "excel": (30_000, 70_000),
+    "mjd": (30_000, 70_000),
+    "datenum": (719_529, 760_000),
+    "jd": (2_440_587, 2_480_000),
 }
 _KNOWN_STARTS: Final = {"1970-01-01": "unix", "1980-01-06": "gps", "1858-11-17": "mjd"}
 _FORMAT_WORDS: Final = {
     "j2000": "j2000", "mjd": "mjd", "jd": "jd", "unix": "unix", "posix": "unix", "unixtime": "unix",
-    "elapsed": "elapsed", "met": "elapsed", "start": "elapsed",
+    "datenum": "datenum", "elapsed": "elapsed", "met": "elapsed", "start": "elapsed",
 }  # fmt: skip
 _SCALE_WORDS: Final = {
     **{scale: scale for scale in times.SCALES},
@@ -150,7 +158,11 @@ class Clock:
                 option = report.option("time_scale", "utc", "tai", "gps")
                 report.assumed.append(f"J2000 is noon TT, as it is defined; for another, {option}")
             scale = spec.time_scale or self._scale or implied or choose_scale(None, spec, report)
-            count = self.format.title() if self.format in ("unix", "excel") else self.format.upper()
+            count = (
+                self.format.title()
+                if self.format in ("unix", "excel", "datenum")
+                else self.format.upper()
+            )
             what = f"{count} time in {self._unit.name}"
             report.read.append(f"time from {source}: {what}, {scale.upper()}")
             return np.where(known, times.to_instants(ns, scale), NO_TIME), True
@@ -252,7 +264,7 @@ class Clock:
         units = [parse_unit(spec.time_unit or ""), self._numbers.unit, name.unit]
         units += [parse_unit(word) for word in name.words]
         stated = next((found for found in units if found and found.quantity == "time"), None)
-        if stated or chosen in ("mjd", "jd", "excel") or self._weeks:
+        if stated or chosen in _DAYS or self._weeks:
             self._unit = stated or unit("s" if self._weeks else "d")
         else:
             # Dates are around 1e9 s from any of the origins, so their size shows the unit.
@@ -269,10 +281,11 @@ class Clock:
             report.assumed.append(f"{listed([name])} is in {self._unit.name}; if not, {option}")
 
     def _check_not_days(self, values: Floats) -> None:
-        """A spreadsheet saves a date as a count of days if the cell loses its format."""
+        """MATLAB counts days, and so does a spreadsheet if a cell loses its format."""
         steps = abs(np.diff(np.unique(values)))
-        if len(steps) and 30_000 < values[0] < 70_000 and np.median(steps) < 9e-4:
-            option = self._report.option("time_format", "excel", "mjd", "elapsed")
+        counts = [name for name, (low, high) in _DAYS.items() if low < values[0] < high]
+        if len(steps) and counts and np.median(steps) < 9e-4:
+            option = self._report.option("time_format", *counts, "elapsed")
             raise self._report.error(
                 f"times such as {values[0]} in {listed(self._names)} may be days; use {option}"
             )

@@ -7,6 +7,7 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import Column, DataFile
 from starloop.tools.files.layout import column_names
+from starloop.tools.files.reading.attitudes import noted_order
 from starloop.tools.files.reading.flags import is_flag_word, names_validity
 from starloop.tools.files.reading.lookalikes import looks_like
 from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
@@ -97,6 +98,8 @@ class Finder:
             )
         time = time or add_times(self._table, self._spec, self._report, epoch)
         stated.frame, stated.place = self._table.frame, tuple(name.index for name in values)
+        if self._subject.measures == "attitude" and stated.form == "quaternion":
+            self._note_order(stated)
         layout = Layout(time, values, stated, self._valid(stated.words), channel)
         exact = _exact_fields(self._table, self._subject.kind)
         layout.extras = {name: exact[name] for name in self._subject.form.extras if name in exact}
@@ -104,6 +107,13 @@ class Finder:
             layout.extras["ref"] = ref
         self._check_roles(layout)
         return layout
+
+    def _note_order(self, stated: Stated) -> None:
+        if not (stated.order or self._spec.quaternion_order):
+            stated.order = noted_order(self._table.notes)
+            if stated.order:
+                note = stated.order.replace("_", " ")
+                self._report.assumed.append(f"its quaternions are {note}, as its notes say")
 
     def _time(self, values: list[Name], epoch: int | None) -> list[Name]:
         """None where the times must come from elsewhere."""

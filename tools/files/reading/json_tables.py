@@ -37,12 +37,10 @@ Records = Iterable[tuple[int, Any]]
 def json_tables(source: Source, fields: Fields) -> list[Entry]:
     """`fields` are those of Starloop's own messages, which an export may hold."""
     report = source.report
-    first, second = [*_COMMENT.sub("", source.text.head).strip().split("\n", 2), ""][:2]
-    first = first.strip().removesuffix(",")
-    one_a_line = first[:1] == "{" and (
-        (first[-1] == "}" and bool(second or source.text.head.count("\n") > 1))
-        or (first[-1] not in "[{" and second[:1] == "{")
-    )
+    lines = filter(None, map(str.strip, _COMMENT.sub("", source.text.head).split("\n")))
+    first, second = next(lines, "").removesuffix(","), next(lines, "")
+    one_a_line = first[:1] == "{" and first[-1] not in "[{" and second[:1] == "{"
+    one_a_line |= first[:1] == "{" and first[-1] == "}" and second[:1] not in ("", "}", '"', ",")
     if one_a_line or source.spec.partial:
         report.read.append("JSON Lines")
         return [Entry("", partial(record_table, _lines(source.text.lines(), report), fields, ""))]
@@ -51,10 +49,16 @@ def json_tables(source: Source, fields: Fields) -> list[Entry]:
     report.place = "row"
     tree, entries = Tree(source), list[Entry]()
     _walk(document, (), "", tree, entries, fields, report)
-    entries += tree.entries()
-    if isinstance(document, dict) and (not entries or {"t", "seq"} <= document.keys()):
+    if isinstance(document, dict) and not entries and _is_one_sample(document):
         return [Entry("", partial(record_table, [(1, document)], fields, ""))]
-    return entries
+    return entries + tree.entries()
+
+
+def _is_one_sample(record: dict[str, Any]) -> bool:
+    """Whether it has one time, and no list but those of a message."""
+    timed = any(isinstance(v, str) and parse_name(0, key).is_time for key, v in record.items())
+    short = all(len(value) <= 9 for value in record.values() if isinstance(value, list))
+    return timed and (short or "seq" in record)
 
 
 def _lines(lines: Iterable[str], report: Report) -> Iterator[tuple[int, Any]]:

@@ -17,7 +17,7 @@ _PATTERNS: Final = {
         r"noise|rms|accuracy"
     ),
     "an error": r"err|errors?|resid\w*|innov\w*",
-    "a command": r"cmd|command|commanded|target|tgt|setpoint|sp|desired|des|demand|demanded",
+    "a command": r"cmd|command|commanded|target|tgt|setpoint|(?<= )sp|desired|des|demand|demanded",
     "an acceleration": r"acc|accl|\w*accel\w*|^acc[xyz]|^a ?[xyz]$",
     "a derivative": r"dot",
     "a position or its velocity": r"pos|position|linear|translation",
@@ -30,5 +30,9 @@ _COMPILED: Final = {what: re.compile(rf"\b(?:{text})\b") for what, text in _PATT
 
 def looks_like(name: Name, own: Collection[str] = ()) -> str | None:
     """What else the column is named as. The sensor's `own` words do not count against it."""
-    text = " ".join("_" if word in own and len(word) > 2 else word for word in name.words)
+    excused = {word for word in own if word == "b" or _named_as(word)}
+    return _named_as(" ".join("_" if word in excused else word for word in name.words))
+
+
+def _named_as(text: str) -> str | None:
     return next((what for what, pattern in _COMPILED.items() if pattern.search(text)), None)

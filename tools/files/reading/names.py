@@ -17,10 +17,12 @@ def word_set(text: str) -> frozenset[str]:
 
 TIME_WORDS: Final = word_set(
     "time t timestamp stamp datetime date epoch utc utcg gps gpst tai tt unix posix unixtime "
-    "gpstime utctime systime j2000 mjd jd elapsed seconds sec secs met obt scet tow sow zeit ts"
+    "gpstime utctime systime j2000 mjd jd elapsed seconds sec secs met obt scet tow sow zeit ts "
+    "datenum"
 )
 
 _TIME_WORD: Final = re.compile("time(?:seconds|secs?|formatted|tag|usec)|(?:up|run|sim|obc|sc)time")
+_PX4_GAUSS: Final = re.compile(r"(magnetometer|mag|field)_ga\b")
 _BRACKETS: Final = re.compile(r"[\[({<]([^\])}>]*)[\])}>]")
 _WORD: Final = re.compile(r"[jJ]2000|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_]")
 # A stem that is written together with its axis: qx, qc, BODYRATEZ.
@@ -79,6 +81,7 @@ def listed(names: Sequence[Name]) -> str:
 def parse_name(index: int, text: str, unit_cell: str = "", meaning: str = "") -> Name:
     """`unit_cell` is from a row of units below the header."""
     unit, odd, rest = None, None, _SCALAR.sub("_w", (meaning or text)[:200])
+    rest = _PX4_GAUSS.sub(r"\1 [G]", rest)
     for inside in _BRACKETS.findall(rest):
         found = parse_unit(inside)
         if found or "/" in inside or inside.strip() in ("", "-"):

@@ -59,7 +59,9 @@ class Source:
         self.spec, self.report, self.done, self.stack = spec, report, done, stack
         self._path, self.head, self.size, self._is_pipe = path, b"", 0, False
         self.is_folder = path.is_dir()
-        if not self.is_folder:
+        if self.is_folder:
+            self.size = sum(part.stat().st_size for part in path.iterdir() if part.is_file())
+        else:
             self._open(path)
         self._packed_size = self.size
         if not self.is_folder:
@@ -91,10 +93,6 @@ class Source:
             return Source(path, self.spec, report, self.done, self.stack)
         except OSError as error:
             raise report.error(str(error.strerror or error)) from error
-
-    def include(self, part: "Source") -> None:
-        """Count a file of this folder towards its size."""
-        self._packed_size += part._packed_size
 
     def check_expansion(self, size: int) -> None:
         if size > self.limit:

@@ -7,7 +7,7 @@ from typing import Final
 import numpy as np
 
 from starloop.tools.files.reading.dates import is_date, is_stamp
-from starloop.tools.files.reading.names import Name, word_set
+from starloop.tools.files.reading.names import TIME_WORDS, Name, word_set
 from starloop.tools.files.reading.numbers import is_number
 from starloop.tools.files.reading.table import Table
 
@@ -92,6 +92,7 @@ def joined_stamp(parts: Sequence[str]) -> str:
 def _choices(first: dict[Name, list[str]]) -> list[list[Name]]:
     """By the first cells of each column, the likeliest choice first."""
     timed = [name for name in first if name.is_time]
+    timed.sort(key=lambda name: not TIME_WORDS & {*name.words})  # `time` before `uptime`
     if stamps := [name for name, cells in first.items() if any(map(is_stamp, cells))]:
         return [[name] for name in [name for name in timed if name in stamps] or stamps]
     dates = [name for name, cells in first.items() if any(map(is_date, cells))]

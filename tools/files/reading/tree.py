@@ -10,7 +10,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.tools.files.reading.names import word_set, words_of
+from starloop.tools.files.reading.names import parse_name, word_set, words_of
 from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry, Table
 from starloop.tools.files.reading.variables import MAX_WIDTH, Variable, table_of
@@ -95,7 +95,17 @@ class Tree:
                     table.period = (1 / value, f"its {name} of {value:.9g} is in Hz")
                 elif name in _PERIOD_NAMES:
                     table.period = (value, f"its {name} of {value:.9g} is the period in s")
+        if len(members) == 1 and not (table.period or self._source.spec.period_s):
+            _forget_names_if_timed(table)
         return table
+
+
+def _forget_names_if_timed(table: Table) -> None:
+    """A lone matrix whose first column rises past 1 is a table without a header."""
+    if len(table.names) >= 4 and len(table.sample) >= 3:
+        first = table.numbers(table.names[:1])[:, 0]
+        if (np.diff(first) > 0).all() and (first[-1] > 1 or first[0] == 0):
+            table.names = [parse_name(name.index, "") for name in table.names]
 
 
 def split_columns(whole: Variable, labels: Sequence[str]) -> list[Variable]:

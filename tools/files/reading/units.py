@@ -38,7 +38,7 @@ _BASE: Final[dict[Unit, str]] = {
     Unit("mT", "field", 1e-3): "millitesla",
     Unit("uT", "field", 1e-6): "microtesla",
     Unit("nT", "field", 1e-9): "nanotesla",
-    Unit("G", "field", 1e-4): "gauss ga",
+    Unit("G", "field", 1e-4): "gauss",
     Unit("mG", "field", 1e-7): "mgauss milligauss",
     Unit("ns", "time", 1e-9): "nsec nanosec nanos nanoseconds",
     Unit("us", "time", 1e-6): "usec micros microseconds",

@@ -32,7 +32,6 @@ def messages(source: Source) -> Iterator[Message]:
             if is_bag_part(path.name):
                 part = source.other(path)
                 part.report = source.report
-                source.include(part)
                 yield from messages(part)
     elif source.head.startswith(b"\x89MCAP"):
         yield from _mcap(source)

@@ -78,7 +78,8 @@ def _table(source: Source, hdu: Any, primary: Any, report: Report) -> Table:
             scale = keys.get("TIMESYS", "") if own_scale in ("", "time") else own_scale
             _describe_time(variable, keys, _scale(str(scale), report), report)
         variables.append(variable)
-    return table_of(variables, source)
+    described = (f"TTYPE{number}" for number in range(1, len(columns) + 1))
+    return table_of(variables, source, "\n".join(hdu.header.comments[key] for key in described))
 
 
 def _scale(system: str, report: Report) -> str:

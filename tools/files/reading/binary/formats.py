@@ -68,11 +68,19 @@ class Format(NamedTuple):
         return source.report.error(f"is {self.name}, but cut short or damaged: {cause}")
 
 
-ROS_FOLDER: Final = Format("a ROS 2 bag", rb"rosbag2_bagfile_information:", "ros", "ros")
+ROS_FOLDER: Final = Format(
+    "a ROS 2 bag", rb"rosbag2_bagfile_information:", "ros", "ros", fragile=True
+)
 FORMATS: Final = (
     Format("a Parquet file", rb"PAR1", "parquet", "parquet"),
     Format("a MATLAB 7.3 file", rb"MATLAB 7\.3", "hdf5", "hdf5", fragile=True),
     Format("a MATLAB file", rb"MATLAB 5\.0|.{124}(?:\0\x01IM|\x01\0MI)", "matlab", fragile=True),
+    Format(
+        "a MATLAB 4 file",
+        rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]",
+        "matlab",
+        fragile=True,
+    ),
     # HDF5 may follow a block of the user's, whose size is a power of two.
     Format(
         "an HDF5 file", rb"(?:|.{512}|.{1024}|.{2048}|.{4096})\x89HDF", "hdf5", "hdf5", fragile=True
@@ -80,10 +88,12 @@ FORMATS: Final = (
     Format("a FITS file", rb"SIMPLE  = ", "fits", "fits"),
     Format("an Excel workbook", rb"PK\x03\x04|\xd0\xcf\x11\xe0", "excel", "excel", fragile=True),
     Format("a PX4 ULog file", rb"ULog\x01\x125", "ulog", "ulog"),
-    Format("a ROS 1 bag", rb"#ROSBAG V", "ros", "ros"),
-    Format("a ROS 2 bag in SQLite", rb"SQLite format 3\0", "ros", "ros"),
-    Format("a ROS 2 MCAP file", rb"\x89MCAP0\r\n\x01.{8}\x04\0\0\0ros2", "ros", "ros"),
-    Format("an MCAP file", rb"\x89MCAP", "ros", "ros"),
+    Format("a ROS 1 bag", rb"#ROSBAG V", "ros", "ros", fragile=True),
+    Format("a ROS 2 bag in SQLite", rb"SQLite format 3\0", "ros", "ros", fragile=True),
+    Format(
+        "a ROS 2 MCAP file", rb"\x89MCAP0\r\n\x01.{8}\x04\0\0\0ros2", "ros", "ros", fragile=True
+    ),
+    Format("an MCAP file", rb"\x89MCAP", "ros", "ros", fragile=True),
     ROS_FOLDER,
 )
 _NOT_READ: Final = {

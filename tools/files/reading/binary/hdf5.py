@@ -16,6 +16,7 @@ from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry
 from starloop.tools.files.reading.tree import Place, Tree, split_columns
 from starloop.tools.files.reading.variables import Variable, cell_of, variable_of
+from starloop.tools.files.report import quoted
 
 _LABEL_KEYS: Final = ("columns", "column_names", "colnames", "labels", "header", "fields")
 _MAX_ITEM_BYTES: Final = 64 * 1024
@@ -48,6 +49,13 @@ def _is_data(node: Any, source: Source) -> bool:
     """Whether it holds numbers or text, and holds them in this file."""
     if not isinstance(node, h5py.Dataset) or not node.size or node.external or node.is_virtual:
         return False
+    settings = node.id.get_create_plist()
+    for code, *_, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise source.report.error(
+                f"is compressed with {quoted(cell_of(name) or str(code))}, which h5py lacks; save "
+                "it with gzip, as `h5repack -f GZIP=4` does"
+            )
     source.check_expansion(math.prod(node.chunks or ()) * node.dtype.itemsize)
     return node.dtype.itemsize <= _MAX_ITEM_BYTES and bool(node.dtype.names or _plain(node.dtype))
 

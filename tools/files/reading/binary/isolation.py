@@ -6,6 +6,7 @@ import mmap
 import os
 import signal
 import sys
+import tempfile
 from collections.abc import Callable
 from multiprocessing import Pipe
 from pathlib import Path
@@ -29,9 +30,11 @@ def isolated(source: Source, job: Callable[[], T]) -> T:
     """The job's result, or its InputError. Where there is no fork, it runs in this process."""
     if sys.platform == "win32":
         return job()
-    _ = source.path  # a pipe is copied now, so that the parent removes the copy
+    _ = source.path  # the parent makes and removes all temporary files
+    scratch = source.stack.enter_context(tempfile.TemporaryDirectory(prefix="starloop-"))
     receiver, sender = Pipe(duplex=False)
     if (child := os.fork()) == 0:
+        tempfile.tempdir = scratch
         _serve(source, job, sender.send)
     sender.close()
     try:

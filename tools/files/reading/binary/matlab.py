@@ -22,7 +22,8 @@ _MAX_SIGNALS: Final = 64
 
 
 def tables(source: Source) -> list[Entry]:
-    _check_size(source)
+    if all(source.head[:4]):  # version 4, which begins with a small number, packs nothing
+        _check_size(source)
     tree, objects = Tree(source), dict[str, str]()
     with source.path.open("rb") as file:
         content = loadmat(file)
@@ -72,6 +73,10 @@ def _add(tree: Tree, place: Place, value: Any, objects: dict[str, str]) -> None:
         objects["/".join(place) if place != ("None",) else texts[0]] = texts[-1]
     elif len(place) > MAX_DEPTH or not isinstance(value, np.ndarray) or not value.size:
         return
+    elif {"values", "label"} <= {*(value.dtype.names or ())}:  # the signals that Simulink logs
+        for number, signal in enumerate(value.ravel()[:_MAX_SIGNALS], 1):
+            label = "".join(map(str, signal["label"].ravel())) or f"signal{number}"
+            _add(tree, (*place, label), signal["values"], objects)
     elif value.dtype.names and not isinstance(value, MatlabFunction):
         for name in value.dtype.names:
             _add_cells(tree, place, name, value[name].ravel(), objects)

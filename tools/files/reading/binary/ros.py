@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
+from starloop.bus.messages import kind_of
 from starloop.tools.files.reading.binary.bags import Topic, messages
 from starloop.tools.files.reading.json_tables import parse_json, record_table
 from starloop.tools.files.reading.names import Name, words_of
@@ -49,7 +50,7 @@ def tables(source: Source) -> list[Entry]:
     entries = []
     for topic, rows in topics.items():
         if topic.encoding == "json":
-            entries.append(Entry(topic.name, partial(_json_table, rows)))
+            entries.append(Entry(topic.name, partial(_json_table, topic, rows)))
         elif topic.type.endswith("/TFMessage"):
             entries += _transforms(topic, rows, source) or [
                 Entry(topic.name, partial(_no_frame, topic))
@@ -59,13 +60,14 @@ def tables(source: Source) -> list[Entry]:
     return entries
 
 
-def _json_table(rows: Logged, report: Report) -> Table:
+def _json_table(topic: Topic, rows: Logged, report: Report) -> Table:
     records = ((logged, parse_json(data.decode(errors="replace"))) for logged, data in rows)
     timed = (
         {**record, "arrival_time_ns": str(logged)} if isinstance(record, dict) else None
         for logged, record in records
     )
-    return record_table(enumerate(timed, 1), {}, "", report)
+    kind = kind_of(topic.name)  # it may be an export
+    return record_table(enumerate(timed, 1), kind.fields if kind else {}, "", report)
 
 
 @cache
