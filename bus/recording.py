@@ -60,9 +60,9 @@ def check_writable(path: Path, force: bool) -> None:
 def _claim(file: BinaryIO, path: Path) -> None:
     """Lock a file for as long as it is open, or refuse one that another run is recording to."""
     if sys.platform != "win32":
-        import fcntl
+        with contextlib.suppress(ImportError, OSError):  # some systems have no locks
+            import fcntl
 
-        with contextlib.suppress(OSError):  # some file systems have no locks
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:

@@ -28,7 +28,7 @@ class Crash(Exception):
 
 def isolated(source: Source, job: Callable[[], T]) -> T:
     """The job's result, or its InputError. Where there is no fork, it runs in this process."""
-    if sys.platform == "win32":
+    if sys.platform == "win32" or not hasattr(os, "fork"):
         return job()
     _ = source.path  # the parent makes and removes all temporary files
     scratch = source.stack.enter_context(tempfile.TemporaryDirectory(prefix="starloop-"))
