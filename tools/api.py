@@ -6,7 +6,13 @@ from starloop.fsw.devices.kinds import CosineSensor, DirectionSensor, Quaternion
 from starloop.fsw.devices.registry import register
 from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
 from starloop.tools.analysis.arrays import read_topic
-from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Fields, Rates
+from starloop.tools.analysis.measurements.samples import (
+    Attitudes,
+    Cosines,
+    Directions,
+    Fields,
+    Rates,
+)
 from starloop.tools.analysis.precision.directions import direction_precision
 from starloop.tools.analysis.precision.quaternions import quaternion_precision
 from starloop.tools.analysis.precision.taste import star_losses, star_precision
@@ -17,6 +23,7 @@ __all__ = [
     "Alignment",
     "Attitudes",
     "CosineSensor",
+    "Cosines",
     "DirectionSensor",
     "Directions",
     "Fault",

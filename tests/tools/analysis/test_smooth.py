@@ -222,7 +222,6 @@ def test_a_magnetometer_that_gives_unit_vectors_counts_as_a_direction():
 def test_data_that_cannot_answer_says_what_is_missing():
     blind = ("st1", "dropout", 0, 99), ("st2", "dropout", 0, 99)
     for settings, cause in [
-        ([faults(("gyro", "dropout", 0, 99))], "no valid gyro samples"),
         ([faults(*blind)], "st1, st2: there are no valid samples"),
         ([faults(*blind), SUN], "never fixes all three axes"),
     ]:
@@ -243,7 +242,7 @@ def test_the_command_writes_a_topic_that_exports_like_attitude(tmp_path):
     assert "QUATERNION" in aem.read_text()
     assert "already exists" in starloop("smooth", log, "--out", out, status=2).stderr
     again = starloop("smooth", out, "--out", tmp_path / "again.mcap", status=2)
-    assert "s.mcap: there are no valid gyro samples" in again.stderr
+    assert "s.mcap: st1, st2: there are no valid samples" in again.stderr
     assert not (tmp_path / "again.mcap").exists()
 
 

@@ -1,24 +1,32 @@
-"""The sensors of a flight as samples, with what the scenario knows of each."""
+"""The sensors of a flight as samples, with what the scenario knows of each.
 
-from typing import Final
+Their times are the time tags less the known `clock_offset_s`.
+"""
+
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.kinds import (
+    AttitudeSensor,
+    CosineSensor,
     DirectionSensor,
     QuaternionSensor,
     ReferenceSensor,
     ScaledSensor,
     measures_rate,
 )
+from starloop.fsw.devices.sensor import Prior
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, PPM, URAD
+from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.fsw.world.environment import Surroundings, reference_of
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.samples import (
+    Aiding,
     Attitudes,
+    Cosines,
     Directions,
     Fields,
     Rates,
@@ -31,67 +39,77 @@ _STUCK_SAMPLES: Final = 5
 _MOST_REPEATED_SHARE: Final = 0.02
 
 
+def aiding_samples(flight: Flight, name: str) -> Aiding | None:
+    """The usable samples of any sensor but a gyro, or None if there are none."""
+    sensor, batch = flight.scenario.sensors[name], _on_time(flight, name)
+    if batch is None or not isinstance(sensor, CosineSensor):
+        return attitude_samples(flight, name)
+    ref = _references(flight.scenario, sensor, batch)
+    rows = np.isfinite(batch["cosine"]) & _usable(ref) & ~_stuck(batch["cosine"][:, None])
+    t, cosine = batch["t"][rows], batch["cosine"][rows]
+    return Cosines(t, cosine, unit(ref[rows]), sensor.noise, **_common(sensor)) if len(t) else None
+
+
 def attitude_samples(flight: Flight, name: str) -> Samples | None:
     """The usable samples of an attitude, a direction or a vector, or None if there are none."""
-    sensor, batch = flight.scenario.sensors[name], flight.samples(name)
+    sensor, batch = flight.scenario.sensors[name], _on_time(flight, name)
     if batch is None or not isinstance(sensor, QuaternionSensor | DirectionSensor | ScaledSensor):
         return None
+    common = _common(sensor)
     if isinstance(sensor, QuaternionSensor):
         batch = batch.take(_usable(batch["q"]) & ~_stuck(batch["q"]))
         cov = _tracker_covariances(batch, sensor)
-        return Attitudes(batch["t"], batch["q"], cov, np.array(sensor.mount)) if len(cov) else None
+        return Attitudes(batch["t"], batch["q"], cov, **common) if len(cov) else None
     ref = _references(flight.scenario, sensor, batch)
     rows = _usable(batch["obs"]) & _usable(ref) & ~_stuck(batch["obs"])
-    t, obs, ref, mount = batch["t"][rows], batch["obs"][rows], ref[rows], np.array(sensor.mount)
+    t, obs, ref = batch["t"][rows], batch["obs"][rows], ref[rows]
     if not len(t):
         return None
     if not isinstance(sensor, ScaledSensor):
-        return Directions(t, unit(obs), unit(ref), sensor.noise, mount)
+        return Directions(t, unit(obs), unit(ref), sensor.noise, **common)
     if np.median(np.linalg.norm([obs, ref], axis=2), axis=1).max() >= sensor.longest:
         # Not in the sensor's unit, so only the direction counts, as in flight.
-        return Directions(t, unit(obs), unit(ref), sensor.noise / sensor.typical, mount)
-    bias, scale = sensor.errors()["bias"], sensor.errors()["scale"]
-    return Fields(
-        t,
-        obs,
-        ref,
-        sensor.noise,
-        mount,
-        bias=np.array(bias.mean) * bias.unit,
-        bias_sigma=np.array(bias.sigma) * bias.unit,
-        scale=np.array(scale.mean) * scale.unit,
-        scale_sigma=np.array(scale.sigma) * scale.unit,
-    )
+        return Directions(t, unit(obs), unit(ref), sensor.noise / sensor.typical, **common)
+    for error in ("bias", "scale"):
+        common[error], common[f"{error}_sigma"], _ = _in_si(sensor.errors()[error])
+    return Fields(t, obs, ref, sensor.noise, **common)
 
 
-def gyro_rates(flight: Flight) -> Rates | None:
-    """The samples of the estimator's gyro, or None if there are none."""
-    name = flight.scenario.gyro_name
-    if name is None or (batch := flight.samples(name)) is None:
+def why_no_samples(flight: Flight, name: str) -> str:
+    """Why `attitude_samples` gives None, to follow the sensor's name."""
+    if aiding_samples(flight, name) is None:
+        return "has no valid samples"
+    return "measures only a cosine, which this method cannot use"
+
+
+def gyro_rates(flight: Flight, name: str | None = None) -> Rates | None:
+    """The samples of a gyro, by default the estimator's first, or None if there are none."""
+    name = name or flight.scenario.gyro_name
+    if name is None or (batch := _on_time(flight, name)) is None:
         return None
     gyro = flight.scenario.sensors[name]
     assert measures_rate(gyro)
     limit = (gyro.saturation_deg_per_s or np.inf) * DEG * (1 - 1e-9)
     usable = (np.abs(batch["rate"]).max(axis=1) < limit) & (batch["dt"] > 0)
     batch = batch.take(usable & ~(_stuck(batch["rate"]) & any(gyro.arw_rad_per_sqrt_s)))
-    errors = np.diag(gyro.scale_ppm) * PPM
-    errors[OFF_DIAGONAL] = np.array(gyro.misalignment_urad) * URAD
-    sigmas = np.diag(gyro.scale_sigma_ppm) * PPM
-    sigmas[OFF_DIAGONAL] = np.array(gyro.misalignment_sigma_urad)[OFF_DIAGONAL[0]] * URAD
-    walks = np.diag(gyro.scale_walk_ppm_per_sqrt_s) * PPM
-    walks[OFF_DIAGONAL] = gyro.misalignment_walk_urad_per_sqrt_s * URAD
+    priors, matrices = gyro.errors(), np.zeros((3, 3, 3))
+    bias, bias_sigma, rrw = _in_si(priors["bias"])
+    matrices[:, range(3), range(3)] = _in_si(priors["scale"])
+    matrices[:, *OFF_DIAGONAL] = _in_si(priors["misalignment"])
     rates = Rates(
         batch["t"],
         batch["dt"],
         batch["rate"],
         arw=np.array(gyro.arw_rad_per_sqrt_s),
-        rrw=np.array(gyro.rrw_rad_per_s_sqrt_s),
-        bias_sigma=np.array(gyro.bias_sigma_deg_per_h) * DEG_PER_H,
-        bias=np.array(gyro.bias_deg_per_h) * DEG_PER_H,
-        errors=errors,
-        errors_sigma=sigmas,
-        errors_walk=walks,
+        rrw=rrw,
+        bias_sigma=bias_sigma,
+        bias=bias,
+        errors=matrices[0],
+        errors_sigma=matrices[1],
+        errors_walk=matrices[2],
         mount=np.array(gyro.mount),
+        quantum=gyro.quantisation_urad * URAD,
+        clock_offset_sigma=gyro.clock_offset_sigma_s,
     )
     return rates if len(batch) else None
 
@@ -99,6 +117,26 @@ def gyro_rates(flight: Flight) -> Rates | None:
 def unit(vectors: Floats) -> Floats:
     scaled: Floats = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
     return scaled
+
+
+def _on_time(flight: Flight, name: str) -> Batch | None:
+    if (batch := flight.samples(name)) is not None:
+        batch.columns["t"] = batch["t"] - flight.scenario.sensors[name].clock_offset_s
+    return batch
+
+
+def _common(sensor: AttitudeSensor) -> dict[str, Any]:
+    return {
+        "mount": np.array(sensor.mount),
+        "clock_offset_sigma": sensor.clock_offset_sigma_s,
+        "correlated": [(np.array(c.sigma_arcsec) * ARCSEC, c.tau_s) for c in sensor.correlated],
+    }
+
+
+def _in_si(prior: Prior) -> Floats:
+    """A row each of the means, the sigmas and the random walks."""
+    mean, sigma = np.array([prior.mean, prior.sigma]) * prior.unit
+    return np.array([mean, sigma, np.zeros_like(mean) + prior.walk])
 
 
 def _usable(vectors: Floats) -> NDArray[np.bool_]:

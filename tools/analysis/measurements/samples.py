@@ -5,6 +5,7 @@ sensor components to body ones. A small attitude error ξ and a misalignment θ 
 measurement as ξ − θ (Shuster 1990, eq. 65).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
+from starloop.bus.messages import Measures
 
 Rows = NDArray[Any] | slice
 
@@ -33,8 +35,20 @@ class Residuals(NamedTuple):
     by_attitude: Floats
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Timed:
+    clock_offset_sigma: float = 0.0
+    """The 1σ of an offset of all of `t`, which the smoother estimates."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Aiding(_Timed):
+    correlated: Sequence[tuple[Floats | float, float]] = ()
+    """For the smoother: the σ about each axis and the correlation time of Gauss-Markov errors."""
+
+
 @dataclass(frozen=True)
-class Attitudes:
+class Attitudes(_Aiding):
     """A tracker's quaternions `q` (N, 4), with covariance `cov` in sensor axes, one or N of it."""
 
     t: Floats
@@ -42,6 +56,7 @@ class Attitudes:
     cov: Floats
     mount: Floats = field(default_factory=_identity)
     dof: ClassVar[int] = 3
+    measures: ClassVar[Measures] = "attitude"
 
     def take(self, rows: Rows, blur: Floats | float = 0.0) -> Self:
         """Some samples, with the variance `blur` (rad²) added about every axis."""
@@ -69,7 +84,7 @@ class Attitudes:
 
 
 @dataclass(frozen=True)
-class Directions:
+class Directions(_Aiding):
     """Unit vectors `obs` (N, 3) in sensor axes and `ref` in inertial axes; `sigma` is per axis."""
 
     t: Floats
@@ -78,6 +93,7 @@ class Directions:
     sigma: Floats | float
     mount: Floats = field(default_factory=_identity)
     dof: ClassVar[int] = 2
+    measures: ClassVar[Measures] = "direction"
 
     def take(self, rows: Rows, blur: Floats | float = 0.0) -> Self:
         variance = np.broadcast_to(self.sigma, self.t.shape)[rows] ** 2
@@ -125,6 +141,7 @@ class Fields(Directions):
     scale: Floats = field(default_factory=_zeros)
     scale_sigma: Floats = field(default_factory=_zeros)
     dof: ClassVar[int] = 3
+    measures: ClassVar[Measures] = "vector"
 
     def corrected(self) -> Floats:
         return (self.obs - self.bias) / (1 + self.scale)
@@ -142,12 +159,31 @@ class Fields(Directions):
 
 
 @dataclass(frozen=True)
-class Rates:
+class Cosines(_Aiding):
+    """The `cosine` (N,) between a sensor's +z axis and `ref` (N, 3), in inertial axes."""
+
+    t: Floats
+    cosine: Floats
+    ref: Floats
+    sigma: Floats | float
+    mount: Floats = field(default_factory=_identity)
+    dof: ClassVar[int] = 1
+    measures: ClassVar[Measures] = "cosine"
+
+    def take(self, rows: Rows, blur: Floats | float = 0.0) -> Self:
+        sigma = np.sqrt(np.broadcast_to(self.sigma, self.t.shape)[rows] ** 2 + blur)
+        cosine, ref = self.cosine[rows], self.ref[rows]
+        return replace(self, t=self.t[rows], cosine=cosine, ref=ref, sigma=sigma)
+
+
+@dataclass(frozen=True)
+class Rates(_Timed):
     """A gyro's mean `rate` (N, 3) over the `dt` that ends at `t`, in its own axes.
 
     `rate = (I + errors) ω + bias` (Shuster 1990, eq. 119). An element of `errors` is estimated if
     it has a sigma. `arw` and `rrw` are the angle and rate random walks of each axis, and
-    `errors_walk` that of `errors`, which only the smoother follows.
+    `errors_walk` that of `errors`, which only the smoother follows. `quantum` is the angle of a
+    count.
     """
 
     t: Floats
@@ -161,12 +197,19 @@ class Rates:
     errors_sigma: Floats = field(default_factory=lambda: np.zeros((3, 3)))
     errors_walk: Floats = field(default_factory=lambda: np.zeros((3, 3)))
     mount: Floats = field(default_factory=_identity)
+    quantum: float = 0.0
+
+    def take(self, rows: Rows) -> Self:
+        dt = np.broadcast_to(self.dt, self.t.shape)[rows]
+        return replace(self, t=self.t[rows], dt=dt, rate=self.rate[rows])
 
 
 Samples = Attitudes | Directions
+# Only the smoother can use cosines.
+Aiding = Samples | Cosines
 
 
-def check_samples(name: str, samples: Samples | Rates) -> None:
+def check_samples(name: str, samples: Aiding | Rates) -> None:
     """Raise InputError, naming the array, unless a caller's samples are fit for use."""
     n = np.size(samples.t)
     per_axis = [(), (3,)]
@@ -174,14 +217,20 @@ def check_samples(name: str, samples: Samples | Rates) -> None:
         "t": [(n,)], "dt": [(), (n,)], "sigma": [(), (n,)], "q": [(n, 4)], "obs": [(n, 3)],
         "ref": [(n, 3)], "rate": [(n, 3)], "cov": [(3, 3), (n, 3, 3)], "mount": [(4,)],
         "errors": [(3, 3)], "errors_sigma": [(3, 3)], "errors_walk": [(3, 3)],
+        "cosine": [(n,)], "clock_offset_sigma": [()], "quantum": [()], "correlated tau": [()],
     }  # fmt: skip
-    for key, value in vars(samples).items():
+    values = [(key, value) for key, value in vars(samples).items() if key != "correlated"]
+    for term in getattr(samples, "correlated", ()):
+        if not isinstance(term, Sequence) or len(term) != 2:
+            raise InputError(f"{name}: correlated must be a list of pairs of a sigma and a tau")
+        values += zip(("correlated sigma", "correlated tau"), term, strict=True)
+    for key, value in values:
         allowed = shapes.get(key, per_axis)
         if np.shape(value) not in allowed:
             raise InputError(f"{name}: {key} has shape {np.shape(value)}, not {allowed[-1]}")
         if not np.isfinite(value).all():
             raise InputError(f"{name}: {key} is not finite")
-        if key in ("dt", "sigma") and np.any(value <= 0):
+        if key in ("dt", "sigma", "correlated tau") and np.any(value <= 0):
             raise InputError(f"{name}: {key} must be positive")
         if key in ("q", "mount", "obs", "ref") and not np.linalg.norm(value, axis=-1).all():
             raise InputError(f"{name}: {key} has zero length")

@@ -55,7 +55,7 @@ def run_backward(
         if step.restart >= 0:
             _undo_restart(model, n, restarts[step.restart], info, rows)
         if step.dt > 0:
-            _undo_motion(model, f, step.dt, trace, tables[k], info, rows)
+            _undo_motion(model, f, step, trace, tables[k], info, rows)
 
 
 @routine
@@ -66,20 +66,29 @@ def _undo_restart(model: Record, n: int, restart: Record, info: Floats, rows: Fl
             _add_variance(n, info, rows, gyro_bias_at(model, k) + axis, restart.bias_variance)
     for axis in range(3):
         _scale_state(n, info, axis, 0.0)
+    for axis in range(0 if model.gyros.rows else 3):
+        rate, acceleration = model.at.rate + axis, model.at.acceleration + axis
+        _add_variance(n, info, rows, rate, restart.rate_variance)
+        _add_variance(n, info, rows, acceleration, restart.acceleration_variance)
+        _scale_state(n, info, rate, 0.0)
+        _scale_state(n, info, acceleration, 0.0)
 
 
 @routine
 def _undo_motion(
-    model: Record, f: Record, dt: float, trace: Record, table: Floats, info: Floats, rows: Floats
+    model: Record, f: Record, step: Record, trace: Record, table: Floats, info: Floats, rows: Floats
 ) -> None:
     """The parts of the flight filter's `propagate`, in reverse."""
-    n = f.n
+    n, dt = f.n, step.dt
     for k in range(model.gauss_markovs.rows):
         term = view(model.gauss_markovs)[k]
         gained = -math.expm1(-2 * dt / term.tau) * f.levels[term.level]
         for axis in range(3):
             _add_variance(n, info, rows, term.at + axis, gained * term.variance[axis])
             _scale_state(n, info, term.at + axis, math.exp(-dt / term.tau))
+    for axis in range(0 if model.gyros.rows else 3):
+        at = axis, model.at.rate + axis, model.at.acceleration + axis
+        _undo_acceleration(n, info, rows, at, dt, step.jerk)
     _add_walks(model, f, info, rows, 0.5 * dt)
     _add_covariance(n, info, rows, (0, 1, 2), la.mat(trace.noise))
     for c in range(0, n, WIDTH):
@@ -87,6 +96,24 @@ def _undo_motion(
             store(rows, i, c, load(table, PHI + i, c))
     _transform(n, info, rows)
     _add_walks(model, f, info, rows, 0.5 * dt)
+
+
+@routine
+def _undo_acceleration(
+    n: int, info: Floats, rows: Floats, at: _Three, dt: float, jerk: float
+) -> None:
+    """For the attitude, rate and acceleration about one axis: a white jerk, and the rate's Φ."""
+    cov = (
+        (dt**4 / 20, dt**3 / 8, dt**2 / 6),
+        (dt**3 / 8, dt**2 / 3, dt / 2),
+        (dt**2 / 6, dt / 2, 1.0),
+    )
+    _add_covariance(n, info, rows, at, la.mat_scale(cov, jerk * dt))
+    _, rate, acceleration = at
+    for j in range(n):
+        info[acceleration, j] += dt * info[rate, j]
+    for j in range(n + 1):
+        info[j, acceleration] += dt * info[j, rate]
 
 
 @routine

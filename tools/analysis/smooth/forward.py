@@ -1,5 +1,6 @@
 """The forward pass: the flight filter, with a gate that notices when the attitude is lost."""
 
+import math
 from typing import Final
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator import filter as ekf
+from starloop.fsw.estimator.blocks import JERK
 from starloop.fsw.estimator.dynamics import MOTION, propagate, transition
 from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model import MODEL, QUATERNION
@@ -15,8 +17,17 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.simd import WIDTH, load, store
+from starloop.tools.analysis.smooth.parity import linearise_comparison
 
-RESTART: Final = record_type(q=(float, 4), variance=float, bias_variance=float)
+RESTART: Final = record_type(
+    q=(float, 4),
+    variance=float,
+    bias_variance=float,
+    rate=(float, 3),  # these three only without a gyro
+    rate_variance=float,
+    acceleration_variance=float,
+)
+INNOVATION: Final = record_type(residual=(float, 3), whitened=(float, 3), log_likelihood=float)
 
 GATE: Final = record_type(
     limits=(float, 4),  # of the NIS, by degrees of freedom
@@ -50,6 +61,8 @@ COV: Final = 7
 
 _REJECTIONS_UNTIL_LOST: Final = 5
 _LINEAR_VARIANCE: Final = 0.15**2
+# One sample in 10,000 is taken to be an outlier, which may lie anywhere within about a radian.
+_OUTLIER_LOG_DENSITY: Final = math.log(1e-4)
 
 
 @kernel
@@ -61,11 +74,14 @@ def start(passes: Records, n: int) -> None:
 def run_forward(
     passes: Records,
     steps: Records,
+    readings: Records,
     measurements: Records,
+    comparisons: Records,
     restarts: Records,
-    fused: NDArray[np.bool_],
     first: int,
     end: int,
+    fused: NDArray[np.bool_],
+    innovations: Records,
     traces: Records,
     tables: Floats,
 ) -> int:
@@ -77,54 +93,84 @@ def run_forward(
     tracing = len(traces) > 0
     for k in range(first, end):
         step, row = steps[k], k - first
+        _set_motion(f, motion, step, readings[k])
         if step.dt > 0:
-            _set_motion(motion, step)
             if tracing:
                 _trace_motion(model, f, motion, traces[row], tables[row])
             propagate(model, f, motion)
         if step.restart >= 0:
-            _restart(model, f, gate, restarts[step.restart])
-        if step.sensor >= 0:
-            if not gate.trusting and la.trace(ekf.block_cov(f, 0)) > gate.ceiling:
-                return k
-            m = measurements[step.measurement]
-            linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
-            ekf.predict(model, f, linear)
-            fused[k] = _passes(f, gate, linear, gate.limits[degrees_of_freedom(m)], step, k)
+            restart(model, f, restarts[step.restart])
+            gate.ceiling = _LINEAR_VARIANCE + 6 * restarts[step.restart].variance
+            gate.trusting, gate.rejections = True, 0
+        if step.measurement >= 0:
+            innovation, reorient = innovations[step.measurement], False
+            if step.sensor >= 0:
+                if not gate.trusting and la.trace(ekf.block_cov(f, 0)) > gate.ceiling:
+                    return k
+                m = measurements[step.measurement]
+                linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
+                innovation.log_likelihood = log_likelihood(ekf.predict(model, f, linear), m)
+                fused[k] = _passes(f, gate, linear, gate.limits[degrees_of_freedom(m)], step, k)
+                reorient = m.kind != QUATERNION
+                if not fused[k] and _is_lost(gate, step.t):
+                    return int(gate.first)
+            else:
+                parts = comparisons[step.measurement - len(measurements)]
+                linear = linearise_comparison(model, f, parts)
+                ekf.predict(model, f, linear)
+                fused[k] = f.nis < gate.limits[3]
+            la.put(innovation.residual, linear.residual)
+            la.put(innovation.whitened, la.apply(la.mat(f.whitener), linear.residual))
             if fused[k] and tracing:
-                _trace_update(model, f, linear, m.kind != QUATERNION, traces[row], tables[row])
+                _trace_update(model, f, linear, reorient, traces[row], tables[row])
             elif fused[k]:
-                ekf.correct(model, f, m.kind != QUATERNION)
-            elif gate.rejections >= _REJECTIONS_UNTIL_LOST and (
-                step.t - gate.first_t >= gate.lost_after
-            ):
-                return int(gate.first)
+                ekf.correct(model, f, reorient)
         if tracing and step.output >= 0:
             _trace_state(model, f, traces[row], tables[row])
     return -1
 
 
 @routine
+def log_likelihood(predicted: float, m: Record) -> float:
+    """A measurement's log density, from what `predict` returns: the normal one or an outlier's.
+
+    The filter pads a direction and a cosine to three numbers, and the padding must not count.
+    """
+    dof = degrees_of_freedom(m)
+    density = predicted - 0.5 * dof * math.log(2 * math.pi)
+    if dof < 3:
+        density += 0.5 * (3 - dof) * math.log(m.cov[0])
+    return density if density > _OUTLIER_LOG_DENSITY else _OUTLIER_LOG_DENSITY
+
+
+@routine
 def gyro_bias_at(model: Record, k: int) -> int:
-    return int(view(model.sensors)[view(model.gyros)[k]].at.bias)
+    """0 if there is no such gyro."""
+    return int(view(model.sensors)[view(model.gyros)[k]].at.bias) if k < model.gyros.rows else 0
 
 
 @routine
-def _set_motion(motion: Record, step: Record) -> None:
-    reading = view(motion.readings)[0]
-    motion.dt, reading.share = step.dt, 1.0
-    la.put(reading.rate, la.vec(step.rate))
-    la.put(reading.steady, la.vec(step.steady))
-    la.put(motion.straying, la.scale((1.0, 1.0, 1.0), np.sqrt(step.guess)))
-
-
-@routine
-def _restart(model: Record, f: Record, gate: Record, restart: Record) -> None:
-    ekf.set_attitude(f, rot.quat(restart.q), la.mat_scale(la.EYE, restart.variance))
+def restart(model: Record, f: Record, start: Record) -> None:
+    ekf.set_attitude(f, rot.quat(start.q), la.mat_scale(la.EYE, start.variance))
     for k in range(model.gyros.rows):
-        ekf.add_noise(f, gyro_bias_at(model, k), la.mat_scale(la.EYE, restart.bias_variance))
-    gate.ceiling = _LINEAR_VARIANCE + 6 * restart.variance
-    gate.trusting, gate.rejections = True, 0
+        ekf.add_noise(f, gyro_bias_at(model, k), la.mat_scale(la.EYE, start.bias_variance))
+    if not model.gyros.rows:
+        rate, acceleration = model.at.rate, model.at.acceleration
+        ekf.set_block(f, rate, la.vec(start.rate), la.mat_scale(la.EYE, start.rate_variance))
+        ekf.set_block(f, acceleration, la.ZERO, la.mat_scale(la.EYE, start.acceleration_variance))
+
+
+@routine
+def _set_motion(f: Record, motion: Record, step: Record, readings: Records) -> None:
+    motion.dt, f.levels[JERK] = step.dt, step.jerk
+    for k in range(len(readings)):
+        view(motion.readings)[k] = readings[k]
+    la.put(motion.straying, la.scale((1.0, 1.0, 1.0), math.sqrt(step.guess)))
+
+
+@routine
+def _is_lost(gate: Record, t: float) -> bool:
+    return bool(gate.rejections >= _REJECTIONS_UNTIL_LOST and t - gate.first_t >= gate.lost_after)
 
 
 @routine

@@ -1,34 +1,35 @@
 """The smoother on arrays: the two passes, block by block."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.maths.jit import Records, aligned_zeros
+from starloop.fsw.maths.jit import aligned_zeros
 from starloop.fsw.maths.simd import WIDTH
-from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
-from starloop.tools.analysis.measurements.samples import Rates, Samples, check_samples
+from starloop.tools.analysis.measurements.samples import Aiding, Rates
 from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward
-from starloop.tools.analysis.smooth.forward import COV, TRACE, run_forward
-from starloop.tools.analysis.smooth.prior import States, initial_pass
-from starloop.tools.analysis.smooth.restarts import Restarts
-from starloop.tools.analysis.smooth.steps import Timeline, timeline
+from starloop.tools.analysis.smooth.filtering import BLOCK, ForwardPass, Gyros, Options, checked
+from starloop.tools.analysis.smooth.forward import COV, TRACE
+from starloop.tools.analysis.smooth.prior import States, last_tier, layout_of
+from starloop.tools.analysis.smooth.redundancy import screen_gyros
 
-# The forward pass keeps its state once a block and is run again from there, so that the
-# covariances of only one block are ever in memory.
-_BLOCK: Final = 1024
 _FORWARD_SHARE: Final = 0.2
+# The filter is linear in a clock offset, so it is run again on corrected time tags, until no
+# offset moves by more than its σ or this many seconds.
+_MOST_RETIMINGS: Final = 5
+_SETTLED_S: Final = 1e-3
 
 
 @dataclass(frozen=True)
 class Smoothed:
-    """A row for each of `t`: `q`, the gyro's `bias`, and `cov` (N, 3, 3) in body axes."""
+    """A row for each of `t`: `q`, the first gyro's `bias`, and `cov` (N, 3, 3) in body axes."""
 
     t: Floats
     q: Floats
@@ -39,11 +40,15 @@ class Smoothed:
     """Which of each sensor's samples passed the gate."""
     restarts: list[float]
     """The times at which the attitude was lost and found afresh."""
+    clock_offsets: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """For each sensor with a `clock_offset_sigma`: its `t` less the true time, and the 1σ."""
+    warnings: list[str] = field(default_factory=list)
+    """Where gyros disagree, and what was done about it."""
 
 
 def smooth_attitude(
-    sensors: Mapping[str, Samples],
-    gyro: Rates,
+    sensors: Mapping[str, Aiding],
+    gyro: Gyros,
     t: Floats,
     states: States = 15,
     *,
@@ -56,74 +61,88 @@ def smooth_attitude(
 ) -> Smoothed:
     """The best attitude at the times `t`, from all the data before and after (Sedlak).
 
-    Beside the attitude and the gyro's bias, 9 states hold its scale factors and 15 its whole
-    matrix. There are more for each sensor in `misalignment_sigma`, and for a magnetometer that
-    has a `bias_sigma`. The other options are the estimator's, in SI units. `done` is told the
-    fraction that is done.
+    `gyro` is one gyro, several by name, or None. Every error that has a sigma is estimated: those
+    of the samples, and the misalignment of each sensor in `misalignment_sigma`. With 9 `states` the
+    gyro's misalignments only count in `cov`, and with 6 its scale factors too. The other options
+    are the estimator's, in SI units. `done` is told the fraction that is done.
     """
-    t = _checked(sensors, gyro, t, states)
-    passes = initial_pass(sensors, gyro, states, misalignment_sigma or {})
-    gates = passes["gate"]
-    gates["limits"], gates["lost_after"] = chi2_limits(false_alarm, 3), lost_after_s
-    line = timeline(list(sensors.values()), gyro, t, acceleration)
-    restarts = Restarts(line, list(sensors.values()), gyro)
-    q, bias, cov, fused = run_passes(passes, line, restarts, done)
-    valid = restarts.sound()[line.steps["output"] >= 0] & (cov[:, ::4].sum(axis=1) < valid_sigma**2)
-    # Each quaternion takes the sign of the one before.
-    q[1:] *= np.cumprod(np.where(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0, -1, 1))[:, None]
-    by_sensor = {name: fused[places] for name, places in zip(sensors, line.places, strict=True)}
-    return Smoothed(t, q, bias, cov.reshape(-1, 3, 3), valid, by_sensor, restarts.times[1:])
+    gyros, t, sigmas = checked(sensors, gyro), _checked_times(t), misalignment_sigma or {}
+    options = Options(15, sigmas, false_alarm, lost_after_s, acceleration)
+    layout = layout_of(sensors, list(gyros.values()), sigmas)
+    runs = 1 if last_tier(layout, states) == last_tier(layout, 15) else 2
+    used, doubts, warnings = screen_gyros(sensors, gyros, options)
+    options = _retimed(sensors, used, replace(options, doubts=doubts))
+    result = _smooth(sensors, used, t, options, lambda part: done(part / runs))
+    if runs == 2:
+        options = replace(options, states=states)
+        result = _judged(_smooth(sensors, used, t, options, lambda p: done((1 + p) / 2)), result)
+    if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
+        result.bias[:] = 0.0 if first is None else gyros[first].bias
+    valid = result.valid & (np.trace(result.cov, axis1=1, axis2=2) < valid_sigma**2)
+    return replace(result, valid=valid, warnings=warnings)
 
 
 def run_passes(
-    passes: Records,
-    line: Timeline,
-    restarts: Restarts,
-    done: Callable[[float], None],
-) -> tuple[Floats, Floats, Floats, NDArray[np.bool_]]:
-    """The outputs' `q`, `bias` and `cov`, and whether each step fused a measurement."""
-    steps, n = line.steps, int(passes["filter"]["n"][0])
-    fused, blocks = np.zeros(len(steps), bool), -(-len(steps) // _BLOCK)
-    traces, tables = np.zeros(_BLOCK, TRACE), _padded(n, _BLOCK, COV + n)
-    state, saved = np.asarray(passes.base), list[Records]()
-
-    def forward(block: int, tracing: bool) -> int:
-        state[:] = saved[block]
-        span = block * _BLOCK, min((block + 1) * _BLOCK, len(steps))
-        data = steps, line.measurements, restarts.records, fused
-        return run_forward(passes, *data, *span, traces[: tracing * _BLOCK], tables)
-
-    block = 0
-    while block < blocks:
-        if block == len(saved):
-            saved.append(state.copy())
-        if (lost := forward(block, tracing=False)) < 0:
-            block += 1
-            done(_FORWARD_SHARE * block / blocks)
-        else:
-            block = restarts.add(lost, fused) // _BLOCK
-            del saved[block + 1 :]
-
+    forward: ForwardPass, done: Callable[[float], None] = lambda _: None
+) -> tuple[Floats, Floats, Floats]:
+    """The outputs' `q`, `bias` and `cov`."""
+    forward.run(lambda part: done(_FORWARD_SHARE * part))
+    steps, n = forward.line.steps, forward.n
+    traces, tables = np.zeros(BLOCK, TRACE), _padded(n, BLOCK, COV + n)
     count = int(steps["output"].max()) + 1
     outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
     memory = _padded(n, n + 1), _padded(n, SCRATCH, n)
-    for block in reversed(range(blocks)):
-        forward(block, tracing=True)
-        rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
-        data = steps[rows], restarts.records, fused[rows], traces, tables
-        run_backward(passes, *data, *memory, *outputs)
-        done(1 - (1 - _FORWARD_SHARE) * block / blocks)
-    return *outputs, fused
+    for block in reversed(range(forward.blocks)):
+        forward.run_block(block, traces, tables)
+        rows = slice(block * BLOCK, (block + 1) * BLOCK)
+        data = steps[rows], forward.restarts.records, forward.fused[rows], traces, tables
+        run_backward(forward.passes, *data, *memory, *outputs)
+        done(1 - (1 - _FORWARD_SHARE) * block / forward.blocks)
+    return outputs
 
 
-def _checked(sensors: Mapping[str, Samples], gyro: Rates, t: Floats, states: int) -> Floats:
-    if states not in (6, 9, 15):
-        raise InputError(f"states must be 6, 9 or 15, not {states}")
-    for name, samples in sensors.items():
-        check_samples(name, samples)
-    check_samples("gyro", gyro)
-    if not len(gyro.t) or not any(len(samples.t) for samples in sensors.values()):
-        raise InputError("the smoother needs samples of a gyro and of an attitude sensor")
+def _smooth(
+    sensors: Mapping[str, Aiding],
+    gyros: Mapping[str, Rates],
+    t: Floats,
+    options: Options,
+    done: Callable[[float], None],
+) -> Smoothed:
+    forward = ForwardPass(sensors, gyros, options, t)
+    q, bias, cov = run_passes(forward, done)
+    # Each quaternion takes the sign of the one before.
+    q[1:] *= np.cumprod(np.where(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0, -1, 1))[:, None]
+    valid, end = forward.restarts.sound()[forward.line.steps["output"] >= 0], forward.result()
+    return Smoothed(
+        t, q, bias, cov.reshape(-1, 3, 3), valid, end.fused, end.restarts, end.clock_offsets
+    )
+
+
+def _retimed(
+    sensors: Mapping[str, Aiding], gyros: Mapping[str, Rates], options: Options
+) -> Options:
+    """The options, with a guess of each clock offset that is to be estimated."""
+    if not any(one.clock_offset_sigma for one in (*sensors.values(), *gyros.values())):
+        return options
+    for _ in range(_MOST_RETIMINGS):
+        forward, before = ForwardPass(sensors, gyros, options), options.clock_guesses
+        forward.run()
+        found = forward.result().clock_offsets
+        options = replace(options, clock_guesses={name: one[0] for name, one in found.items()})
+        moves = ((abs(one[0] - before.get(name, 0.0)), one[1]) for name, one in found.items())
+        if all(move < max(sigma, _SETTLED_S) for move, sigma in moves):
+            break
+    return options
+
+
+def _judged(small: Smoothed, full: Smoothed) -> Smoothed:
+    """An estimate that leaves errors out errs by the full one's error and its distance from it."""
+    apart = (Rotation.from_quat(small.q).inv() * Rotation.from_quat(full.q)).as_rotvec()
+    cov = full.cov + apart[:, :, None] * apart[:, None, :]
+    return replace(small, cov=cov, valid=small.valid & full.valid)
+
+
+def _checked_times(t: Floats) -> Floats:
     t = np.array(t, float)
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
         raise InputError("t must be a list of one time or more")

@@ -1,65 +1,85 @@
 """The flight filter's state before any data, from a caller's arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Final, Literal
 
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
 from starloop.fsw.devices.sensor import Prior
 from starloop.fsw.estimator.blocks import Tier
 from starloop.fsw.estimator.layout import Layout, Source
-from starloop.fsw.maths.arena import allocate, under
+from starloop.fsw.maths.arena import allocate, under, view
 from starloop.fsw.maths.jit import Records
 from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
-from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, Samples
+from starloop.tools.analysis.measurements.samples import Aiding, Fields, Rates
 from starloop.tools.analysis.smooth.forward import PASS, start
 
 States = Literal[6, 9, 15]
 _TIERS: Final = {6: Tier.BASE, 9: Tier.SCALE, 15: Tier.MISALIGNMENT}
 
 
-def initial_pass(
-    sensors: Mapping[str, Samples],
-    gyro: Rates,
-    states: States,
+def layout_of(
+    sensors: Mapping[str, Aiding],
+    gyros: Sequence[Rates],
     misalignment_sigma: Mapping[str, Floats | float],
-) -> Records:
-    """An array of one PASS, whose filter is at its prior. The gyro is its last sensor."""
+) -> Layout:
+    """The gyros are its last sensors."""
     sources = [_source(one, misalignment_sigma.get(name, 0.0)) for name, one in sensors.items()]
-    layout = Layout([*sources, _gyro_source(gyro)], omit=(Tier.EXPLANATION, Tier.MOTION))
-    # States that are known and stay so would only cost time.
+    omit = (Tier.EXPLANATION, Tier.MOTION) if gyros else (Tier.EXPLANATION,)
+    return Layout([*sources, *map(_gyro_source, gyros)], omit=omit)
+
+
+def last_tier(layout: Layout, states: States) -> Tier:
+    """That of the last states to estimate. States that are known and stay so only cost time."""
+    if states not in _TIERS:
+        raise InputError(f"states must be 6, 9 or 15, not {states}")
+    if not layout.gyros:
+        return Tier.MOTION
     uncertain = (p.tier for p in layout.blocks if p.sigma.any() or p.walk.any())
-    tier = max((tier for tier in uncertain if tier <= _TIERS[states]), default=Tier.BASE)
+    return max((tier for tier in uncertain if tier <= _TIERS[states]), default=Tier.BASE)
+
+
+def initial_pass(layout: Layout, states: States, clock_guesses: Sequence[float]) -> Records:
+    """An array of one PASS at its prior, for time tags from which the guesses have been taken."""
+    tier = last_tier(layout, states)
     shapes = {
         **under("model", layout.model_shapes()),
         **under("filter", layout.filter_shapes(tier)),
         "motion.readings": len(layout.gyros),
     }
     passes = allocate(PASS, shapes)
-    layout.write(passes[0]["model"])
-    passes["filter"]["levels"] = 1.0
+    model = passes[0]["model"]
+    layout.write(model)
+    for at, guess in zip(view(model["sensors"])["at"]["clock_offset"], clock_guesses, strict=True):
+        view(model["prior"])[at] -= guess if at else 0.0
+    passes["filter"]["levels"], passes["motion"]["coasting"] = 1.0, not layout.gyros
     start(passes, layout.size(tier))
     return passes
 
 
-def _source(samples: Samples, misalignment_sigma: Floats | float) -> Source:
-    mount, errors = tuple(samples.mount), {"theta": _prior(0.0, misalignment_sigma)}
+def _source(samples: Aiding, misalignment_sigma: Floats | float) -> Source:
+    errors = _clock(samples) | {"theta": _prior(0.0, misalignment_sigma)}
     if isinstance(samples, Fields):
         errors["bias"] = _prior(samples.bias, samples.bias_sigma)
-        errors["scale"] = _prior(samples.scale, 0.0)
-        return Source("vector", mount, errors)
-    return Source("attitude" if isinstance(samples, Attitudes) else "direction", mount, errors)
+        errors["scale"] = _prior(samples.scale, samples.scale_sigma)
+    correlated = [(np.ones(3) * sigma, tau) for sigma, tau in samples.correlated]
+    return Source(samples.measures, tuple(samples.mount), errors, correlated)
 
 
 def _gyro_source(gyro: Rates) -> Source:
     matrices = gyro.errors, gyro.errors_sigma, gyro.errors_walk
-    errors = {
+    errors = _clock(gyro) | {
         "bias": _prior(gyro.bias, gyro.bias_sigma, gyro.rrw),
         "scale": _prior(*(np.diag(matrix) for matrix in matrices)),
         "misalignment": _prior(*(matrix[OFF_DIAGONAL] for matrix in matrices)),
     }
     return Source("rate", tuple(gyro.mount), errors, arw=tuple(np.ones(3) * gyro.arw))
+
+
+def _clock(samples: Aiding | Rates) -> dict[str, Prior]:
+    return {"clock_offset": Prior((0.0,), (samples.clock_offset_sigma,), None, 1.0)}
 
 
 def _prior(mean: Floats | float, sigma: Floats | float, walk: Floats | float = 0.0) -> Prior:

@@ -5,12 +5,24 @@ from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
+from starloop.bus.batch import Floats
+from starloop.fsw.maths.jit import Record, Records
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.measurements.gyro import accumulated
-from starloop.tools.analysis.measurements.samples import Rates, Samples, best_attitudes, matrix
+from starloop.tools.analysis.measurements.samples import (
+    Aiding,
+    Attitudes,
+    Cosines,
+    Rates,
+    best_attitudes,
+    matrix,
+)
+from starloop.tools.analysis.smooth.cosines import attitude_with_cosines
 from starloop.tools.analysis.smooth.forward import RESTART
+from starloop.tools.analysis.smooth.readings import to_body
 from starloop.tools.analysis.smooth.steps import Timeline
 
 _LEAST_VARIANCE: Final = (1 * DEG) ** 2
@@ -18,24 +30,39 @@ _JUMP_VARIANCE: Final = (0.3 * DEG) ** 2
 _IN_A_ROW_S: Final = 100.0
 _REACHES_S: Final = (0.0, 3.0, 30.0, 300.0, 3000.0)
 _MOST_SAMPLES: Final = 100
+# Without a gyro: the σ of the first rate, unless it would turn further (rad) between two samples.
+_RATE_SIGMA: Final = 3 * DEG
+_LINEAR_TURN: Final = 0.05
 
 
 class Restarts:
     """The first is the start. `records` are what the steps refer to."""
 
-    def __init__(self, line: Timeline, sensors: Sequence[Samples], gyro: Rates) -> None:
+    def __init__(self, line: Timeline, sensors: Sequence[Aiding], gyros: Sequence[Rates]) -> None:
         self.records = np.zeros(0, RESTART)
         self.times: list[float] = []
         self.spans: list[tuple[int, int]] = []
-        self._line, self._sensors = line, sensors
-        self._drift = float(np.max(gyro.bias_sigma))
-        steps, to_body = line.steps, matrix(gyro.mount) @ np.linalg.inv(np.eye(3) + gyro.errors)
-        self._track = accumulated((steps["rate"] - gyro.bias) @ to_body.T * steps["dt"][:, None])[
-            1:
-        ]
-        self._guessed = np.cumsum(steps["guess"])
+        self._ambiguous: set[int] = set()
+        self._line, self._sensors, self._has_gyro = line, sensors, bool(gyros)
+        if not sensors:
+            return
+        if gyros:
+            self._drift = max(float(np.max(gyro.bias_sigma)) for gyro in gyros)
+            self._rates = np.zeros((len(line.steps), 3))
+            for gyro, readings in zip(gyros, line.readings.T, strict=True):
+                own = (readings["rate"] - gyro.bias) @ to_body(gyro).T
+                self._rates += readings["share"][:, None] * own
+        else:
+            self._drift = min(_RATE_SIGMA, _LINEAR_TURN / line.period)
+            self._rates = _tracker_rates(sensors, line.steps["t"])
+        self._track = accumulated(self._rates * line.steps["dt"][:, None])[1:]
+        self._guessed = np.cumsum(line.steps["guess"])
         # The first attitude is carried back from the first measurement.
-        self._mark(0, 0, int(np.argmax(steps["sensor"] >= 0)))
+        self._first = int(np.argmax(line.steps["sensor"] >= 0))
+        self._mark(0, 0, self._first)
+
+    def at_first_sample(self) -> Record:
+        return self._record(self._first, self._first)[0][0]
 
     def add(self, lost: int, fused: NDArray[np.bool_]) -> int:
         """Restart for the measurement of step `lost`. Returns the step at which that happens.
@@ -44,12 +71,12 @@ class Restarts:
         Otherwise the break may be anywhere between the two measurements.
         """
         after_good = lost
-        while not fused[after_good - 1]:
+        while not (fused[after_good - 1] and self._line.steps["sensor"][after_good - 1] >= 0):
             after_good -= 1
         gaps = after_good + np.flatnonzero(self._line.steps["guess"][after_good : lost + 1])
         since, at = gaps[[0, -1]].tolist() if len(gaps) else (after_good, lost)
         self._mark(since, at, lost)
-        if len(self.spans) < 3 or self.records["bias_variance"][-3]:
+        if not self._has_gyro or len(self.spans) < 3 or self.records["bias_variance"][-3]:
             return int(at)
         if self.times[-1] - self.times[-3] > _IN_A_ROW_S:
             return int(at)
@@ -60,27 +87,37 @@ class Restarts:
         return self.spans[-1][1]
 
     def sound(self) -> NDArray[np.bool_]:
-        """For each step, whether it is outside the spans in which a break may lie."""
+        """For each step, whether no break may lie there and it follows from a unique attitude."""
         sound = np.ones(len(self._line.steps), bool)
-        for since, at in self.spans:
-            sound[since:at] = False
+        ends = [*(at for _, at in self.spans[1:]), len(sound)]
+        for (since, at), end in zip(self.spans, ends, strict=True):
+            sound[since : end if at in self._ambiguous else at] = False
         return sound
 
     def _mark(self, since: int, at: int, first: int) -> None:
         self._line.steps["restart"][at] = len(self.records)
-        record = np.array([(*self._attitude(at, first), 0.0)], RESTART)
+        record, is_unique = self._record(at, first)
+        if not is_unique:
+            self._ambiguous.add(at)
         self.records = np.append(self.records, record)
         self.spans.append((since, at))
         self.times.append(float(self._line.steps["t"][at]))
 
-    def _attitude(self, at: int, first: int) -> tuple[NDArray[np.float64], float]:
+    def _record(self, at: int, first: int) -> tuple[Records, bool]:
+        record = np.zeros(1, RESTART)
+        record["q"], record["variance"], is_unique = self._attitude(at, first)
+        record["rate"], record["rate_variance"] = self._rates[first], self._drift**2
+        record["acceleration_variance"] = (self._drift / max(self._line.period, 1.0)) ** 2
+        return record, is_unique
+
+    def _attitude(self, at: int, first: int) -> tuple[Floats, float, bool]:
         """Wahba's problem at step `at`, on as few of the following samples as fix all three axes.
 
         The variance is far wider than that solution's, since the filter uses those samples again.
         """
         times = self._line.steps["t"]
         for reach_s in _REACHES_S:
-            profile = np.zeros((3, 3))
+            profile, cosines = np.zeros((3, 3)), []
             for samples, places in zip(self._sensors, self._line.places, strict=True):
                 begin = np.searchsorted(places, first)
                 end = np.searchsorted(samples.t, times[first] + reach_s + 1e-6)
@@ -89,10 +126,34 @@ class Restarts:
                     continue
                 blur = (self._drift * (times[places[rows]] - times[at])) ** 2
                 blur += self._guessed[places[rows]] - self._guessed[at]
-                profiles = samples.take(rows, blur).profile() @ matrix(samples.mount).T
-                profile += np.sum(profiles @ matrix(self._track[places[rows]]).mT, axis=0)
+                near, turns = samples.take(rows, blur), matrix(self._track[places[rows]])
+                if isinstance(near, Cosines):
+                    cosines.append((near, turns @ matrix(near.mount)[:, 2]))
+                else:
+                    profile += np.sum(near.profile() @ matrix(near.mount).T @ turns.mT, axis=0)
+            attitude, is_unique = best_attitudes(profile), True
             weakest = np.linalg.svd(profile, compute_uv=False)[1:].sum()
-            if weakest * _LEAST_VARIANCE > 100:
+            if cosines and weakest * _LEAST_VARIANCE <= 100:
+                attitude, weakest, is_unique = attitude_with_cosines(profile, cosines)
+            if weakest * _LEAST_VARIANCE > 100 and is_unique:
                 break
-        attitude = best_attitudes(profile) @ matrix(self._track[at])
-        return Rotation.from_matrix(attitude).as_quat(), _LEAST_VARIANCE + 100 / max(weakest, 100)
+        q = Rotation.from_matrix(attitude @ matrix(self._track[at])).as_quat()
+        return q, _LEAST_VARIANCE + 100 / max(weakest, 100), is_unique
+
+
+def _tracker_rates(sensors: Sequence[Aiding], t: Floats) -> Floats:
+    """A rough body rate from all the trackers' frames, or 0 if there are none."""
+    trackers = [one for one in sensors if isinstance(one, Attitudes) and len(one.t) > 1]
+    if not trackers:
+        return np.zeros((len(t), 3))
+    times, rates = [], []
+    for one in trackers:
+        body = Rotation.from_quat(np.array(one.q)) * Rotation.from_quat(np.array(one.mount)).inv()
+        own = (body[:-1].inv() * body[1:]).as_rotvec() / np.diff(one.t)[:, None]
+        times.append((one.t[1:] + one.t[:-1]) / 2)
+        rates.append(median_filter(own, (5, 1), mode="mirror"))
+    middles = np.concatenate(times)
+    order = np.argsort(middles)
+    return np.column_stack(
+        [np.interp(t, middles[order], r) for r in np.concatenate(rates)[order].T]
+    )

@@ -10,15 +10,13 @@ from scipy.special import chdtri
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S, URAD
+from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
-from starloop.tools.analysis.measurements.samples import Attitudes, Samples
+from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
+from starloop.tools.analysis.measurements.samples import Aiding, Attitudes
 from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
 from starloop.tools.analysis.smooth.prior import States
 
-_STATES: Final[dict[str, States]] = {"mekf6": 6, "mekf9": 9}
 # There is no output where no sensor says anything for this long.
 _LONGEST_SILENCE_S: Final = 3600.0
 _NOTABLE_REJECTED_SHARE: Final = 0.05
@@ -32,30 +30,28 @@ def smooth(flight: Flight) -> Batch:
 def smooth_flight(
     flight: Flight, states: States | None = None, done: Callable[[float], None] = lambda _: None
 ) -> Smoothed:
-    """By default with the states of the scenario's estimator, and for a bank of its largest.
+    """By default it estimates every error that has a sigma, whatever the flight estimator does.
 
     Raises InputError if the data gives no attitude.
     """
     scenario, options = flight.scenario, flight.scenario.estimator
-    if (gyro := gyro_rates(flight)) is None:
-        raise InputError("there are no valid gyro samples, and the smoother needs them")
-    stated = scenario.sensors[scenario.gyro_name or ""]
-    assert isinstance(stated, Gyro)
-    rounding = (stated.quantisation_urad * URAD) ** 2 / 12
+    gyros = {name: rates for name in scenario.gyros if (rates := gyro_rates(flight, name))}
+    rounding = max((gyro.quantum for gyro in gyros.values()), default=0.0) ** 2 / 12
     sensors = {
         name: _as_noisy_as_seen(flight, name, samples).take(slice(None), rounding)
         for name in scenario.attitude_sensors
-        if (samples := attitude_samples(flight, name)) is not None
+        if (samples := aiding_samples(flight, name)) is not None
     }
     if not sensors:
         raise InputError(f"{', '.join(scenario.attitude_sensors)}: there are no valid samples")
+    seen = np.concatenate([one.t for one in (*gyros.values(), *sensors.values())])
     result = smooth_attitude(
         sensors,
-        gyro,
-        _ticks(np.concatenate([gyro.t, *(s.t for s in sensors.values())]), options.rate_hz),
-        states or _STATES.get(options.kind, 15),
+        gyros,
+        _ticks(seen, options.rate_hz),
+        states or 15,
         misalignment_sigma={
-            name: np.array(sensor.misalignment_sigma_arcsec) * ARCSEC * options.align
+            name: np.array(sensor.misalignment_sigma_arcsec) * ARCSEC
             for name, sensor in scenario.attitude_sensors.items()
         },
         false_alarm=options.gate_false_alarm,
@@ -69,13 +65,17 @@ def smooth_flight(
             "the data never fixes all three axes: that takes a tracker, two directions that are "
             "not parallel, or one that moves"
         )
+    silent = [f"{name} has no valid samples" for name in scenario.gyros if name not in gyros]
+    warnings = [f"{text}, so the smoother does without it" for text in silent] + result.warnings
     for name, fused in result.fused.items():
         if (share := 1 - fused.mean()) > _NOTABLE_REJECTED_SHARE:
-            log.warning(
+            warnings.append(
                 f"the smoother rejects {share:.0%} of the samples of {name}; "
                 "`starloop align` and `starloop precision` check its mount and its noise"
             )
-    return result
+    for warning in warnings:
+        log.warning(warning)
+    return replace(result, warnings=warnings)
 
 
 def as_batch(result: Smoothed) -> Batch:
@@ -90,7 +90,7 @@ def as_batch(result: Smoothed) -> Batch:
     return Batch("smoothed", columns)
 
 
-def _as_noisy_as_seen(flight: Flight, name: str, samples: Samples) -> Samples:
+def _as_noisy_as_seen(flight: Flight, name: str, samples: Aiding) -> Aiding:
     """Widen a tracker's covariance where its TASTE shows that the vendor's σ is too small."""
     batch = flight.samples(name)
     if not isinstance(samples, Attitudes) or batch is None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import RunError
+from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.estimator.configure import configured
 from starloop.fsw.estimator.inbox import AT, Inbox
 from starloop.fsw.estimator.loop import run
@@ -14,16 +15,13 @@ from starloop.fsw.estimator.rows import as_matrix
 from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import kernel
 from starloop.fsw.maths.quest import quest
-from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
+from starloop.tools.analysis.smooth.filtering import ForwardPass, Options
 from starloop.tools.analysis.smooth.passes import run_passes
-from starloop.tools.analysis.smooth.prior import initial_pass
-from starloop.tools.analysis.smooth.restarts import Restarts
 from starloop.tools.analysis.smooth.smoother import smooth
-from starloop.tools.analysis.smooth.steps import timeline
 from starloop.tools.validation.bench.result import Timer, per_step
 
 RATE_HZ: Final = 100
@@ -91,17 +89,15 @@ def quest_timers(obs: Floats, ref: Floats, weights: Floats) -> tuple[Timer, Time
 
 def smoother_timers() -> tuple[Timer, Timer]:
     """The compiled passes, and the whole call on a flight. Every step has a measurement."""
-    flight = _flown(tumbling("mekf6", 500))
+    scenario = tumbling("mekf6", 500)
+    # A gyro whose matrix is known leaves six states.
+    flight = _flown(scenario.model_copy(update={"sensors": {**scenario.sensors, "gyro": Gyro()}}))
     gyro, frames = gyro_rates(flight), attitude_samples(flight, "st1")
     assert gyro and frames
-    line = timeline([frames], gyro, frames.t, 0.0)
 
     def passes() -> float:
-        state = initial_pass({"st1": frames}, gyro, 6, {})
-        gates, restarts = state["gate"], Restarts(line, [frames], gyro)
-        gates["limits"], gates["lost_after"] = chi2_limits(1e-6, 3), 1.0
-        arguments = state, line, restarts
-        return per_step(lambda: run_passes(*arguments, lambda _: None), len(frames.t))
+        forward = ForwardPass({"st1": frames}, {"gyro": gyro}, Options(), frames.t)
+        return per_step(lambda: run_passes(forward), len(frames.t))
 
     return passes, lambda: per_step(lambda: smooth(flight), len(frames.t))
 

@@ -1,0 +1,187 @@
+"""The forward pass on arrays, by itself: the likelihood of the data and the sensors' errors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Final, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
+from starloop.fsw.maths.arena import view
+from starloop.fsw.maths.jit import Records
+from starloop.fsw.maths.statistics import chi2_limits
+from starloop.fsw.units import DEG
+from starloop.tools.analysis.measurements.samples import Aiding, Rates, check_samples
+from starloop.tools.analysis.smooth.forward import INNOVATION, TRACE, run_forward
+from starloop.tools.analysis.smooth.jerk import Jerk, choose_jerk
+from starloop.tools.analysis.smooth.prior import States, initial_pass, layout_of
+from starloop.tools.analysis.smooth.readings import Doubt
+from starloop.tools.analysis.smooth.restarts import Restarts
+from starloop.tools.analysis.smooth.steps import timeline
+
+Gyros = Rates | Mapping[str, Rates] | None
+
+# The pass keeps its state once a block and can be run again from there, so that the smoother
+# holds the covariances of only one block.
+BLOCK: Final = 1024
+_NO_TIMES: Final = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Options:
+    """As for `smooth_attitude`. The other priors are fields of the samples."""
+
+    states: States = 15
+    misalignment_sigma: Mapping[str, Floats | float] = field(default_factory=dict)
+    false_alarm: float = 1e-6
+    lost_after_s: float = 1.0
+    acceleration: float = 1e-3 * DEG
+    jerk: Jerk | None = None
+    """Without a gyro: the `jerk` of an earlier result, which saves the search for it."""
+    clock_guesses: Mapping[str, float] = field(default_factory=dict)
+    """Offsets about which to linearise the sensors' clocks. They leave the priors as they are."""
+    doubts: Sequence[Doubt] = ()
+    """Where gyros disagree, and nothing says which is right."""
+
+
+class Estimate(NamedTuple):
+    """One block of states, in SI units. `states` is its place in the filter's covariance."""
+
+    mean: Floats
+    cov: Floats
+    states: slice
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What the forward pass found. The dictionaries are by sensor, with a row for each sample."""
+
+    log_likelihoods: dict[str, Floats]
+    """Of each innovation. An outlier's has a floor that no parameter can change."""
+    fused: dict[str, NDArray[np.bool_]]
+    innovations: dict[str, Floats]
+    """Whitened, (N, 3). Their squares sum to the NIS, which has the samples' `dof`."""
+    errors: dict[str, dict[str, Estimate]]
+    """The final estimate of each block, by the names of `blocks.BLOCKS`. It includes the known
+    value, but a `clock_offset` counts from the samples' `t`. Later Gauss-Markov terms are
+    `correlated_2` and so on."""
+    cov: Floats
+    restarts: list[float]
+    jerk: Jerk | None
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(sum(values.sum() for values in self.log_likelihoods.values()))
+
+    @property
+    def clock_offsets(self) -> dict[str, tuple[float, float]]:
+        """Each offset that was estimated, and its 1σ."""
+        found = ((name, own.get("clock_offset")) for name, own in self.errors.items())
+        return {name: (one.mean.item(), one.cov.item() ** 0.5) for name, one in found if one}
+
+
+def filter_attitude(
+    sensors: Mapping[str, Aiding], gyro: Gyros = None, options: Options | None = None
+) -> Filtered:
+    """Run the flight filter through the samples, with one gyro (named `gyro`), several or none.
+
+    Every error that has a sigma is estimated. A known clock offset is to be taken off `t`.
+    """
+    forward = ForwardPass(sensors, checked(sensors, gyro), options or Options())
+    forward.run()
+    return forward.result()
+
+
+def checked(sensors: Mapping[str, Aiding], gyro: Gyros) -> dict[str, Rates]:
+    """The gyros that have samples, by name. Raises InputError if the arrays are not fit for use."""
+    gyros = {"" if "gyro" in sensors else "gyro": gyro} if isinstance(gyro, Rates) else gyro or {}
+    for name, samples in (*sensors.items(), *gyros.items()):
+        check_samples(name or "gyro", samples)
+    if both := sensors.keys() & gyros.keys():
+        raise InputError(f"{min(both)} is the name of both a gyro and an attitude sensor")
+    if not any(len(samples.t) for samples in sensors.values()):
+        raise InputError("the smoother needs samples of an attitude sensor")
+    return {name: rates for name, rates in gyros.items() if len(rates.t)}
+
+
+class ForwardPass:
+    """The filter and its data, with a step at each of `outputs` too."""
+
+    def __init__(
+        self,
+        sensors: Mapping[str, Aiding],
+        gyros: Mapping[str, Rates],
+        options: Options,
+        outputs: Floats = _NO_TIMES,
+    ) -> None:
+        self._names, self._jerk = [*sensors, *gyros], None
+        self._guesses = [options.clock_guesses.get(name, 0.0) for name in self._names]
+        aiding = [replace(s, t=s.t - options.clock_guesses.get(n, 0)) for n, s in sensors.items()]
+        rates = [replace(s, t=s.t - options.clock_guesses.get(n, 0)) for n, s in gyros.items()]
+        self._layout = layout_of(sensors, rates, options.misalignment_sigma)
+        self.passes = initial_pass(self._layout, options.states, self._guesses)
+        gate = self.passes["gate"]
+        gate["limits"], gate["lost_after"] = (
+            chi2_limits(options.false_alarm, 3),
+            options.lost_after_s,
+        )
+        self.line = line = timeline(aiding, rates, outputs, options.acceleration, options.doubts)
+        self.restarts = Restarts(line, aiding, rates)
+        if not gyros:
+            self._jerk = options.jerk or choose_jerk(
+                self.passes,
+                self._layout,
+                line,
+                self.restarts.at_first_sample(),
+                options.acceleration,
+            )
+            line.steps["jerk"] = self._jerk.at(line.steps["t"] - line.steps["dt"] / 2)
+        self.n, self.blocks = int(self.passes["filter"]["n"][0]), -(-len(line.steps) // BLOCK)
+        self.fused = np.zeros(len(line.steps), bool)
+        self.innovations = np.zeros(len(line.measurements) + len(line.comparisons.t), INNOVATION)
+        self._state = np.asarray(self.passes.base)
+        self._saved = [self._state.copy()]
+
+    def run(self, done: Callable[[float], None] = lambda _: None) -> None:
+        """From the start to the end, with a restart wherever the attitude is lost."""
+        block, untraced = 0, (np.zeros(0, TRACE), np.zeros((0, 0, 0)))
+        while block < self.blocks:
+            if (lost := self.run_block(block, *untraced)) < 0:
+                block += 1
+                self._saved[block:] = [self._state.copy()]
+                done(block / self.blocks)
+            else:
+                block = self.restarts.add(lost, self.fused) // BLOCK
+
+    def run_block(self, block: int, traces: Records, tables: Floats) -> int:
+        line, self._state[:] = self.line, self._saved[block]
+        data = line.steps, line.readings, line.measurements, line.comparisons.parts
+        span = block * BLOCK, min((block + 1) * BLOCK, len(line.steps))
+        results = self.fused, self.innovations, traces, tables
+        return run_forward(self.passes, *data, self.restarts.records, *span, *results)
+
+    def result(self) -> Filtered:
+        """After `run`."""
+        self._state[:] = self._saved[-1]
+        f, n = self.passes[0]["filter"], self.n
+        cov, errors = view(f["cov"])[:n, :n].copy(), dict[str, dict[str, Estimate]]()
+        for placed in (placed for placed in self._layout.blocks if placed.owner >= 0):
+            own, name = errors.setdefault(self._names[placed.owner], {}), placed.block.name
+            mean, size = view(f["x"])[placed.states].copy(), placed.block.size
+            mean += self._guesses[placed.owner] * (name == "clock_offset")
+            spread = cov[placed.states, placed.states] if placed.at < n else np.zeros((size, size))
+            count = sum(key.startswith(name) for key in own)
+            own[f"{name}_{count + 1}" if count else name] = Estimate(mean, spread, placed.states)
+        places = dict(zip(self._names, self.line.places, strict=False))
+        rows = {k: self.innovations[self.line.steps["measurement"][at]] for k, at in places.items()}
+        return Filtered(
+            {name: own["log_likelihood"] for name, own in rows.items()},
+            {name: self.fused[at] for name, at in places.items()},
+            {name: own["whitened"] for name, own in rows.items()},
+            {name: errors.get(name, {}) for name in self._names},
+            cov,
+            self.restarts.times[1:],
+            self._jerk,
+        )

@@ -1,0 +1,123 @@
+"""Without a gyro: how much jerk to allow at each time, chosen by the likelihood of the data.
+
+The acceleration is a random walk, whose density is the jerk level. A filter runs at each of a
+ladder of levels, and one that falls behind takes over the state of the best, at a price. The best
+path through the levels is then traced back (Viterbi's algorithm with a filter for each survivor).
+"""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator import filter as ekf
+from starloop.fsw.estimator.blocks import JERK
+from starloop.fsw.estimator.dynamics import propagate
+from starloop.fsw.estimator.layout import Layout
+from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
+from starloop.fsw.estimator.model import QUATERNION
+from starloop.fsw.maths.arena import allocate, span, under, view
+from starloop.fsw.maths.jit import Record, Records, kernel, record_type
+from starloop.tools.analysis.smooth.forward import log_likelihood, restart
+from starloop.tools.analysis.smooth.steps import Timeline
+
+_BANK: Final = record_type(filters=span(ekf.FILTER), scores=span(float))
+
+_RATIO: Final = 20.0
+# The lowest level averages over this many samples. The highest strays this far (rad) in one.
+_LONGEST_AVERAGE: Final = 1000
+_WIDEST_STRAY: Final = 0.01
+# In log-likelihood: the price of a change of level, and how much further a filter may fall behind.
+# Jerk takes some samples to show, so a filter that was replaced at once would never prove itself.
+_PRICE: Final = 8.0
+_PATIENCE: Final = 2.0
+# A manoeuvre begins before it shows. So the time over which the smoother averages grows by no
+# more than this for each second away from one.
+_EASING: Final = 0.25
+# A gap is this many sample periods. In one, the level is at least this quantile of the flight's.
+_GAP_PERIODS: Final = 10
+_GAP_QUANTILE: Final = 0.95
+
+
+class Jerk(NamedTuple):
+    """The jerk's spectral density (rad²/s⁵) up to each `t`, and then after the last."""
+
+    t: Floats
+    density: Floats
+
+    def at(self, t: Floats) -> Floats:
+        return self.density[np.searchsorted(self.t, t)]
+
+
+def choose_jerk(
+    passes: Records, layout: Layout, line: Timeline, start: Record, acceleration: float
+) -> Jerk:
+    """`passes` is at its prior, and `start` is the RESTART at the first measurement."""
+    steps = line.steps[line.steps["sensor"] >= 0]
+    t, period = steps["t"], line.period
+    steps["dt"] = np.diff(t, prepend=t[0])
+    variances = line.measurements["cov"][:, ::4].mean(axis=1)
+    noise = min(np.median(variances[line.steps["measurement"][p]]) for p in line.places if len(p))
+    lowest = noise * period / np.clip(t[-1] - t[0], period, _LONGEST_AVERAGE * period) ** 6
+    highest = 20 * max(_WIDEST_STRAY**2, noise) / period**5
+    levels = lowest * _RATIO ** np.arange(math.ceil(math.log(highest / lowest, _RATIO)) + 1)
+
+    counts = {"filters": len(levels), "scores": len(levels)}
+    banks = allocate(_BANK, {**under("filters", layout.filter_shapes()), **counts})
+    filters = view(banks[0]["filters"])
+    filters["levels"], filters["levels"][:, JERK] = 1.0, levels
+    origins, path = np.empty((len(t), len(levels)), np.uint8), np.empty(len(t), np.int64)
+    _search(passes, banks, steps, line.measurements, start, origins, path)
+
+    averages = (noise * period / levels[path]) ** (1 / 6)
+    slope = _EASING * (t - t[0])
+    after = np.minimum.accumulate(averages - slope) + slope
+    before = np.minimum.accumulate((averages + slope)[::-1])[::-1] - slope
+    density = np.append(noise * period / np.minimum(before, after) ** 6, 0.0)
+
+    lengths = np.diff(t, prepend=line.steps["t"][0], append=line.steps["t"][-1])
+    gaps = lengths > _GAP_PERIODS * period
+    unseen = np.maximum(np.quantile(density, _GAP_QUANTILE), acceleration**2 / lengths[gaps])
+    density[-1] = density[-2]
+    density[gaps] = np.maximum(density[gaps], unseen)
+    return Jerk(t, density)
+
+
+@kernel
+def _search(
+    passes: Records,
+    banks: Records,
+    steps: Records,
+    measurements: Records,
+    start: Record,
+    origins: NDArray[np.uint8],
+    path: NDArray[np.int64],
+) -> None:
+    model, motion, limits = passes[0].model, passes[0].motion, passes[0].gate.limits
+    filters, scores, n, best = view(banks[0].filters), view(banks[0].scores), passes[0].filter.n, 0
+    for j in range(len(filters)):
+        ekf.reset(model, filters[j], n)
+        restart(model, filters[j], start)
+    for k in range(len(steps)):
+        m, motion.dt = measurements[steps[k].measurement], steps[k].dt
+        for j in range(len(filters)):
+            origins[k, j] = j
+            if motion.dt > 0 and scores[j] < scores[best] - _PRICE - _PATIENCE:
+                ekf.copy(filters[best], filters[j], n)
+                origins[k, j], scores[j] = best, scores[best] - _PRICE
+        best = 0
+        for j in range(len(filters)):
+            f = filters[j]
+            if motion.dt > 0:
+                propagate(model, f, motion)
+            linear = linearise(model, f, motion, view(model.sensors)[steps[k].sensor], m)
+            scores[j] += log_likelihood(ekf.predict(model, f, linear), m)
+            if f.nis < limits[degrees_of_freedom(m)]:
+                ekf.correct(model, f, m.kind != QUATERNION)
+            if scores[j] > scores[best]:
+                best = j
+    for k in range(len(steps) - 1, -1, -1):
+        path[k] = best
+        best = int(origins[k, best])
