@@ -152,3 +152,30 @@ def test_a_steady_turn_shows_no_time_offset(tmp_path):
     gyro = table(RAD_PER_S, stamps(T), np.tile(rate, (400, 1)))
     read = imported(tmp_path, gyro=gyro, st=quaternions(q, "qx,qy,qz,qw", T + 0.3)).st
     assert read.time_offset_s is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_gyro_in_a_steady_turn_shows_no_time_offset(tmp_path, seed):
+    rng, rate, t = np.random.default_rng(seed), np.array([0, -0.0011, 0]), np.arange(1500.0)
+    q = body(0) * Rotation.from_rotvec(np.outer(t, rate) + rng.normal(0, 1e-5, (len(t), 3))) * MOUNT
+    gyro = table(RAD_PER_S, stamps(t), rate + rng.normal(0, 3e-5, (len(t), 3)))
+    read = imported(tmp_path, gyro=gyro, st=quaternions(q.as_quat(), "qx,qy,qz,qw", t)).st
+    assert read.time_offset_s is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "advised"),
+    [
+        (["st.clock_offset_s=0.3"], None),
+        (["gyro.clock_offset_s=-0.3"], None),
+        (["st.clock_offset_sigma_s=0.15"], None),
+        (["gyro.clock_offset_sigma_s=0.15"], None),
+        (["st.clock_offset_sigma_s=0.05"], -0.3),
+        (["st.clock_offset_s=0.3", "gyro.clock_offset_s=0.5"], -0.5),
+    ],
+)
+def test_only_an_undeclared_time_offset_is_warned_of(tmp_path, settings, advised):
+    text = quaternions(tracker(T), "qx,qy,qz,qw", T + 0.3)
+    read = imported(tmp_path, *(f"sensors.{s}" for s in settings), gyro=GYRO, st=text).st
+    advice = [float(w.split("=")[-1]) for w in read.warnings if "time_offset_s=" in w]
+    assert advice == pytest.approx([advised] if advised else [], abs=0.01)

@@ -107,6 +107,14 @@ def test_a_channel_of_the_wrong_sign_shows_in_the_residual(tmp_path):
     assert "check their axes and order" in gyro.warnings[0]
 
 
+@pytest.mark.parametrize(("turning", "sign"), [(60, 1), (10, 1), (0, 1), (60, -1), (10, -1)])
+def test_channels_are_judged_where_the_body_turns(tmp_path, turning, sign):
+    channels = (RATES * (np.arange(200) < turning)[:, None]) @ AXES.T * [1, 1, 1, sign]
+    channels += np.random.default_rng(1).normal(5e-6, 1e-5, channels.shape)
+    gyro = read(tmp_path, "ch1_rad_s,ch2_rad_s,ch3_rad_s,ch4_rad_s", channels, SKEWED)
+    assert any("check their axes" in warning for warning in gyro.warnings) == (sign < 0)
+
+
 @pytest.mark.parametrize(
     ("header", "values", "options", "cause"),
     [

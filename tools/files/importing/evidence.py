@@ -33,6 +33,7 @@ class Turns:
         t, dt = rates.t[known], rates.dt[known]
         self._t = np.r_[t[:1] - dt[:1], t] if len(t) else np.zeros(1)
         steps = np.diff(self._t)
+        self.period_s = float(np.median(dt)) if len(t) else 1.0
         # A gap is bridged with the rate after it; `covers` tells how much of a window is gap.
         angles = rates.rate[known] @ mount.as_matrix().T * steps[:, None]
         self._angle = np.cumsum(np.c_[np.zeros(3), angles.T], axis=1)

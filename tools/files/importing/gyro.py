@@ -205,14 +205,25 @@ def _solve(channels: Floats, geometry: Floats, report: Report) -> Floats:
         rows, have = patterns == pattern, (pattern >> np.arange(len(geometry))) % 2 == 1
         if _spans_space(geometry[have]):
             rate[rows] = channels[rows][:, have] @ np.linalg.pinv(geometry[have]).T
-    whole = norms(channels) > 0
-    if len(geometry) > 3 and whole.any():
-        share = np.median(norms(channels - rate @ geometry.T)[whole] / norms(channels[whole]))
-        note = f"{len(geometry)} channels by least squares, with a residual of {share:.2%}"
-        report.read.append(note)
-        if share > 0.1:
-            report.warnings.append(f"{note}; unless it is at rest, check their axes and order")
+    if len(geometry) > 3:
+        whole = np.isfinite(channels).all(axis=1)
+        _check_residual(channels[whole], rate[whole] @ geometry.T, report)
     return rate
+
+
+def _check_residual(channels: Floats, fitted: Floats, report: Report) -> None:
+    """Judged in the fastest turns, since at rest the channels hold only their own errors."""
+    note, size = f"{channels.shape[1]} channels by least squares", norms(channels)
+    if len(size) > 2:
+        noise = np.median(norms(np.diff(channels, 2, axis=0)))
+        lasting = np.minimum(size, median_filter(size, size=min(9, len(size)), mode="mirror"))
+        turning = lasting > max(lasting.max() / 2, 3 * noise)
+        if turning.any():
+            share = np.median(norms(channels - fitted)[turning] / size[turning])
+            note += f", with a residual of {share:.2%} in its fastest turns"
+            if share > 0.1:
+                report.warnings.append(f"{note}; unless it never turns, check their axes and order")
+    report.read.append(note)
 
 
 def apply_reading(series: Series, reading: Reading, period_s: float) -> Rates:

@@ -164,13 +164,16 @@ def settle(everything: list[Series], scenario: Scenario) -> None:
         for series in everything
         if series.subject.measures == "rate"
     }
-    gyro = gyros.get(scenario.gyro_name or "") or next(iter(gyros.values()), None)
+    name = scenario.gyro_name if scenario.gyro_name in gyros else next(iter(gyros), "")
+    gyro = gyros.get(name)
     for series in everything:
         if series in attitudes:
             fields.check_rounding(series, scenario)
             conventions.settle_quaternions(series, gyro, scenario)
             if gyro:
-                report_offset(series, gyro, conventions.mount_of(series, scenario))
+                own = scenario.sensors.get(series.report.name)
+                mount = conventions.mount_of(series, scenario)
+                report_offset(series, gyro, mount, own, scenario.sensors[name])
         elif series.report.name not in gyros:
             fields.settle_observations(series)
 

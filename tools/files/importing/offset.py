@@ -1,5 +1,6 @@
 """The offset between the time tags of a gyro and of quaternions, which a changing rate shows."""
 
+import math
 from typing import Final
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
+from starloop.fsw.devices.sensor import Sensor
 from starloop.tools.files.importing.evidence import Turns, turns_between
 from starloop.tools.files.series import Series
 from starloop.tools.files.times import SECOND
@@ -18,7 +20,10 @@ _SHIFTS_S: Final = np.unique(np.r_[np.arange(-75, 76), np.arange(-2, 2, 0.1).rou
 _RESOLUTIONS_S: Final = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
-def report_offset(series: Series, gyro: Turns, mount: Rotation) -> None:
+def report_offset(
+    series: Series, gyro: Turns, mount: Rotation, own: Sensor | None, of_gyro: Sensor
+) -> None:
+    """Warn of what the two sensors' declared clock offsets leave unexplained."""
     valid, report = series["valid"], series.report
     found = find_offset(series.ns[valid] / SECOND, series["q"][valid], gyro, mount)
     if found is None:
@@ -27,11 +32,15 @@ def report_offset(series: Series, gyro: Turns, mount: Rotation) -> None:
     offset, resolution = found
     report.time_offset_s = offset
     note = f"time offset: its tags are {offset:+.3f} s from the gyro's, to within {resolution:g} s"
+    known = (own.clock_offset_s if own else 0.0) - of_gyro.clock_offset_s
+    sigma = math.hypot(own.clock_offset_sigma_s if own else 0.0, of_gyro.clock_offset_sigma_s)
+    note += f", of which clock_offset_s declares {known:+.3f} s" * bool(known)
     report.read.append(note)
-    if abs(offset) > max(resolution, 0.02):
-        option = report.option("time_offset_s", round(series.spec.time_offset_s - offset, 3))
-        scales = ", and check the time scales" * (abs(offset) > 10)
-        report.warnings.append(f"{note}; to remove it, {option}{scales}")
+    if abs(rest := offset - known) > max(resolution, 0.02, 3 * sigma):
+        option = report.option("time_offset_s", round(series.spec.time_offset_s - rest, 3))
+        scales = ", and check the time scales" * (abs(rest) > 10)
+        what = "the rest" if known else "it"
+        report.warnings.append(f"{note}; to remove {what}, {option}{scales}")
 
 
 def find_offset(t: Floats, q: Floats, gyro: Turns, mount: Rotation) -> tuple[float, float] | None:
@@ -81,8 +90,15 @@ def find_offset(t: Floats, q: Floats, gyro: Turns, mount: Rotation) -> tuple[flo
     base = costs(_SHIFTS_S[best])
     fit = minimize_scalar(lambda s: excess(costs(s), base)[0], bounds=bounds, method="bounded")
     offset, base = float(fit.x), costs(fit.x)
-    for step in _RESOLUTIONS_S:
+
+    def rises_at(step: float, sigmas: float) -> bool:
         sides = [excess(costs(offset + side), base) for side in (-step, step)]
-        if all(rise > max(3 * error, 1e-3) for rise, error in sides):
+        return all(rise > max(sigmas * error, 1e-3) for rise, error in sides)
+
+    # Noise makes dips too: at the luckiest of the shifts, and between the gyro's samples, where two
+    # are averaged. Only motion makes the cost go on rising, a whole number of samples further out.
+    for step in _RESOLUTIONS_S:
+        further = math.ceil(3 * step / gyro.period_s) * gyro.period_s
+        if rises_at(step, 3) and rises_at(further, 4.5):
             return offset, step
     return None
