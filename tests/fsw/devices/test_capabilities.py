@@ -15,7 +15,6 @@ EXEMPT = (
     # These still ask for the class Gyro, where `measures_rate` would do.
     "fsw/estimator/inbox.py",
     "fsw/estimator/layout.py",
-    "tools/analysis/smooth/smoother.py",
 )
 NAMES = {*TYPES, *(f"{name}/" for name in TYPES)}
 
@@ -33,6 +32,8 @@ def names_a_type(node):
 
 def is_a_branch(node):
     match node:
+        case ast.Compare(comparators=[ast.Name("sensors") | ast.Attribute(attr="sensors")]):
+            return False  # it asks for a sensor's name
         case ast.Compare():
             return any(map(names_a_type, [node.left, *node.comparators]))
         case ast.Call(ast.Name("isinstance" | "issubclass") | ast.Attribute(attr="startswith")):
