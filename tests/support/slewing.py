@@ -48,8 +48,8 @@ def errors_and_nees(result):
 class Sensors:
     """Each sensor has a random mount, and draws its errors from the sigmas that it is given."""
 
-    def __init__(self, seed):
-        self.rng = np.random.default_rng(seed)
+    def __init__(self, seed, in_step=False):
+        self.rng, self._in_step = np.random.default_rng(seed), in_step
 
     def tracker(self, hz=2, sigma_arcsec=(15, 15, 60), **errors):
         t, attitudes, stated = self._aiding(hz, **errors)
@@ -91,7 +91,7 @@ class Sensors:
         )  # fmt: skip
 
     def _times(self, hz):
-        return (np.arange(DURATION_S * hz) + self.rng.random()) / hz
+        return (np.arange(DURATION_S * hz) + self.rng.random() * (not self._in_step)) / hz
 
     def _aiding(self, hz, late=0.0, clock_offset_sigma=0.0, correlated=(), misalignment=0.0):
         t, mount = self._times(hz), Rotation.random(rng=self.rng)

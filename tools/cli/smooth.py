@@ -9,6 +9,7 @@ import numpy as np
 
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recorder
+from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.scoring.summary import figure, percent, table
@@ -30,7 +31,7 @@ _MESSAGES_A_WRITE: Final = 1000
     "--states",
     type=click.Choice([6, 9, 15]),
     help="Attitude and gyro bias; with its scale factors; with its whole matrix "
-    "[as in the scenario's estimator, and 15 for a bank].",
+    "[15]. What is left out still counts in the covariance.",
 )
 @options.duration
 @options.other_scenario
@@ -64,14 +65,14 @@ def command(
             for start in range(0, len(batch), _MESSAGES_A_WRITE):
                 recorder.write_batches([batch.take(slice(start, start + _MESSAGES_A_WRITE))])
                 done(0.5 + 0.5 * start / len(batch))
-    result = {"file": out, **_summarise(smoothed)}
+    result = {"file": out, **_summarise(smoothed, flight.scenario)}
     if as_json:
         options.print_json(result)
     else:
         click.echo(_describe(result))
 
 
-def _summarise(smoothed: "Smoothed") -> dict[str, Any]:
+def _summarise(smoothed: "Smoothed", scenario: Scenario) -> dict[str, Any]:
     variances = np.diagonal(smoothed.cov, axis1=1, axis2=2)[smoothed.valid]
     return {
         "messages": len(smoothed.t),
@@ -82,14 +83,24 @@ def _summarise(smoothed: "Smoothed") -> dict[str, Any]:
             name: {"used": fused.sum(), "rejected": np.sum(~fused)}
             for name, fused in smoothed.fused.items()
         },
+        "clock_offsets": {
+            name: {"offset_s": scenario.sensors[name].clock_offset_s + offset, "sigma_s": sigma}
+            for name, (offset, sigma) in smoothed.clock_offsets.items()
+        },
+        "warnings": smoothed.warnings,
     }
 
 
 def _describe(result: dict[str, Any]) -> str:
     sigmas = " ".join(figure(sigma, "″") for sigma in result["median_sigma_arcsec"])
     rows = [[name, *map(str, counts.values())] for name, counts in result["samples"].items()]
+    clocks = [
+        [name, f"{1e3 * clock['offset_s']:z.2f}", f"{1e3 * clock['sigma_s']:.2f}"]
+        for name, clock in result["clock_offsets"].items()
+    ]
     return (
         f"{result['file']}: {result['messages']} attitudes, {percent(result['valid_fraction'])} "
         f"valid, median 1σ {sigmas}, {len(result['restarts_s'])} restarts\n\n"
         + table(["Sensor", "Used", "Rejected"], rows)
+        + ("\n\n" + table(["Sensor", "Clock offset (ms)", "± 1σ"], clocks) if clocks else "")
     )

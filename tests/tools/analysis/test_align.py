@@ -176,7 +176,7 @@ def test_data_that_cannot_answer_says_what_is_missing():
         align_flight(flight_of(*SHOCKED, apart))
     with pytest.raises(InputError, match="two attitude sensors"):
         align_flight(flight_of(name="taste"))
-    with pytest.raises(InputError, match="st2: no valid samples"):
+    with pytest.raises(InputError, match="st2 has no valid samples"):
         align_flight(flight_of("duration_s=5", 'faults=[{sensor="st2", kind="dropout"}]'))
     with pytest.raises(InputError, match="needs a gyro"):
         align_flight(

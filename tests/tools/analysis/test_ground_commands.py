@@ -8,6 +8,7 @@ from harness import starloop
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.align.summary import align_flight
+from starloop.tools.analysis.precision.summary import flight_precision
 from starloop.tools.api import read_topic
 from starloop.tools.validation.papers.figures import fly
 
@@ -69,3 +70,15 @@ def test_data_that_cannot_answer_prints_no_number(tmp_path):
         done = starloop(*args, status=2)
         assert not done.stdout
         assert "one.mcap" in done.stderr and cause in done.stderr
+
+
+def test_align_and_precision_take_a_known_clock_offset_off_the_time_tags():
+    usual = "duration_s=160", "sensors.st2.true_misalignment_arcsec=[40, -30, 20]"
+    late = "sensors.st2.clock_offset_s=0.25", "sensors.gyro.clock_offset_s=-0.5"
+    flights = flight_of(*usual), flight_of(*usual, *late)
+    assert flights[1].topics["tracker/st2"]["t"][0] > flights[0].topics["tracker/st2"]["t"][0] + 0.2
+    for method in ("batch", "filter"):
+        expected, found = (align_flight(flight, method).relative for flight in flights)
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+    expected, found = (flight_precision(f, "quaternions")["sigma_arcsec"]["st2"] for f in flights)
+    np.testing.assert_allclose(found, expected, rtol=1e-2)

@@ -1,10 +1,11 @@
 import json
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
-from flights import flight_of, import_sentinel2, record
-from harness import starloop
+from flights import assert_chi2, flight_of, import_sentinel2, record
+from harness import outside_data, starloop
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation, Slerp
 
@@ -13,10 +14,28 @@ from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
 from starloop.tools.analysis.measurements.gyro import denoised
 from starloop.tools.analysis.smooth.smoother import smooth, smooth_flight
-from starloop.tools.api import InputError, read_topic, smooth_attitude
+from starloop.tools.api import Attitudes, InputError, Rates, read_topic, smooth_attitude
 
 SLOW = "estimator.rate_hz=10", "sensors.gyro.rate_hz=10", "duration_s=160"
 SUN = 'sensors.sun={type="sun", sigma_arcsec=20, rate_hz=1, mount=[0.1, 0.2, 0.3, 0.9]}'
+PLUGIN = """
+from starloop.tools.api import CosineSensor, VectorSensor, register
+
+@register
+class Diode(CosineSensor):
+    type: str = "diode"
+
+    def reference(self, environment):
+        return environment.sun
+
+@register
+class Flow(VectorSensor):
+    type: str = "flow"
+    unit = "m/s"
+
+    def reference(self, environment):
+        return environment.velocity
+"""
 # The gyro matrix in the order of the states.
 ELEMENTS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2), (1, 0), (2, 0), (2, 1)]
 
@@ -112,7 +131,8 @@ def errors_of(flight, t, q):
 
 
 def nees_of(flight, result):
-    errors, cov = errors_of(flight, result.t, result.q)[result.valid], result.cov[result.valid]
+    rows = result.valid & (result.t <= flight.topics["truth"]["t"][-1]) & (result.t >= 0)
+    errors, cov = errors_of(flight, result.t[rows], result.q[rows]), result.cov[rows]
     return np.sum(errors * np.linalg.solve(cov, errors[:, :, None])[:, :, 0], axis=1)
 
 
@@ -164,11 +184,17 @@ def test_it_beats_the_flight_filter_and_ends_where_that_does():
         ["sensors.st2.phase_s=0.037", "sensors.st1.rate_hz=3", "estimator.rate_hz=5"],
         ["sensors.st1.sigma_arcsec=6", "sensors.st1.vendor_sigma_arcsec=3",
          "sensors.st1.taste_false_alarm=0"],
-        ["estimator.align=true", "sensors.st2.misalignment_sigma_arcsec=100"],
+        ["estimator.align=false", "sensors.st2.misalignment_sigma_arcsec=100",
+         "estimator.kind='mekf6'", "sensors.gyro.scale_sigma_ppm=2000"],
+        ["sensors.st2.clock_offset_s=-3", "sensors.gyro.clock_offset_s=0.5",
+         "sensors.gyro.clock_offset_sigma_s=0.05", "estimator.rate_hz=1",
+         "sensors.st1.correlated=[{sigma_arcsec=[2, 2, 10], tau_s=5}]"],
+        ['sensors.g2={type="gyro", rate_hz=3, phase_s=0.05, quantisation_urad=5}'],
         [SUN, 'sensors.mag={type="mag", rate_hz=2, sigma_nt=5, bias_sigma_nt=100}',
          faults(("st1", "dropout", 0, 200), ("st2", "dropout", 0, 200))],
     ],
-    ids=["own clocks", "understated noise", "misalignment states", "sun and magnetometer"],
+    ids=["own clocks", "understated noise", "errors that the flight filter leaves out",
+         "clock offsets and correlated errors", "a second gyro", "sun and magnetometer"],
 )  # fmt: skip
 def test_errors_match_the_covariance(settings):
     flights = (flight_of(*SLOW, *settings, f"seed={seed}") for seed in range(20))
@@ -182,6 +208,7 @@ def test_errors_match_the_covariance(settings):
         ([("gyro", "dropout", 10, 50)], 0, 1),
         ([("gyro", "dropout", 0, 30), ("gyro", "dropout", 130, 40)], 0, 1),
         ([("gyro", "loss", 0, 200)], 0, 1),
+        ([("gyro", "dropout", 0, 200)], 0, 1),
         ([("gyro", "stuck", 25, 10)], 0, 1),
         ([("st1", "dropout", 0, 70), ("st2", "dropout", 0, 70)], 0, 1),
         ([("st1", "bias_step", 60, 50)], 0, 1),
@@ -224,6 +251,7 @@ def test_data_that_cannot_answer_says_what_is_missing():
     for settings, cause in [
         ([faults(*blind)], "st1, st2: there are no valid samples"),
         ([faults(*blind), SUN], "never fixes all three axes"),
+        ([faults(*blind, ("gyro", "dropout", 0, 99)), SUN], "without a gyro that takes a tracker"),
     ]:
         with pytest.raises(InputError, match=cause):
             smooth(flight_of("duration_s=10", *settings))
@@ -246,11 +274,66 @@ def test_the_command_writes_a_topic_that_exports_like_attitude(tmp_path):
     assert not (tmp_path / "again.mcap").exists()
 
 
-def test_sentinel2_agrees_with_its_onboard_estimate(tmp_path):
-    flight = load_flight(import_sentinel2(tmp_path / "flight.mcap"))
-    smoothed, onboard = smooth(flight), flight.topics["truth"]
-    onboard = onboard.take((onboard["t"] > smoothed["t"][0]) & (onboard["t"] < smoothed["t"][-1]))
-    ours = Slerp(smoothed["t"], Rotation.from_quat(smoothed["q"]))(onboard["t"])
-    apart = (ours.inv() * Rotation.from_quat(onboard["q"])).as_rotvec()
-    assert smoothed["valid"].all()
-    assert np.sqrt(np.mean(apart**2)) < 1.5 * ARCSEC
+def test_the_command_gives_whole_clock_offsets_and_its_warnings(tmp_path):
+    clock = "clock_offset_s=2", "clock_offset_sigma_s=0.1", "true_clock_offset_s=2.03"
+    spare = 'sensors.spare={type="gyro", rate_hz=10}', faults(("spare", "dropout", 0, 200))
+    flight = flight_of(*SLOW, *spare, *(f"sensors.st2.{key}" for key in clock))
+    words = "smooth", record(flight, tmp_path / "log.mcap"), "--out", tmp_path / "s.mcap"
+    result = json.loads(starloop(*words, "--json").stdout)
+    found = result["clock_offsets"]["st2"]
+    assert abs(found["offset_s"] - 2.03) < 4 * found["sigma_s"] < 0.002
+    assert result["warnings"] == ["spare has no valid samples, so the smoother does without it"]
+    assert f"{1e3 * found['offset_s']:.2f}" in starloop(*words, "--force").stdout
+
+
+def test_plug_ins_of_a_vector_and_of_cosines_give_the_attitude(tmp_path):
+    (plugin := tmp_path / "mine.py").write_text(PLUGIN)
+    mounts = [0, 0, 0, 1], [1, 0, 0, 1], [0, 1, 0, 1]
+    tables = [
+        f'd{k}={{type="diode", rate_hz=2, sigma=1e-3, mount={m}}}' for k, m in enumerate(mounts)
+    ]
+    tables += ['gyro={type="gyro", rate_hz=10}', 'flow={type="flow", sigma=5, rate_hz=2}']
+    (scenario := tmp_path / "mine.toml").write_text(
+        "duration_s=200\nestimator.rate_hz=10\n[sensors]\n" + "\n".join(tables)
+    )
+    log, out = tmp_path / "log.mcap", tmp_path / "s.mcap"
+    starloop("simulate", scenario, "--plugin", plugin, "--out", log)
+    result = json.loads(starloop("smooth", log, "--out", out, "--json").stdout)
+    assert result["valid_fraction"] == 1 and all(
+        n["used"] > 390 for n in result["samples"].values()
+    )
+    ours, truth = read_topic(out, "smoothed"), read_topic(log, "truth")
+    true = Rotation.from_quat(truth["q"][np.searchsorted(truth["t"], 100 - 1e-6)])
+    row = np.searchsorted(ours["t"], 100 - 1e-6)
+    error = (Rotation.from_quat(ours["q"][row]).inv() * true).as_rotvec()
+    assert_chi2(error @ np.linalg.solve(ours["cov"][row].reshape(3, 3), error), 3)
+    assert "d0 measures only a cosine" in starloop("align", log, status=2).stderr
+
+
+def test_sentinel2_agrees_with_its_onboard_estimate_with_or_without_its_gyro(tmp_path):
+    whole = load_flight(import_sentinel2(tmp_path / "flight.mcap"))
+    trackers = {topic: batch for topic, batch in whole.topics.items() if topic != "gyro/gyro"}
+    for flight in (whole, replace(whole, topics=trackers)):
+        smoothed, onboard = smooth(flight), flight.topics["truth"]
+        onboard = onboard.take(
+            (onboard["t"] > smoothed["t"][0]) & (onboard["t"] < smoothed["t"][-1])
+        )
+        ours = Slerp(smoothed["t"], Rotation.from_quat(smoothed["q"]))(onboard["t"])
+        apart = (ours.inv() * Rotation.from_quat(onboard["q"])).as_rotvec()
+        assert smoothed["valid"].all()
+        assert np.sqrt(np.mean(apart**2)) < 1.5 * ARCSEC
+
+
+def test_the_clock_offset_of_the_gyro_of_broad():
+    (path,) = outside_data("broad").glob("*.hdf5")
+    with h5py.File(path) as file:
+        rate, q = file["imu_gyr"][:], np.roll(file["opt_quat"][:], -1, axis=1)
+    t = np.arange(len(rate)) * 0.0035
+    seen = np.flatnonzero(np.isfinite(q[:, 0]))[::10]
+    optical = Attitudes(t[seen], q[seen], (0.2 * DEG) ** 2 * np.eye(3))
+    matrix_sigma = np.full((3, 3), 0.01)
+    gyro = Rates(
+        t, 0.0035, rate, 1e-3, 1e-5, 0.01, errors_sigma=matrix_sigma, clock_offset_sigma=0.05
+    )
+    offset, _ = smooth_attitude({"optical": optical}, gyro, t[seen]).clock_offsets["gyro"]
+    assert offset == pytest.approx(0.0022, abs=5e-4)

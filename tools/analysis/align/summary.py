@@ -12,7 +12,12 @@ from starloop.fsw.units import ARCSEC, NT, PPM, URAD
 from starloop.tools.analysis.align.estimate import Alignment, Calibrated, estimate_alignment
 from starloop.tools.analysis.align.fit import Method
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL, attitude_samples, gyro_rates
+from starloop.tools.analysis.measurements.extract import (
+    OFF_DIAGONAL,
+    attitude_samples,
+    gyro_rates,
+    why_no_samples,
+)
 from starloop.tools.analysis.scoring.summary import figure, printable, table
 
 
@@ -23,12 +28,13 @@ def align_flight(
     stated = flight.scenario.attitude_sensors
     found = {name: attitude_samples(flight, name) for name in stated}
     sensors = {name: samples for name, samples in found.items() if samples is not None}
-    empty = {name: "has no valid samples" for name in stated if name not in sensors}
+    empty = {name: why_no_samples(flight, name) for name in stated if name not in sensors}
     first = next(iter(stated))
     if first in empty:
-        raise InputError(f"{first} has no valid samples, and the others are measured against it")
+        raise InputError(f"{first} {empty[first]}, and the others are measured against it")
     if empty and len(sensors) < 2:
-        raise InputError(f"{', '.join(empty)}: no valid samples, so {first} has no second sensor")
+        reasons = "; ".join(f"{name} {why}" for name, why in empty.items())
+        raise InputError(f"{reasons}, so {first} has no second sensor")
     priors = {name: np.array(s.misalignment_sigma_arcsec) * ARCSEC for name, s in stated.items()}
     alignment = estimate_alignment(sensors, gyro_rates(flight), method, priors, prelaunch_sigma)
     return replace(alignment, missing=empty | alignment.missing)

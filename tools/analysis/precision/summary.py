@@ -11,7 +11,11 @@ from starloop.fsw.devices.kinds import QuaternionSensor, ScaledSensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
+from starloop.tools.analysis.measurements.extract import (
+    attitude_samples,
+    gyro_rates,
+    why_no_samples,
+)
 from starloop.tools.analysis.measurements.samples import (
     Attitudes,
     Directions,
@@ -47,7 +51,7 @@ def flight_precision(flight: Flight, source: Source | None = None) -> dict[str, 
     for name, sensor in flight.scenario.attitude_sensors.items():
         samples, batch = attitude_samples(flight, name), flight.samples(name)
         if samples is None or batch is None:
-            missing[name] = "there are no valid samples"
+            missing[name] = f"it {why_no_samples(flight, name)}"
             continue
         sensors[name] = samples
         if isinstance(sensor, QuaternionSensor) and isinstance(samples, Attitudes):

@@ -130,12 +130,9 @@ class ForwardPass:
         self.line = line = timeline(aiding, rates, outputs, options.acceleration, options.doubts)
         self.restarts = Restarts(line, aiding, rates)
         if not gyros:
+            start = self.restarts.at_first_sample()
             self._jerk = options.jerk or choose_jerk(
-                self.passes,
-                self._layout,
-                line,
-                self.restarts.at_first_sample(),
-                options.acceleration,
+                self.passes, self._layout, line, aiding, start, options.acceleration
             )
             line.steps["jerk"] = self._jerk.at(line.steps["t"] - line.steps["dt"] / 2)
         self.n, self.blocks = int(self.passes["filter"]["n"][0]), -(-len(line.steps) // BLOCK)

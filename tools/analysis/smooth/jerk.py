@@ -6,6 +6,7 @@ path through the levels is then traced back (Viterbi's algorithm with a filter f
 """
 
 import math
+from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -18,12 +19,16 @@ from starloop.fsw.estimator.dynamics import propagate
 from starloop.fsw.estimator.layout import Layout
 from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model import QUATERNION
+from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.arena import allocate, span, under, view
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type
+from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
+from starloop.tools.analysis.measurements.samples import Aiding
+from starloop.tools.analysis.smooth.coverage import fix_period, fixed, tracked
 from starloop.tools.analysis.smooth.forward import log_likelihood, restart
 from starloop.tools.analysis.smooth.steps import Timeline
 
-_BANK: Final = record_type(filters=span(ekf.FILTER), scores=span(float))
+_CANDIDATE: Final = record_type(score=float, misses=int, refund=float, missed_variance=float)
+_BANK: Final = record_type(filters=span(ekf.FILTER), candidates=span(_CANDIDATE))
 
 _RATIO: Final = 20.0
 # The lowest level averages over this many samples. The highest strays this far (rad) in one.
@@ -33,11 +38,16 @@ _WIDEST_STRAY: Final = 0.01
 # Jerk takes some samples to show, so a filter that was replaced at once would never prove itself.
 _PRICE: Final = 8.0
 _PATIENCE: Final = 2.0
+# If a filter fuses again after at most so many rejections, they count as only this NIS each. That
+# costs less than a change of level and back, so outliers do not pass for a manoeuvre.
+_OUTLIERS_IN_A_ROW: Final = 3
+_OUTLIER_NIS: Final = 20.0
+# A sample whose variance is this many times that of a rejected one cannot show it to be an outlier.
+_COARSER: Final = 100.0
 # A manoeuvre begins before it shows. So the time over which the smoother averages grows by no
 # more than this for each second away from one.
 _EASING: Final = 0.25
-# A gap is this many sample periods. In one, the level is at least this quantile of the flight's.
-_GAP_PERIODS: Final = 10
+# In a gap, the level is at least this quantile of the flight's.
 _GAP_QUANTILE: Final = 0.95
 
 
@@ -52,19 +62,31 @@ class Jerk(NamedTuple):
 
 
 def choose_jerk(
-    passes: Records, layout: Layout, line: Timeline, start: Record, acceleration: float
+    passes: Records,
+    layout: Layout,
+    line: Timeline,
+    sensors: Sequence[Aiding],
+    start: Record,
+    acceleration: float,
 ) -> Jerk:
     """`passes` is at its prior, and `start` is the RESTART at the first measurement."""
-    steps = line.steps[line.steps["sensor"] >= 0]
-    t, period = steps["t"], line.period
-    steps["dt"] = np.diff(t, prepend=t[0])
     variances = line.measurements["cov"][:, ::4].mean(axis=1)
     noise = min(np.median(variances[line.steps["measurement"][p]]) for p in line.places if len(p))
+    steps = line.steps[line.steps["sensor"] >= 0]
+    # Beside a tracker a coarse direction adds little, and would have the filters replaced before
+    # the tracker's next frame could judge them.
+    idle = line.measurements["kind"] != QUATERNION
+    idle &= variances > _COARSER * variances[~idle].min(initial=np.inf)
+    idle = idle[steps["measurement"]] & tracked(sensors, steps["t"])
+    idle[0] = False
+    steps = steps[~idle]
+    t, period = steps["t"], fix_period(sensors)
+    steps["dt"] = np.diff(t, prepend=t[0])
     lowest = noise * period / np.clip(t[-1] - t[0], period, _LONGEST_AVERAGE * period) ** 6
     highest = 20 * max(_WIDEST_STRAY**2, noise) / period**5
     levels = lowest * _RATIO ** np.arange(math.ceil(math.log(highest / lowest, _RATIO)) + 1)
 
-    counts = {"filters": len(levels), "scores": len(levels)}
+    counts = dict.fromkeys(("filters", "candidates"), len(levels))
     banks = allocate(_BANK, {**under("filters", layout.filter_shapes()), **counts})
     filters = view(banks[0]["filters"])
     filters["levels"], filters["levels"][:, JERK] = 1.0, levels
@@ -78,7 +100,7 @@ def choose_jerk(
     density = np.append(noise * period / np.minimum(before, after) ** 6, 0.0)
 
     lengths = np.diff(t, prepend=line.steps["t"][0], append=line.steps["t"][-1])
-    gaps = lengths > _GAP_PERIODS * period
+    gaps = (lengths > 0) & ~fixed(sensors, np.append(line.steps["t"][0], t) + lengths / 2)
     unseen = np.maximum(np.quantile(density, _GAP_QUANTILE), acceleration**2 / lengths[gaps])
     density[-1] = density[-2]
     density[gaps] = np.maximum(density[gaps], unseen)
@@ -96,28 +118,45 @@ def _search(
     path: NDArray[np.int64],
 ) -> None:
     model, motion, limits = passes[0].model, passes[0].motion, passes[0].gate.limits
-    filters, scores, n, best = view(banks[0].filters), view(banks[0].scores), passes[0].filter.n, 0
+    filters, candidates = view(banks[0].filters), view(banks[0].candidates)
+    n, best = passes[0].filter.n, 0
     for j in range(len(filters)):
         ekf.reset(model, filters[j], n)
         restart(model, filters[j], start)
     for k in range(len(steps)):
         m, motion.dt = measurements[steps[k].measurement], steps[k].dt
+        offer = candidates[best].score - _PRICE
         for j in range(len(filters)):
-            origins[k, j] = j
-            if motion.dt > 0 and scores[j] < scores[best] - _PRICE - _PATIENCE:
+            own, origins[k, j] = candidates[j], j
+            if motion.dt > 0 and own.score + own.refund < offer - _PATIENCE:
                 ekf.copy(filters[best], filters[j], n)
-                origins[k, j], scores[j] = best, scores[best] - _PRICE
+                origins[k, j], own.score, own.misses, own.refund = best, offer, 0, 0.0
         best = 0
         for j in range(len(filters)):
-            f = filters[j]
             if motion.dt > 0:
-                propagate(model, f, motion)
-            linear = linearise(model, f, motion, view(model.sensors)[steps[k].sensor], m)
-            scores[j] += log_likelihood(ekf.predict(model, f, linear), m)
-            if f.nis < limits[degrees_of_freedom(m)]:
-                ekf.correct(model, f, m.kind != QUATERNION)
-            if scores[j] > scores[best]:
+                propagate(model, filters[j], motion)
+            linear = linearise(model, filters[j], motion, view(model.sensors)[steps[k].sensor], m)
+            _update(model, filters[j], linear, m, limits[degrees_of_freedom(m)], candidates[j])
+            if candidates[j].score > candidates[best].score:
                 best = j
     for k in range(len(steps) - 1, -1, -1):
         path[k] = best
         best = int(origins[k, best])
+
+
+@routine
+def _update(
+    model: Record, f: Record, linear: ekf.Linearised, m: Record, limit: float, own: Record
+) -> None:
+    predicted, variance = ekf.predict(model, f, linear), la.trace(linear.cov)
+    own.score += log_likelihood(predicted, m)
+    if f.nis < limit:
+        ekf.correct(model, f, m.kind != QUATERNION)
+        if variance < _COARSER * own.missed_variance:
+            own.score, own.misses, own.refund = own.score + own.refund, 0, 0.0
+    else:
+        own.missed_variance = min(own.missed_variance, variance) if own.misses else variance
+        own.misses += 1
+        lenient = log_likelihood(predicted + 0.5 * (f.nis - _OUTLIER_NIS), m)
+        own.refund += lenient - log_likelihood(predicted, m)
+        own.refund *= own.misses <= _OUTLIERS_IN_A_ROW

@@ -15,6 +15,7 @@ from starloop.fsw.maths.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.samples import Aiding, Rates
 from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward
+from starloop.tools.analysis.smooth.coverage import fixed
 from starloop.tools.analysis.smooth.filtering import BLOCK, ForwardPass, Gyros, Options, checked
 from starloop.tools.analysis.smooth.forward import COV, TRACE
 from starloop.tools.analysis.smooth.prior import States, last_tier, layout_of
@@ -25,6 +26,7 @@ _FORWARD_SHARE: Final = 0.2
 # offset moves by more than its σ or this many seconds.
 _MOST_RETIMINGS: Final = 5
 _SETTLED_S: Final = 1e-3
+_NOTABLE_SHARE: Final = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Smoothed:
     clock_offsets: dict[str, tuple[float, float]] = field(default_factory=dict)
     """For each sensor with a `clock_offset_sigma`: its `t` less the true time, and the 1σ."""
     warnings: list[str] = field(default_factory=list)
-    """Where gyros disagree, and what was done about it."""
+    """What was left out and why, and where gyros disagree."""
 
 
 def smooth_attitude(
@@ -71,6 +73,10 @@ def smooth_attitude(
     layout = layout_of(sensors, list(gyros.values()), sigmas)
     runs = 1 if last_tier(layout, states) == last_tier(layout, 15) else 2
     used, doubts, warnings = screen_gyros(sensors, gyros, options)
+    usable = {name: np.ones(len(one.t), bool) for name, one in sensors.items()}
+    if not used:
+        usable = _fixing(sensors, warnings)
+        sensors = {name: one.take(usable[name]) for name, one in sensors.items()}
     options = _retimed(sensors, used, replace(options, doubts=doubts))
     result = _smooth(sensors, used, t, options, lambda part: done(part / runs))
     if runs == 2:
@@ -79,7 +85,14 @@ def smooth_attitude(
     if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
         result.bias[:] = 0.0 if first is None else gyros[first].bias
     valid = result.valid & (np.trace(result.cov, axis1=1, axis2=2) < valid_sigma**2)
-    return replace(result, valid=valid, warnings=warnings)
+    for name, fused in result.fused.items():
+        usable[name][usable[name]] = fused
+        if np.sum(~fused) > _NOTABLE_SHARE * len(fused):
+            warnings.append(
+                f"the smoother rejects {1 - fused.mean():.0%} of the samples of {name}; "
+                "`starloop align` and `starloop precision` check its mount and its noise"
+            )
+    return replace(result, valid=valid, fused=usable, warnings=warnings)
 
 
 def run_passes(
@@ -116,6 +129,23 @@ def _smooth(
     return Smoothed(
         t, q, bias, cov.reshape(-1, 3, 3), valid, end.fused, end.restarts, end.clock_offsets
     )
+
+
+def _fixing(sensors: Mapping[str, Aiding], warnings: list[str]) -> dict[str, NDArray[np.bool_]]:
+    """The samples to use without a gyro. About a lone direction, any turn would go unseen."""
+    usable = {name: fixed(sensors.values(), one.t) for name, one in sensors.items()}
+    if not any(rows.any() for rows in usable.values()):
+        raise InputError(
+            "the data never fixes all three axes: without a gyro that takes a tracker, or two "
+            "directions at once that are not parallel"
+        )
+    warnings += [
+        f"{1 - rows.mean():.0%} of the samples of {name} are left out: without a gyro, one "
+        "direction alone does not fix the attitude"
+        for name, rows in usable.items()
+        if np.sum(~rows) > _NOTABLE_SHARE * len(rows)
+    ]
+    return usable
 
 
 def _retimed(

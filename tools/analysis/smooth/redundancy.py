@@ -24,6 +24,9 @@ _MARGIN: Final = 5
 # The samples after a disagreement that also judge it, and the log-likelihood that decides.
 _LATER_SAMPLES: Final = 5
 _DECISIVE: Final = 10.0
+_CHANCE_SIGMAS: Final = 2.0
+# A disagreement that is longer than this, with its margins, is no glitch.
+_LASTING_S: Final = 20.0
 _SPANS_NAMED: Final = 3
 
 
@@ -36,7 +39,11 @@ class Screened(NamedTuple):
 def screen_gyros(
     sensors: Mapping[str, Aiding], gyros: Mapping[str, Rates], options: Options
 ) -> Screened:
-    """Each disagreement of a pair is judged by the likelihood of a filter with each gyro alone."""
+    """Each disagreement of a pair is judged by the likelihood of a filter with each gyro alone.
+
+    A lasting fault may hide at rest and return in the next slew. So after one, the gyro stands in
+    only where the other has no samples, until it does decisively better than that one.
+    """
     options = replace(options, states=15)
 
     @cache
@@ -45,22 +52,44 @@ def screen_gyros(
         alone.run()
         return alone.result().log_likelihoods
 
-    def score(name: str, span: Doubt) -> float:
-        total = 0.0
-        for sensor, values in evidence(name).items():
-            first, last = np.searchsorted(sensors[sensor].t, span[:2])
-            total += values[first : last + _LATER_SAMPLES].sum()
-        return total
+    def worse(pair: tuple[str, str], span: Doubt) -> str | None:
+        """Two sound gyros differ by chance, the more the longer the span."""
+        leads = []
+        for sensor, samples in sensors.items():
+            first, last = np.searchsorted(samples.t, span[:2])
+            one, other = (evidence(name)[sensor][first : last + _LATER_SAMPLES] for name in pair)
+            leads.append(one - other)
+        lead = np.concatenate(leads)
+        chance = _CHANCE_SIGMAS * np.sqrt(np.minimum(lead**2, 1.0).sum())
+        return pair[int(lead.sum() > 0)] if abs(lead.sum()) > _DECISIVE + chance else None
 
-    faults, undecided = {name: list[Doubt]() for name in gyros}, []
+    faults = {name: list[Doubt]() for name in gyros}
+    standing_by, undecided = list[tuple[str, str, Doubt]](), list[tuple[tuple[str, ...], Doubt]]()
     for pair in itertools.combinations(gyros, 2):
-        for span in _disagreements({name: gyros[name] for name in pair}, options):
-            lead = score(pair[0], span) - score(pair[1], span)
-            if abs(lead) > _DECISIVE:
-                faults[pair[int(lead > 0)]].append(span)
-            else:
+        spans, suspect = list(_disagreements({n: gyros[n] for n in pair}, options)), None
+        ends = [*(span.start for span in spans), gyros[pair[0]].t[-1], gyros[pair[1]].t[-1]]
+        for k, span in enumerate(spans):
+            if (loser := worse(pair, span)) is None:
+                loser = suspect
+            if loser is None:
                 undecided.append((pair, span))
+                continue
+            faults[loser].append(span)
+            suspect = loser if span.end - span.start > _LASTING_S else suspect
+            if suspect is not None:
+                other = pair[int(suspect == pair[0])]
+                calm = Doubt(span.end, ends[k + 1] if k + 1 < len(spans) else max(ends), 0.0)
+                if worse(pair, calm) == other:
+                    suspect = None
+                else:
+                    standing_by.append((suspect, other, calm))
+
     kept = {name: rates.take(~_within(rates.t, faults[name])) for name, rates in gyros.items()}
+    for name, other, span in standing_by:
+        t = kept[name].t
+        if (spare := _within(t, [span]) & _covers(kept[other], t)).any():
+            kept[name] = kept[name].take(~spare)
+            faults[name].append(span._replace(end=t[spare][-1]))
     warnings = [
         f"{name} disagrees with another gyro and with the attitude sensors, and is left out "
         f"{_when(spans)}; check its mount, its signs, its clock and its noise"
@@ -68,12 +97,12 @@ def screen_gyros(
         if spans
     ]
     doubts = []
-    for pair, group in itertools.groupby(undecided, lambda entry: entry[0]):
-        spans = [s for _, s in group if all(_within(kept[name].t, [s]).any() for name in pair)]
+    for names, group in itertools.groupby(undecided, lambda entry: entry[0]):
+        spans = [s for _, s in group if all(_within(kept[name].t, [s]).any() for name in names)]
         doubts += spans
         if spans:
             warnings.append(
-                f"{' and '.join(pair)} disagree {_when(spans)}, and the attitude sensors cannot "
+                f"{' and '.join(names)} disagree {_when(spans)}, and the attitude sensors cannot "
                 "tell which is right; the covariance allows for the difference"
             )
     return Screened({name: rates for name, rates in kept.items() if len(rates.t)}, doubts, warnings)
@@ -109,8 +138,18 @@ def _within(t: Floats, spans: list[Doubt]) -> NDArray[np.bool_]:
     return inside
 
 
+def _covers(gyro: Rates, t: Floats) -> NDArray[np.bool_]:
+    """Jitter in the time tags is no gap."""
+    return np.asarray(np.append(gyro.t - 1.5 * gyro.dt, np.inf)[np.searchsorted(gyro.t, t)] <= t)
+
+
 def _when(spans: list[Doubt]) -> str:
-    named = [f"from {span.start:z.0f} s to {span.end:z.0f} s" for span in sorted(spans)]
-    named = list(dict.fromkeys(named))
-    more = f" and {len(named) - _SPANS_NAMED} more times" * (len(named) > _SPANS_NAMED)
-    return ", ".join(named[:_SPANS_NAMED]) + more
+    joined: list[list[float]] = []
+    for start, end, _ in sorted(spans):
+        if joined and start <= joined[-1][1] + 1:
+            joined[-1][1] = max(joined[-1][1], end)
+        else:
+            joined.append([start, end])
+    named = [f"from {start:z.0f} s to {end:z.0f} s" for start, end in joined[:_SPANS_NAMED]]
+    more = f" and {len(joined) - _SPANS_NAMED} more times" * (len(joined) > _SPANS_NAMED)
+    return ", ".join(named) + more

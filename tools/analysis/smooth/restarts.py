@@ -21,6 +21,7 @@ from starloop.tools.analysis.measurements.samples import (
     matrix,
 )
 from starloop.tools.analysis.smooth.cosines import attitude_with_cosines
+from starloop.tools.analysis.smooth.coverage import fix_period
 from starloop.tools.analysis.smooth.forward import RESTART
 from starloop.tools.analysis.smooth.readings import to_body
 from starloop.tools.analysis.smooth.steps import Timeline
@@ -44,6 +45,7 @@ class Restarts:
         self.spans: list[tuple[int, int]] = []
         self._ambiguous: set[int] = set()
         self._line, self._sensors, self._has_gyro = line, sensors, bool(gyros)
+        self._acceleration = 0.0
         if not sensors:
             return
         if gyros:
@@ -53,7 +55,9 @@ class Restarts:
                 own = (readings["rate"] - gyro.bias) @ to_body(gyro).T
                 self._rates += readings["share"][:, None] * own
         else:
-            self._drift = min(_RATE_SIGMA, _LINEAR_TURN / line.period)
+            period = fix_period(sensors)
+            self._drift = min(_RATE_SIGMA, _LINEAR_TURN / period)
+            self._acceleration = self._drift / max(period, 1.0)
             self._rates = _tracker_rates(sensors, line.steps["t"])
         self._track = accumulated(self._rates * line.steps["dt"][:, None])[1:]
         self._guessed = np.cumsum(line.steps["guess"])
@@ -107,7 +111,7 @@ class Restarts:
         record = np.zeros(1, RESTART)
         record["q"], record["variance"], is_unique = self._attitude(at, first)
         record["rate"], record["rate_variance"] = self._rates[first], self._drift**2
-        record["acceleration_variance"] = (self._drift / max(self._line.period, 1.0)) ** 2
+        record["acceleration_variance"] = self._acceleration**2
         return record, is_unique
 
     def _attitude(self, at: int, first: int) -> tuple[Floats, float, bool]:

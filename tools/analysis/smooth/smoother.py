@@ -19,7 +19,6 @@ from starloop.tools.analysis.smooth.prior import States
 
 # There is no output where no sensor says anything for this long.
 _LONGEST_SILENCE_S: Final = 3600.0
-_NOTABLE_REJECTED_SHARE: Final = 0.05
 
 
 def smooth(flight: Flight) -> Batch:
@@ -67,12 +66,6 @@ def smooth_flight(
         )
     silent = [f"{name} has no valid samples" for name in scenario.gyros if name not in gyros]
     warnings = [f"{text}, so the smoother does without it" for text in silent] + result.warnings
-    for name, fused in result.fused.items():
-        if (share := 1 - fused.mean()) > _NOTABLE_REJECTED_SHARE:
-            warnings.append(
-                f"the smoother rejects {share:.0%} of the samples of {name}; "
-                "`starloop align` and `starloop precision` check its mount and its noise"
-            )
     for warning in warnings:
         log.warning(warning)
     return replace(result, warnings=warnings)

@@ -31,14 +31,13 @@ _LEAST_VARIANCE: Final = 1e-9**2
 
 
 class Timeline(NamedTuple):
-    """`places` holds the step of each sample, by sensor. `period` is the fastest sensor's."""
+    """`places` holds the step of each sample, by sensor."""
 
     steps: Records
     readings: Records
     measurements: Records
     comparisons: Comparisons
     places: list[NDArray[np.int64]]
-    period: float
 
 
 def timeline(
@@ -80,7 +79,6 @@ def timeline(
         np.concatenate([np.zeros(0, MEASUREMENT), *map(_measurements, sensors)], dtype=MEASUREMENT),
         comparisons,
         np.split(places, np.cumsum(sizes, dtype=int))[:-1],
-        min((float(np.median(np.diff(s.t))) for s in sensors if len(s.t) > 1), default=1.0),
     )
 
 

@@ -1,0 +1,60 @@
+"""When the sensors fix all three axes by themselves, as they must if there is no gyro."""
+
+from collections.abc import Collection
+from typing import Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from starloop.bus.batch import Floats
+from starloop.fsw.units import DEG
+from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, cross_matrix
+
+# A sensor counts as present within this many of its own periods of a sample.
+_REACH_PERIODS: Final = 5
+_WIDEST_FIX: Final = 10 * DEG
+
+
+def fixed(sensors: Collection[Aiding], t: Floats) -> NDArray[np.bool_]:
+    """Whether at each time there is a tracker, or two directions that are not parallel."""
+    is_fixed = tracked(sensors, t)
+    rest = t[~is_fixed]
+    information = np.zeros((len(rest), 3, 3))
+    for one in sensors:
+        if not isinstance(one, Attitudes) and len(one.t):
+            rows, present = _nearest(one.t, rest)
+            root = cross_matrix((one.ref / np.reshape(one.sigma, (-1, 1)))[rows[present]])
+            information[present] += root.mT @ root * _angles(one) / 2
+    is_fixed[~is_fixed] = np.linalg.eigvalsh(information)[:, 0] > _WIDEST_FIX**-2
+    return is_fixed
+
+
+def tracked(sensors: Collection[Aiding], t: Floats) -> NDArray[np.bool_]:
+    """Whether at each time there is a sensor of the whole attitude."""
+    present = np.zeros(len(t), bool)
+    for one in sensors:
+        if isinstance(one, Attitudes) and len(one.t):
+            present |= _nearest(one.t, t)[1]
+    return present
+
+
+def fix_period(sensors: Collection[Aiding]) -> float:
+    """How often the fastest sensors give three angles between them."""
+    period, angles = 1.0, 0
+    for period, dof in sorted((_period(one.t), _angles(one)) for one in sensors if len(one.t) > 1):
+        if (angles := angles + dof) >= 3:
+            return period
+    return period
+
+
+def _angles(samples: Aiding) -> int:
+    return 3 if isinstance(samples, Attitudes) else min(samples.dof, 2)
+
+
+def _period(t: Floats) -> float:
+    return float(np.median(np.diff(t))) if len(t) > 1 else 0.0
+
+
+def _nearest(own: Floats, t: Floats) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    rows = np.searchsorted((own[1:] + own[:-1]) / 2, t)
+    return rows, np.abs(own[rows] - t) <= _REACH_PERIODS * _period(own)
