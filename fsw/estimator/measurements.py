@@ -85,6 +85,8 @@ def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Recor
         for first in (at.clock_offset, at.stray_clock):
             if ekf.has(f, first):
                 ekf.add_term(model, first, per_second)
+        if motion.coasting:
+            ekf.add_terms(model, model.at.rate, la.mat_scale(h, -late))
     for k in range(sensor.correlated):
         ekf.add_terms(model, at.correlated + 3 * k, per_turn)
     if ekf.has(f, at.stray_correlated):
