@@ -1,6 +1,7 @@
 """The smoother with clock offsets, correlated errors, cosines, and no gyro or several."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -89,15 +90,14 @@ def twin(tracker, mag, diode, gyro, jerk, tau, first_rate):
 
             phi = slope(error, x)
             attitude, x, p = ahead, after, phi @ p @ phi.T + noise
-        h = -slope(lambda x, attitude=attitude, k=k: residuals(attitude, x, k), x)
-        predicted, gain = p, p @ h.T @ np.linalg.inv(h @ p @ h.T + np.eye(7))
-        step, keep = gain @ residuals(attitude, x, k), np.eye(n) - gain @ h
-        attitude, x = (
-            attitude * Rotation.from_rotvec(step[:3]),
-            np.append([0, 0, 0], (x + step)[3:]),
-        )
-        p = keep @ p @ keep.T + gain @ gain.T
-        history.append((attitude, p, phi, predicted, step))
+        predicted, total = p, np.zeros(n)
+        for own in np.split(np.arange(7), [3, 6]):
+            h = -slope(partial(residuals, attitude, k=k), x)[own]
+            gain = p @ h.T @ np.linalg.inv(h @ p @ h.T + np.eye(len(own)))
+            step, keep = gain @ residuals(attitude, x, k)[own], np.eye(n) - gain @ h
+            attitude, total = attitude * Rotation.from_rotvec(step[:3]), total + step
+            x, p = np.append([0, 0, 0], (x + step)[3:]), keep @ p @ keep.T + gain @ gain.T
+        history.append((attitude, p, phi, predicted, total))
 
     shift, cov, rows = np.zeros(n), p, []
     for k in reversed(range(len(history))):
