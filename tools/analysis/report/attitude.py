@@ -99,9 +99,12 @@ def smoother(flight: Flight) -> Section:
     if (smoothed := flight.topics.get("smoothed")) is None:
         try:
             with progress("smoothing") as done:
-                smoothed = as_batch(smooth_flight(flight, done=done))
+                result = smooth_flight(flight, done=done)
         except InputError as error:
             return section.say(f"There is no smoothed attitude: {error}.")
+        smoothed = as_batch(result)
+        for warning in result.warnings:
+            section.say(f"Note: {warning}.")
     own = Errors.of(smoothed, truth)
     rows = [["Smoother", figure(own.rms, "″"), figure(own.median_sigma, "″")]]
     charts = _by_axis("Error of the smoother", own) if own.rms is not None else []

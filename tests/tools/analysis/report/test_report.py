@@ -98,7 +98,7 @@ def test_trouble_is_named_at_the_top(setting, warnings, tmp_path):
     [
         (["truth"], "no truth", "Error of attitude about x"),
         (["attitude", "innovation", "calibration"], "no estimate", "Weight of each filter"),
-        (["gyro"], "no valid gyro samples", "Error of the smoother about x"),
+        (["gyro"], "the smoother does without it", "gyro: Allan deviation"),
         (["gyro", "tracker", "truth"], "st1 has no samples", "gyro: Allan deviation"),
     ],
 )
