@@ -12,7 +12,7 @@ from starloop.bus.messages import VARIABLE, Field, Message, kind_of
 Floats = NDArray[np.float64]
 
 _DTYPES = {"float": np.float64, "int": np.int64, "bool": np.bool_}
-_ABSENT = {"float": np.nan, "int": -1, "bool": False}
+ABSENT = {"float": np.nan, "int": -1, "bool": False}
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Batch:
             yield from self.originals
             return
         names, columns, sparse = [], [], []
-        for name, spec in _fields(self.topic).items():
+        for name, spec in fields_of(self.topic).items():
             if (column := self.columns.get(name)) is None:
                 continue
             values = column.tolist()
@@ -64,7 +64,7 @@ class Batch:
         for row in zip(*columns, strict=True):
             message = dict(zip(names, row, strict=True))
             for name in sparse:
-                if _is_absent(message[name]):
+                if is_absent(message[name]):
                     del message[name]
             yield message
 
@@ -79,14 +79,14 @@ class Batch:
     def from_messages(cls, topic: str, messages: Sequence[Message]) -> Self:
         """Columns for the required fields, and for the optional ones that any message has."""
         batch = cls(topic, {})
-        for name, spec in _fields(topic).items():
+        for name, spec in fields_of(topic).items():
             values = [message.get(name) for message in messages]
             if spec.optional and all(value is None for value in values):
                 continue
             if spec.type not in _DTYPES:
                 batch.columns[name] = np.array(values, dtype=object)
                 continue
-            absent, shape = _ABSENT[spec.type], (len(values),)
+            absent, shape = ABSENT[spec.type], (len(values),)
             if spec.size == VARIABLE:
                 lengths = [len(value or ()) for value in values]
                 width = max(lengths, default=0)
@@ -100,15 +100,33 @@ class Batch:
             batch.columns[name] = column.reshape((*shape, width) if spec.size else shape)
         return batch
 
+    @classmethod
+    def join(cls, parts: Sequence["Batch"]) -> Self:
+        """One batch of several, which may differ in their optional fields and their list widths."""
+        whole = cls(parts[0].topic, {})
+        ends = np.cumsum([len(part) for part in parts])
+        for name in dict.fromkeys(name for part in parts for name in part.columns):
+            widest = max((p[name] for p in parts if name in p.columns), key=lambda c: c.shape[1:])
+            absent = {"f": np.nan, "i": -1, "b": False}.get(widest.dtype.kind)
+            column: NDArray[Any] = np.full((ends[-1], *widest.shape[1:]), absent, widest.dtype)
+            for part, end in zip(parts, ends, strict=True):
+                if name in part.columns:
+                    column[end - len(part) : end, *map(slice, part[name].shape[1:])] = part[name]
+            whole.columns[name] = column
+            if any(name in part.lengths for part in parts):
+                lengths = [part.lengths.get(name, np.zeros(len(part), np.int64)) for part in parts]
+                whole.lengths[name] = np.concatenate(lengths)
+        return whole
 
-def _fields(topic: str) -> dict[str, Field]:
+
+def fields_of(topic: str) -> dict[str, Field]:
     kind = kind_of(topic)
     if kind is None:
         raise ValueError(f"'{topic}' is not in the message table")
     return kind.fields
 
 
-def _is_absent(value: Any) -> bool:
+def is_absent(value: Any) -> bool:
     if type(value) is list:
         return bool(value) and value[0] != value[0]
     return value is None or value != value or (type(value) is int and value == -1)

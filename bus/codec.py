@@ -11,9 +11,17 @@ MAX_PAYLOAD_BYTES: Final = 64 * 1024
 MAX_TIME_S: Final = 4e9
 MAX_RATE_RAD_PER_S: Final = 1e3
 # Far beyond any physical value, yet its square cannot overflow a filter.
-_MAX_MAGNITUDE: Final = 1e30
-# Quaternions rounded to two digits still pass.
-_NORM_TOLERANCE: Final = 0.02
+MAX_MAGNITUDE: Final = 1e30
+MAX_WHOLE: Final = 2**53
+# The least and the greatest length of a vector, or value of a number.
+NORMS: Final = {
+    "q": (0.98, 1.02, "is not a unit quaternion"),  # rounded to two digits, one still passes
+    "rate": (0.0, MAX_RATE_RAD_PER_S, "is out of range"),
+    "dt": (math.nextafter(1e-7, 1), 3600.0, "must be positive and at most an hour"),
+    "obs": (1e-15, math.inf, "has no direction"),
+    "ref": (1e-15, math.inf, "has no direction"),
+}
+STAR_LISTS: Final = ("star_obs", "star_ref")
 
 
 class MalformedError(ValueError):
@@ -72,10 +80,10 @@ def _check_field(field: Field, value: Any) -> None:
         wanted = "a list" if size == VARIABLE else f"a list of {size}"
         raise MalformedError(f"'{field.name}' must be {wanted}")
     if field.type == "float":
-        good = all(type(v) in (float, int) and abs(v) < _MAX_MAGNITUDE for v in values)
+        good = all(type(v) in (float, int) and abs(v) < MAX_MAGNITUDE for v in values)
         wanted = "finite numbers"
     elif field.type == "int":
-        good = all(type(v) is int and -1 <= v < 2**53 for v in values)
+        good = all(type(v) is int and -1 <= v < MAX_WHOLE for v in values)
         wanted = "whole numbers, not negative"
     else:
         expected = {"bool": bool, "text": str, "map": dict}[field.type]
@@ -89,16 +97,11 @@ def _check_physics(kind: Kind, message: Message) -> None:
     def given(name: str) -> Any:
         return message.get(name) if name in kind.fields else None
 
-    if (q := given("q")) is not None and abs(math.hypot(*q) - 1) > _NORM_TOLERANCE:
-        raise MalformedError("'q' is not a unit quaternion")
-    if (rate := given("rate")) is not None and math.hypot(*rate) > MAX_RATE_RAD_PER_S:
-        raise MalformedError("'rate' is out of range")
-    if (dt := given("dt")) is not None and not 1e-7 < dt <= 3600:
-        raise MalformedError("'dt' must be positive and at most an hour")
-    for name in ("obs", "ref"):
-        if (vector := given(name)) is not None and math.hypot(*vector) < 1e-15:
-            raise MalformedError(f"'{name}' has no direction")
-    obs, ref = (given(name) for name in ("star_obs", "star_ref"))
-    lengths = {len(stars) for stars in (obs, ref) if stars is not None}
+    for name, (least, most, complaint) in NORMS.items():
+        if (value := given(name)) is not None:
+            norm = math.hypot(*value) if type(value) is list else value
+            if not least <= norm <= most:
+                raise MalformedError(f"'{name}' {complaint}")
+    lengths = {len(stars) for stars in map(given, STAR_LISTS) if stars is not None}
     if len(lengths) > 1 or any(length % 3 for length in lengths):
         raise MalformedError("'star_obs' and 'star_ref' must hold three numbers a star")

@@ -4,27 +4,36 @@ import io
 import os
 import struct
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO, Final, NamedTuple
 
 import lz4.frame
+import numpy as np
 import zstandard
 from mcap import records
 from mcap.data_stream import ReadDataStream
 from mcap.exceptions import McapError
 from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC
+from numpy.typing import NDArray
 
 from starloop.bus.errors import InputError
+from starloop.bus.spans import Ints, gather
 
 # Starloop writes chunks of 1 MiB. The limit keeps a false length from exhausting memory.
 MAX_RECORD_BYTES: Final = 256 * 1024 * 1024
 
 _PREFIX: Final = struct.Struct("<BQ")  # opcode, length
-_MESSAGE: Final = struct.Struct("<BQH4xQ8x")  # the prefix, channel, log time
+MESSAGE_HEAD: Final = np.dtype([
+    ("opcode", "u1"), ("length", "<u8"), ("channel", "<u2"), ("sequence", "<u4"),
+    ("log_ns", "<u8"), ("publish_ns", "<u8"),
+])  # fmt: skip
+_MESSAGE_INDEX: Final = struct.Struct("<BQ6x")  # the prefix; then pairs of time and offset
+# In a smaller chunk the records are found more quickly than their index is read.
+_INDEXED_BYTES: Final = 64 * 1024
 _CHUNK: Final = struct.Struct("<QQQII")  # first and last time, size, CRC, length of a name
 _CHUNK_INDEX: Final = struct.Struct("<QQQ")  # first and last time, offset
 _FOOTER: Final = struct.Struct("<BQQQI8s")  # the prefix, two offsets, CRC, magic
@@ -42,6 +51,17 @@ class Block(NamedTuple):
     offset: int
 
 
+class Records(NamedTuple):
+    """The messages of one block, whose payloads lie in `data`, and the channels that it defines."""
+
+    data: bytes
+    channels: Ints
+    times_ns: NDArray[np.uint64]
+    starts: Ints
+    ends: Ints
+    topics: dict[int, str]
+
+
 @dataclass(frozen=True)
 class Index:
     topics: dict[int, str]
@@ -49,10 +69,15 @@ class Index:
 
 
 class Container:
-    """An MCAP file. `report` hears of each cut or damaged place, with its offset."""
+    """An MCAP file. `report` hears of each cut or damaged place, with its offset.
+
+    It keeps the last `kept_blocks` blocks that it read, for readers that follow each other.
+    """
 
     def __init__(self, path: Path, report: Callable[[str, int], None]) -> None:
         self._path, self._report = path, report
+        self.kept_blocks = 0
+        self._kept: dict[int, Records] = {}
         with self._open() as file:
             if not MCAP0_MAGIC.startswith(file.read(len(MCAP0_MAGIC))):
                 raise InputError(f"{path}: is not an MCAP file")
@@ -82,15 +107,14 @@ class Container:
         if self._summary and self._summary.blocks and self._summary.topics:
             return self._summary
         index = Index({}, [])
-        for offset, data in self._blocks(len(MCAP0_MAGIC)):
-            if times := [time for _, time, _ in self._split(data, offset, index.topics, None)]:
-                index.blocks.append(Block(min(times), max(times), offset))
+        for offset, found in self._blocks(len(MCAP0_MAGIC)):
+            index.topics.update(found.topics)
+            if len(times := found.times_ns[np.isin(found.channels, [*index.topics])]):
+                index.blocks.append(Block(int(times.min()), int(times.max()), offset))
         return index
 
-    def messages(
-        self, topics: Collection[str] | None, start_ns: int | None
-    ) -> Iterator[list[tuple[str, int, bytes]]]:
-        """Lists of (topic, log time, payload), from the first block that reaches `start_ns`."""
+    def messages(self, start_ns: int | None) -> Iterator[tuple[Records, dict[int, str]]]:
+        """The blocks from the first that reaches `start_ns`, each with all topics known so far."""
         known = self._summary.topics if self._summary else {}
         first: int | None = len(MCAP0_MAGIC)
         if start_ns is not None:
@@ -98,51 +122,62 @@ class Container:
             offsets = (block.offset for block in self.index.blocks if block.last_ns >= start_ns)
             first = min(offsets, default=None)
         if first is not None:
-            wanted = {id_: name for id_, name in known.items() if topics is None or name in topics}
-            for offset, data in self._blocks(first):
-                yield self._split(data, offset, wanted, topics)
+            for _, found in self._blocks(first):
+                known = known | found.topics if found.topics else known
+                yield found, known
 
-    def _split(
-        self, data: bytes, offset: int, wanted: dict[int, str], topics: Collection[str] | None
-    ) -> list[tuple[str, int, bytes]]:
-        """The wanted messages of one block. Channels that it defines are added to `wanted`."""
-        found: list[tuple[str, int, bytes]] = []
-        # Everything that a ground tool reads passes through this loop, hence the local names.
-        unpack, topic_of, keep = _MESSAGE.unpack_from, wanted.get, found.append
-        message, prefix, header = int(Opcode.MESSAGE), _PREFIX.size, _MESSAGE.size
-        at, size = 0, len(data)
-        try:
-            while at < size:
-                if data[at] == message:
-                    _, length, channel, time_ns = unpack(data, at)
-                    end = at + prefix + length
-                    if (topic := topic_of(channel)) is not None:
-                        keep((topic, time_ns, data[at + header : end]))
-                else:
-                    opcode, length = _PREFIX.unpack_from(data, at)
-                    end = at + prefix + length
-                    if opcode == Opcode.CHANNEL:
-                        record = records.Channel.read(_stream(data[at + prefix : end]))
-                        if topics is None or record.topic in topics:
-                            wanted[record.id] = record.topic
-                at = end
-        except _UNREADABLE:
-            self._report("damaged", offset)
-        return found
-
-    def _blocks(self, start: int) -> Iterator[tuple[int, bytes]]:
-        """The records of each chunk, or a channel or message that stands outside any."""
+    def _blocks(self, start: int) -> Iterator[tuple[int, Records]]:
+        """The records of each chunk, or of a run of channels and messages outside any."""
+        loose, loose_at = bytearray(), start
         with self._open() as file:
             for opcode, offset, length in self._walk(file, start):
                 if opcode in (Opcode.CHANNEL, Opcode.MESSAGE):
-                    yield offset, _PREFIX.pack(opcode, length) + file.read(length)
-                elif opcode == Opcode.CHUNK:
-                    try:
-                        data = self._expand(file.read(length))
-                    except _UNREADABLE:
-                        self._report("damaged", offset)
-                    else:
-                        yield offset, data
+                    loose_at = loose_at if loose else offset
+                    loose += _PREFIX.pack(opcode, length) + file.read(length)
+                if loose and (opcode == Opcode.CHUNK or len(loose) > _INDEXED_BYTES):
+                    yield loose_at, self._split(bytes(loose), loose_at)
+                    loose.clear()
+                if opcode == Opcode.CHUNK and (found := self._chunk(file, offset, length)):
+                    yield offset, found
+        if loose:
+            yield loose_at, self._split(bytes(loose), loose_at)
+
+    def _chunk(self, file: BinaryIO, offset: int, length: int) -> Records | None:
+        if found := self._kept.get(offset):
+            return found
+        try:
+            data = self._expand(file.read(length))
+        except _UNREADABLE:
+            self._report("damaged", offset)
+            return None
+        found = self._kept[offset] = _indexed(file, data) or self._split(data, offset)
+        while len(self._kept) > self.kept_blocks:
+            del self._kept[next(iter(self._kept))]
+        return found
+
+    def _split(self, data: bytes, offset: int) -> Records:
+        """Find the records by walking from each to the next."""
+        places, topics, at = list[int](), dict[int, str](), 0
+        # A recording without an index passes through this loop whole, hence the local names.
+        unpack, prefix, size = _PREFIX.unpack_from, _PREFIX.size, len(data)
+        message, shortest = int(Opcode.MESSAGE), MESSAGE_HEAD.itemsize - prefix
+        try:
+            while at < size:
+                opcode, length = unpack(data, at)
+                if (end := at + prefix + length) > size or (
+                    opcode == message and length < shortest
+                ):
+                    raise ValueError("a record has a false length")
+                if opcode == message:
+                    places.append(at)
+                elif opcode == Opcode.CHANNEL:
+                    record = records.Channel.read(_stream(data[at + prefix : end]))
+                    topics[record.id] = record.topic
+                at = end
+        except _UNREADABLE:
+            self._report("damaged", offset)
+        starts = np.array(places, np.int64)
+        return _records(data, starts, gather(data, starts, MESSAGE_HEAD), topics)
 
     def _expand(self, chunk: bytes) -> bytes:
         _, _, size, crc, name_length = _CHUNK.unpack_from(chunk)
@@ -181,6 +216,35 @@ class Container:
             return self._path.open("rb")
         except OSError as error:
             raise InputError(f"{self._path}: {error.strerror}") from error
+
+
+def _records(data: bytes, places: Ints, heads: NDArray[np.void], topics: dict[int, str]) -> Records:
+    channels, ends = heads["channel"], places + _PREFIX.size + heads["length"].astype(np.int64)
+    starts = places + MESSAGE_HEAD.itemsize
+    return Records(data, channels.astype(np.int64), heads["log_ns"].copy(), starts, ends, topics)
+
+
+def _indexed(file: BinaryIO, data: bytes) -> Records | None:
+    """A chunk's messages by the index that follows it in the file.
+
+    No checksum covers that index, so it counts only if its messages fill the chunk.
+    """
+    if len(data) < _INDEXED_BYTES:
+        return None
+    pairs = b""
+    while len(head := file.read(_MESSAGE_INDEX.size)) == _MESSAGE_INDEX.size:
+        opcode, length = _MESSAGE_INDEX.unpack(head)
+        if opcode != Opcode.MESSAGE_INDEX or not 6 <= length <= len(data) - len(pairs):
+            break
+        pairs += file.read(length - 6)
+    places = np.sort(np.frombuffer(pairs, "<i8", len(pairs) // 8)[1::2])
+    if not len(places) or places[0] != 0 or places[-1] > len(data) - MESSAGE_HEAD.itemsize:
+        return None
+    heads = gather(data, places, MESSAGE_HEAD)
+    found = _records(data, places, heads, {})
+    fills = np.array_equal(found.ends, np.append(places[1:], len(data)))
+    messages = (heads["opcode"] == int(Opcode.MESSAGE)) & (found.starts <= found.ends)
+    return found if fills and messages.all() else None
 
 
 def _next_chunk(file: BinaryIO, after: int) -> int | None:

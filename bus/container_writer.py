@@ -15,7 +15,13 @@ from mcap import records
 from mcap.data_stream import RecordBuilder
 from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC
+from numpy.typing import NDArray
 
+from starloop.bus.container import MESSAGE_HEAD
+from starloop.bus.spans import Ints
+
+# Against zstd's usual level 3, files are 3% larger and are compressed in less than half the time.
+ZSTD_LEVEL = 1
 _CHUNK_BYTES: Final = 1024 * 1024
 _MESSAGE: Final = struct.Struct("<BQH4xQQ")  # opcode, length, channel, log and publish time
 _INDEX: Final = struct.Struct("<BQHI")  # opcode, length, channel, length of the entries
@@ -31,11 +37,17 @@ def _packed(some: Iterable[records.McapRecord]) -> bytes:
     return bytes(builder.end())  # type: ignore[no-untyped-call]
 
 
+def _in_order_of_appearance(channels: Ints) -> list[int]:
+    used: list[int] = np.flatnonzero(np.bincount(channels)).tolist()
+    return sorted(used, key=lambda channel: int(np.argmax(channels == channel)))
+
+
 class ContainerWriter:
     """An indexed file of zstd chunks, with one metadata record."""
 
     def __init__(self, file: BinaryIO, library: str, name: str, metadata: dict[str, str]) -> None:
         self._file, self._size = file, 0
+        self._compressor = zstandard.ZstdCompressor(ZSTD_LEVEL)
         self._schemas: list[records.Schema] = []
         self._channels: list[records.Channel] = []
         # Packed at once: a long run has many chunks.
@@ -74,6 +86,28 @@ class ContainerWriter:
         if len(self._chunk) > _CHUNK_BYTES:
             self._end_chunk()
 
+    def add_messages(self, channels: Ints, times_ns: Ints, payloads: NDArray[np.object_]) -> None:
+        """The same as `add_message` for each."""
+        sizes = np.fromiter(map(len, payloads.tolist()), np.int64, len(payloads)) + _MESSAGE.size
+        heads = np.zeros(len(sizes), MESSAGE_HEAD)
+        heads["opcode"], heads["length"] = _MESSAGE_OPCODE, sizes - _PREFIX_BYTES
+        heads["channel"], heads["log_ns"], heads["publish_ns"] = channels, times_ns, times_ns
+        pieces = [b""] * (2 * len(sizes))
+        pieces[::2], pieces[1::2] = heads.view(f"V{_MESSAGE.size}").tolist(), payloads.tolist()
+        places, first = np.concatenate([[0], np.cumsum(sizes)]), 0
+        while first < len(sizes):
+            shift = len(self._chunk) - places[first]
+            full = int(places.searchsorted(_CHUNK_BYTES - shift, "right"))
+            rows = slice(first, min(max(full, first + 1), len(sizes)))
+            pairs = np.column_stack([times_ns[rows], places[rows] + shift])
+            for channel in _in_order_of_appearance(channels[rows]):
+                entries = self._entries.setdefault(channel, array("Q"))
+                entries.frombytes(pairs.compress(channels[rows] == channel, axis=0).tobytes())
+            self._chunk += b"".join(pieces[2 * first : 2 * rows.stop])
+            if len(self._chunk) > _CHUNK_BYTES:
+                self._end_chunk()
+            first = rows.stop
+
     def flush(self) -> None:
         self._end_chunk()
         self._file.flush()
@@ -107,7 +141,7 @@ class ContainerWriter:
         times = np.concatenate([both[::2] for both in pairs.values()])
         chunk = records.Chunk(
             compression="zstd",
-            data=zstandard.compress(self._chunk),
+            data=self._compressor.compress(self._chunk),
             message_start_time=int(times.min()),
             message_end_time=int(times.max()),
             uncompressed_crc=zlib.crc32(self._chunk),

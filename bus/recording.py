@@ -2,29 +2,35 @@
 
 import contextlib
 import errno
-import heapq
 import json
 import os
 import sys
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import BinaryIO, Final, NamedTuple, NoReturn, Self
+from typing import BinaryIO, Final, NoReturn, Self
+
+import numpy as np
 
 from starloop.bus.batch import Batch
-from starloop.bus.codec import pack
 from starloop.bus.columns import decode_columns
 from starloop.bus.container import Container
 from starloop.bus.container_writer import ContainerWriter
+from starloop.bus.entries import Entries, gathered
+from starloop.bus.entries import Entry as Entry
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
+from starloop.bus.packing import FEWEST_ROWS
 from starloop.bus.provenance import this_platform
+from starloop.bus.spans import cut
 
 FORMAT_VERSION: Final = 1
 # How often a live recording is flushed.
 FLUSH_S: Final = 0.2
+_BLOCK_MESSAGES: Final = 2000
 _METADATA_NAME: Final = "starloop"
 _PLATFORM_PREFIX: Final = "platform."
 
@@ -36,12 +42,6 @@ class Header:
     scenario: str
     seed: int
     epoch_ns: int
-
-
-class Entry(NamedTuple):
-    topic: str
-    t: float
-    payload: bytes
 
 
 def check_writable(path: Path, force: bool) -> None:
@@ -136,9 +136,32 @@ class Recorder:
 
     def write_batches(self, batches: Collection[Batch]) -> None:
         """Write several topics, interleaved by time. Each batch keeps its own order."""
-        entries = [[Entry(b.topic, m["t"], pack(m)) for m in b.messages()] for b in batches]
-        for entry in heapq.merge(*entries, key=lambda entry: entry.t):
-            self.write(*entry)
+        self.write_entries(Entries.interleaved(batches))
+
+    def write_entries(self, entries: Entries) -> None:
+        """The same as `write` for each."""
+        if self._failure:
+            self._fail(self._failure)
+        if (
+            len(entries) < FEWEST_ROWS
+            or not abs(self._epoch_ns) + abs(entries.t).max() * 1e9 < 9e18
+        ):
+            for entry in entries:
+                self.write(*entry)
+            return
+        times_ns = np.maximum(self._epoch_ns + np.rint(entries.t * 1e9).astype(np.int64), 0)
+        # A channel is declared just before its first message.
+        firsts = np.flatnonzero(~entries.on(self._channels))
+        firsts = firsts[np.unique(entries.which[firsts], return_index=True)[1]]
+        try:
+            for start, end in pairwise(sorted({0, *firsts.tolist(), len(entries)})):
+                if (topic := entries.topics[entries.which[start]]) not in self._channels:
+                    self._add_channel(topic)
+                numbers = np.array([self._channels.get(topic, 0) for topic in entries.topics])
+                channels, payloads = numbers[entries.which[start:end]], entries.payloads[start:end]
+                self._writer.add_messages(channels, times_ns[start:end], payloads)
+        except OSError as error:
+            self._fail(error)
 
     def flush(self) -> None:
         if self._failure:
@@ -230,15 +253,30 @@ class Recording:
         self, topics: Collection[str] | None = None, start: float | None = None
     ) -> Iterator[Entry]:
         """The messages in the order in which they were recorded, without those before `start`."""
+        return chain.from_iterable(self.blocks(topics, start))
+
+    def blocks(
+        self, topics: Collection[str] | None = None, start: float | None = None
+    ) -> Iterator[Entries]:
+        """The same as `entries`, many at a time."""
         epoch_ns = self.header.epoch_ns
         start_ns = None if start is None else epoch_ns + round(start * 1e9)
-        new = tuple.__new__  # half the cost of Entry(...)
-        for block in self._container.messages(topics, start_ns):
-            yield from [
-                new(Entry, (topic, (time_ns - epoch_ns) / 1e9, payload))
-                for topic, time_ns, payload in block
-                if start_ns is None or time_ns >= start_ns
-            ]
+        named, names, places = None, tuple[str, ...](), np.empty(0, np.int64)
+        for found, known in self._container.messages(start_ns):
+            if known is not named:
+                wanted = {n: name for n, name in known.items() if topics is None or name in topics}
+                named, names, places = known, (*dict.fromkeys(wanted.values()),), np.full(2**16, -1)
+                places[[*wanted]] = [*map(names.index, wanted.values())]
+            which = places[found.channels]
+            rows = np.flatnonzero((which >= 0) & (found.times_ns >= (start_ns or 0)))
+            if len(rows):
+                t = (found.times_ns[rows] - np.uint64(epoch_ns % 2**64)).view(np.int64) / 1e9
+                payloads = cut(found.data, found.starts[rows], found.ends[rows])
+                yield Entries(names, which[rows], t, payloads)
+
+    def share_reading(self, blocks: int = 32) -> None:
+        """Keep the last blocks, about 1 MiB each, so that readers side by side expand each once."""
+        self._container.kept_blocks = blocks
 
     def batches(self, topics: Collection[str] | None = None, size: int = 10_000) -> Iterator[Batch]:
         """The messages as batches of at most `size`, each topic in its recorded order.
@@ -246,18 +284,18 @@ class Recording:
         Topics that are not in the message table are left out.
         """
         pending: dict[str, list[bytes]] = {}
-        for block in self._container.messages(topics, None):
-            for topic, _, payload in block:
-                if (payloads := pending.get(topic)) is None:
-                    payloads = pending[topic] = []
-                payloads.append(payload)
-                if len(payloads) == size:
-                    yield from self._decode(topic, pending.pop(topic))
+        for block in gathered(self.blocks(topics), _BLOCK_MESSAGES):
+            for topic, rows in block.by_topic():
+                payloads = pending.setdefault(topic, [])
+                payloads += block.payloads[rows].tolist()
+                while len(payloads) >= size:
+                    yield from self._decode(topic, payloads[:size])
+                    del payloads[:size]
         for topic, payloads in pending.items():
             yield from self._decode(topic, payloads)
 
     def _decode(self, topic: str, payloads: list[bytes]) -> Iterator[Batch]:
-        if kind_of(topic) is None:
+        if kind_of(topic) is None or not payloads:
             return
         try:
             batch = decode_columns(topic, payloads)

@@ -1,6 +1,7 @@
 import io
 import random
 
+import numpy as np
 import pytest
 from mcap.writer import Writer
 
@@ -8,7 +9,8 @@ from starloop.bus.container_writer import ContainerWriter
 
 
 @pytest.mark.parametrize("count", [0, 1, 9000])
-def test_it_writes_the_same_bytes_as_the_mcap_package(count):
+def test_it_writes_the_same_bytes_as_the_mcap_package(count, monkeypatch):
+    monkeypatch.setattr("starloop.bus.container_writer.ZSTD_LEVEL", 3)  # the package has no other
     rng, ours, theirs = random.Random(count), io.BytesIO(), io.BytesIO()
     writer, peer = ContainerWriter(ours, "lib", "run", {"σ": "3″"}), Writer(theirs)
     peer.start(library="lib")
@@ -31,3 +33,20 @@ def test_it_writes_the_same_bytes_as_the_mcap_package(count):
     writer.finish()
     peer.finish()
     assert ours.getvalue() == theirs.getvalue()
+
+
+def test_a_block_gives_the_same_bytes_as_its_messages():
+    rng, files = np.random.default_rng(1), (io.BytesIO(), io.BytesIO())
+    singly, at_once = (ContainerWriter(file, "lib", "run", {}) for file in files)
+    for writer in singly, at_once:
+        for topic in "abc":
+            writer.add_channel(topic, "msgpack", "name", b"{}")
+    for count, longest in (1, 9), (9000, 700), (0, 9), (5, 2**21), (500, 1):
+        channels, times = rng.integers(1, 4, count), rng.integers(2**63, size=count)
+        payloads = [rng.bytes(size) for size in rng.integers(longest, size=count)]
+        at_once.add_messages(channels, times, np.array(payloads, object))
+        for message in zip(channels.tolist(), times.tolist(), payloads, strict=True):
+            singly.add_message(*message)
+    singly.finish()
+    at_once.finish()
+    assert files[0].getvalue() == files[1].getvalue()

@@ -1,13 +1,12 @@
 """A recording in memory: its scenario, and its topics as numpy columns in order of time."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch
 from starloop.bus.recording import Recording
@@ -32,7 +31,7 @@ class Flight:
         for batch in batches:
             if (kept := batch["t"] <= end_s + TIME_TOLERANCE_S).any():
                 parts.setdefault(batch.topic, []).append(batch.take(kept))
-        joined = (_join(parts.pop(topic)) for topic in list(parts))
+        joined = (Batch.join(parts.pop(topic)) for topic in list(parts))
         return cls(scenario, {b.topic: b.take(np.argsort(b["t"], kind="stable")) for b in joined})
 
     @property
@@ -75,21 +74,3 @@ def load_flight(
             yield batch
 
     return Flight.from_batches(scenario, batches(), duration_s or math.inf)
-
-
-def _join(parts: Sequence[Batch]) -> Batch:
-    """One batch of several, which may differ in their optional fields and their list widths."""
-    whole = Batch(parts[0].topic, {})
-    ends = np.cumsum([len(part) for part in parts])
-    for name in dict.fromkeys(name for part in parts for name in part.columns):
-        widest = max((p[name] for p in parts if name in p.columns), key=lambda c: c.shape[1:])
-        absent = {"f": np.nan, "i": -1, "b": False}.get(widest.dtype.kind)
-        column: NDArray[Any] = np.full((ends[-1], *widest.shape[1:]), absent, widest.dtype)
-        for part, end in zip(parts, ends, strict=True):
-            if name in part.columns:
-                column[end - len(part) : end, *map(slice, part[name].shape[1:])] = part[name]
-        whole.columns[name] = column
-        if any(name in part.lengths for part in parts):
-            lengths = [part.lengths.get(name, np.zeros(len(part), np.int64)) for part in parts]
-            whole.lengths[name] = np.concatenate(lengths)
-    return whole

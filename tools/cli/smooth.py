@@ -1,6 +1,5 @@
 """`starloop smooth`."""
 
-import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final
 
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
     from starloop.tools.analysis.smooth.passes import Smoothed
     from starloop.tools.analysis.smooth.prior import States
 
-_MESSAGES_A_WRITE: Final = 1000
+_MESSAGES_A_WRITE: Final = 10_000
 
 
 @click.command()
@@ -60,7 +59,6 @@ def command(
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         batch, header = as_batch(smoothed), flight.scenario.header()
-        gc.freeze()  # else writing spends much of its time collecting among numba's objects
         with replacing(out) as draft, Recorder(draft, header, force=True) as recorder:
             for start in range(0, len(batch), _MESSAGES_A_WRITE):
                 recorder.write_batches([batch.take(slice(start, start + _MESSAGES_A_WRITE))])

@@ -1,20 +1,18 @@
 """Several files to one recording."""
 
-import heapq
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from operator import itemgetter
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
-import msgpack
 import numpy as np
-from numpy.typing import NDArray
 
+from starloop.bus.batch import Batch
 from starloop.bus.codec import MAX_TIME_S
+from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
-from starloop.bus.messages import Field
+from starloop.bus.packing import pack_columns
 from starloop.bus.recording import Recorder
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
@@ -30,7 +28,7 @@ from starloop.tools.files.subject import TRUTH, subject_of
 from starloop.tools.files.times import DAY, SECOND
 from starloop.tools.progress import progress
 
-_CHUNK_ROWS: Final = 2000
+_CHUNK_ROWS: Final = 10_000
 
 
 @dataclass
@@ -185,44 +183,39 @@ def _order_by_arrival(series: Series, latency_s: float) -> None:
 
 
 def _write(everything: list[Series], scenario: Scenario, out: Path) -> None:
-    total = sum(map(len, everything))
-    merged = heapq.merge(*map(_entries, everything), key=itemgetter(1))
+    for series in everything:
+        series.columns.setdefault("seq", np.arange(len(series)))
+    # Merged by time, while each series keeps its own order.
+    reached = np.concatenate([np.maximum.accumulate(series["t"]) for series in everything])
+    sources = np.repeat(np.arange(len(everything), dtype=np.uint8), [*map(len, everything)])
+    sources = sources[np.argsort(reached, kind="stable")]
+    written = np.zeros(len(everything), np.int64)
     with (
         replacing(out) as draft,
         Recorder(draft, scenario.header(), force=True) as recorder,
         progress(f"writing {out.name}") as done,
     ):
-        for count, entry in enumerate(merged):
-            recorder.write(*entry)
-            if count % _CHUNK_ROWS == 0:
-                done(count / total)
+        for start in range(0, len(sources), _CHUNK_ROWS):
+            some = sources[start : start + _CHUNK_ROWS]
+            ends = written + np.bincount(some, minlength=len(everything))
+            parts = [*map(_entries, everything, map(slice, written, ends))]
+            places = np.argsort(np.argsort(some, kind="stable"))
+            recorder.write_entries(Entries.join(parts).take(places))
+            written = ends
+            done(start / len(sources))
 
 
-def _entries(series: Series) -> Iterator[tuple[str, float, bytes]]:
-    series.columns.setdefault("seq", np.arange(len(series)))
-    specs = {name: f for name, f in series.kind.fields.items() if name in series.columns}
-    pack = msgpack.Packer().pack
-    for start in range(0, len(series), _CHUNK_ROWS):
-        columns = [
-            _cells(f, series[name][start : start + _CHUNK_ROWS]) for name, f in specs.items()
-        ]
-        sparse = [name for name, cells in zip(specs, columns, strict=True) if None in cells]
-        for row in zip(*columns, strict=True):
-            message = dict(zip(specs, row, strict=True))
-            for name in sparse:
-                if message[name] is None:
-                    del message[name]
-            yield series.report.topic, message["t"], pack(message)
-
-
-def _cells(field: Field, column: NDArray[Any]) -> list[Any]:
-    """The values of one field as a message holds them, and None where it has none."""
-    if column.dtype == object:
-        return [row.tolist() if field.variable and row is not None else row for row in column]
-    absent = np.isnan(column.reshape(len(column), -1)[:, 0])
-    if field.type == "int":
-        column = np.nan_to_num(column).astype(np.int64)
-    cells: list[Any] = column.tolist()
-    for row in np.flatnonzero(absent):
-        cells[row] = None
-    return cells
+def _entries(series: Series, rows: slice) -> Entries:
+    """A message lacks a field where the series has NaN or None."""
+    batch, absent = Batch(series.report.topic, {}), {}
+    for name in series.kind.fields.keys() & series.columns.keys():
+        field, column = series.kind.fields[name], series[name][rows]
+        if column.dtype == object:
+            cells = [c.tolist() if field.variable and c is not None else c for c in column]
+            column = np.fromiter(cells, object, len(cells))
+            absent[name] = np.array([cell is None for cell in cells], bool)
+        else:
+            absent[name] = np.isnan(column[:, 0] if column.ndim > 1 else column)
+            column = np.nan_to_num(column).astype(np.int64) if field.type == "int" else column
+        batch.columns[name] = column
+    return Entries.of_topic(batch.topic, batch["t"], pack_columns(batch, absent))
