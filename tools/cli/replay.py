@@ -94,13 +94,14 @@ def command(
         _check_out(out, path, force, loop)
     scenario = scenario_for(recording, source, settings)
     first, last = choose_span(recording, start, end, duration)
-    estimation = _estimation(recording, scenario, by_latency, check) if estimate else None
+    paced = math.isfinite(speed)
+    estimation = _estimation(recording, scenario, by_latency, check, paced) if estimate else None
     topics = set(estimation.topics if estimation else recording.topics) - set(OWN_TOPICS)
     chosen = set(choose_topics(patterns, sorted(topics))) if patterns else topics
     if estimation:
-        messages = partial(estimation.source, chosen if patterns else None, start, last)
+        messages = partial(estimation.blocks, chosen if patterns else None, start, last)
     else:
-        messages = partial(window, partial(recording.entries, chosen), start, last)
+        messages = partial(window, partial(recording.blocks, chosen), start, last)
     patience_s = math.inf if wait else 0.0 if out and not (telemetry or display) else 1.0
     last = min(last, (recording.span or (0.0, 0.0))[1])
     programme = Programme(first, last, speed, loop, paused, hold, patience_s)
@@ -128,7 +129,7 @@ def _check_out(out: Path, path: Path, force: bool, loop: bool) -> None:
 
 
 def _estimation(
-    recording: Recording, scenario: Scenario, by_latency: bool, check: bool
+    recording: Recording, scenario: Scenario, by_latency: bool, check: bool, paced: bool
 ) -> "Estimation":
     from starloop.tools.replay.estimation import Estimation
 
@@ -139,7 +140,7 @@ def _estimation(
         raise InputError("--check: the scenario has no check that a replay can apply")
     if "attitude" in recording.topics and (note := describe_mismatch(recording.platform)):
         log.warning(f"{recording.path}: {note}")
-    return Estimation(recording, scenario.model_copy(update={"checks": checks}), by_latency)
+    return Estimation(recording, scenario.model_copy(update={"checks": checks}), by_latency, paced)
 
 
 def _report(result: dict[str, Any], as_json: bool) -> None:

@@ -1,14 +1,18 @@
 """A recording's inputs through a new estimator."""
 
-import heapq
+import contextlib
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from functools import partial
-from operator import itemgetter
 from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack, unpack_untrusted
+from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import KINDS, kind_of, measured_by
@@ -19,7 +23,8 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.files.recordings.origin import recorded_scenario
-from starloop.tools.replay.feeds import Feed, obstacle
+from starloop.tools.replay.feeds import LONG_STEP, SHORT_STEP, Feed, obstacle
+from starloop.tools.replay.ordering import Due, merged
 from starloop.tools.replay.recorded import RecordedData
 from starloop.tools.replay.sources import window
 
@@ -36,12 +41,21 @@ _FLAWS: Final = {
 
 
 class Estimation:
-    """Its `source` plays the recorded inputs beside the new outputs.
+    """Its `blocks` are the recorded inputs beside the new outputs.
 
     The estimator always starts at the beginning, so its output does not depend on where one looks.
+    If it is `paced` by a clock, it works in short steps.
     """
 
-    def __init__(self, recording: Recording, scenario: Scenario, by_latency: bool = False) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        scenario: Scenario,
+        by_latency: bool = False,
+        paced: bool = False,
+    ) -> None:
+        recording.share_reading()
+        self._step_ticks = SHORT_STEP if paced else LONG_STEP
         self._recording, self._scenario = recording, scenario
         self._recorded = recorded_scenario(recording)
         _check_data(recording, scenario)
@@ -54,21 +68,28 @@ class Estimation:
         self._inputs = {"command", *map(scenario.topic, scenario.sensors)}
         self._begin(math.inf)
 
-    def source(
+    def blocks(
         self, topics: Collection[str] | None, start: float | None, end: float, seek_t: float | None
-    ) -> Iterator[tuple[float, Entry]]:
+    ) -> Iterator[Due]:
         first = start if seek_t is None else seek_t
         floor = -math.inf if first is None else first - TIME_TOLERANCE_S
         # The old `attitude` keeps time for the ordering, whatever a sensor's clock says.
-        kept = partial(self._recording.entries, {*self._kept, "attitude"})
-        old = (item for item in window(kept, start, end, seek_t) if _is_input(item[1]))
-        events = 0
-        for when, entry in heapq.merge(old, self._outputs(floor, end), key=itemgetter(0)):
-            if topics is None or entry.topic in topics:
-                if entry.topic == "event":
-                    entry = entry._replace(payload=pack(unpack(entry.payload) | {"seq": events}))
-                    events += 1
-                yield when, entry
+        kept = partial(self._recording.blocks, {*self._kept, "attitude"})
+        old = (due.take(_are_inputs(due.entries)) for due in window(kept, start, end, seek_t))
+        seqs = itertools.count()
+        for due in merged(old, self._outputs(floor, end)):
+            due = due if topics is None else due.take(due.entries.on(topics))
+            payloads = due.entries.payloads
+            for row in np.flatnonzero(due.entries.on(["event"])):
+                payloads[row] = pack(unpack(payloads[row]) | {"seq": next(seqs)})
+            yield due
+
+    def source(
+        self, topics: Collection[str] | None, start: float | None, end: float, seek_t: float | None
+    ) -> Iterator[tuple[float, Entry]]:
+        """The same as `blocks`, a message at a time."""
+        for when, entries in self.blocks(topics, start, end, seek_t):
+            yield from zip(when.tolist(), entries, strict=True)
 
     def summary(self) -> dict[str, Any]:
         """Of the latest pass. Warns of what kept it from being exact."""
@@ -83,19 +104,20 @@ class Estimation:
         }
 
     def _begin(self, end: float) -> None:
-        self._feed = Feed(self._recording, self._inputs, end)
+        self._feed = Feed(self._recording, self._inputs, end, self._step_ticks)
         self._scorer, self._end_s = Scorer(self._scenario), 0.0
 
-    def _outputs(self, floor: float, end: float) -> Iterator[tuple[float, Entry]]:
+    def _outputs(self, floor: float, end: float) -> Iterator[Due]:
         self._begin(end)
         now = floor
         for batches in self._run():
-            if (t := self._end_s) >= floor:
-                each = ([(min(m["t"], t), b.topic, m) for m in b.messages()] for b in batches)
-                for when, topic, message in heapq.merge(*each, key=itemgetter(0)):
-                    if when >= floor:
-                        now = max(now, when)
-                        yield now, Entry(topic, message["t"], pack(message))
+            if self._end_s >= floor:
+                entries = Entries.interleaved(batches)
+                due = Due(np.minimum(entries.t, self._end_s), entries)
+                when, entries = due.take(due.when >= floor)
+                when = np.maximum(np.maximum.accumulate(when), now)
+                now = when.max(initial=now)
+                yield Due(when, entries)
 
     def _run(self) -> Iterator[list[Batch]]:
         """The estimator's output, a step at a time."""
@@ -145,13 +167,12 @@ def _is_kept(topic: str) -> bool:
     return kind is None or kind.inbound or topic in ("environment", "event")
 
 
-def _is_input(entry: Entry) -> bool:
-    if entry.topic != "event":
-        return entry.topic != "attitude"
-    try:
-        return unpack_untrusted(entry.payload).get("name") in _KEPT_EVENTS
-    except MalformedError:
-        return False
+def _are_inputs(entries: Entries) -> NDArray[np.bool_]:
+    kept = ~entries.on(["attitude", "event"])
+    for row in np.flatnonzero(entries.on(["event"])):
+        with contextlib.suppress(MalformedError):
+            kept[row] = unpack_untrusted(entries.payloads[row]).get("name") in _KEPT_EVENTS
+    return kept
 
 
 def _output_topics(scenario: Scenario) -> Iterator[str]:

@@ -1,61 +1,75 @@
 """From the order of a file, which is that of arrival at the logger, to the order of time."""
 
-import heapq
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Final
+from itertools import chain
+from typing import Final, NamedTuple
 
-from starloop.bus.recording import Entry
+import numpy as np
+from numpy.typing import NDArray
 
-# The look-ahead, in messages. Lockstep delivers each topic a block at a time.
+from starloop.bus.batch import Floats
+from starloop.bus.entries import Entries, gathered
+
+# The least look-ahead, in messages. Lockstep delivers each topic a block at a time.
 WINDOW: Final = 20_000
 # No clock fault moves the time tags of these.
 _TRUSTED: Final = ("attitude", "truth")
 
 
-def in_time_order(entries: Iterable[Entry], window: int = WINDOW) -> Iterator[tuple[float, Entry]]:
-    """Each entry with the time at which to play it. That time never goes back.
+class Due(NamedTuple):
+    """Messages, each with the time at which to play it. That time never goes back."""
 
-    Each topic keeps its own order. In a run, a message whose tag lies beyond the whole look-ahead
-    is played where it arrived, so that it holds up nothing.
+    when: Floats
+    entries: Entries
+
+    def take(self, rows: NDArray[np.bool_] | NDArray[np.int64] | slice) -> "Due":
+        return Due(self.when[rows], self.entries.take(rows))
+
+    def split(self, t: float) -> tuple["Due", "Due"]:
+        """Those that are due by `t`, and the others."""
+        count = int(self.when.searchsorted(t, "right"))
+        return self.take(slice(count)), self.take(slice(count, None))
+
+
+def in_time_order(blocks: Iterable[Entries], window: int = WINDOW) -> Iterator[Due]:
+    """Each topic keeps its own order.
+
+    In a run, a message whose tag lies beyond the whole look-ahead is played where it arrived, so
+    that it holds up nothing.
     """
-    queues: dict[str, deque[tuple[int, Entry]]] = {}
-    heads: list[tuple[float, int, str]] = []
-    now = trusted_t = -math.inf
+    held, is_run, now, trusted_t = Entries.of(()), False, -math.inf, -math.inf
+    # Of each message held: its number in the file, and the trusted time when it arrived.
+    numbers, arrived, count = np.empty(0, np.int64), np.empty(0), 0
+    for block in chain(gathered(blocks, window // 2), [None]):
+        if block is not None:
+            is_run = is_run or bool(block.on(["attitude"]).any())
+            clock = np.maximum.accumulate(np.where(block.on(_TRUSTED), block.t, trusted_t))
+            arrived = np.concatenate([arrived, np.maximum(clock, trusted_t)])
+            numbers = np.concatenate([numbers, count + np.arange(len(block))])
+            held, count, trusted_t = Entries.join([held, block]), count + len(block), arrived[-1]
+        if (spare := len(held) - (0 if block is None else window)) <= 0:
+            continue
+        wild = is_run & (held.t > trusted_t)
+        turns = np.where(wild & (count - numbers > window), arrived, held.t)
+        for _, rows in held.by_topic():
+            turns[rows] = np.maximum.accumulate(turns[rows])
+        first, rest = np.split(np.argsort(turns, kind="stable"), [spare])
+        when = np.maximum(np.maximum.accumulate(np.where(wild, now, held.t)[first]), now)
+        yield Due(when, held.take(first))
+        rest.sort()
+        held, numbers, arrived, now = held.take(rest), numbers[rest], arrived[rest], when[-1]
 
-    def is_wild(t: float) -> bool:
-        return t > trusted_t and "attitude" in queues
 
-    def head(topic: str) -> tuple[float, int, str]:
-        number, entry = queues[topic][0]
-        overdue = count - number >= window and is_wild(entry.t)
-        return -math.inf if overdue else entry.t, number, topic
-
-    def release() -> tuple[float, Entry]:
-        nonlocal now
-        t, _, topic = heads[0]
-        entry = queues[topic].popleft()[1]
-        if queues[topic]:
-            heapq.heapreplace(heads, head(topic))
-        else:
-            heapq.heappop(heads)
-        if t > now and not is_wild(t):
-            now = t
-        return now, entry
-
-    for count, entry in enumerate(entries, 1):
-        topic = entry.topic
-        if topic in _TRUSTED and entry.t > trusted_t:
-            trusted_t = entry.t
-        if queue := queues.get(topic):
-            queue.append((count, entry))
-        else:
-            queues[topic] = deque([(count, entry)])
-            heapq.heappush(heads, head(topic))
-        if count > window:
-            if count % 256 == 0:
-                heads[:] = sorted(head(topic) for *_, topic in heads)
-            yield release()
-    while heads:
-        yield release()
+def merged(first: Iterable[Due], second: Iterable[Due]) -> Iterator[Due]:
+    """Two streams as one."""
+    ones, others = ((due for due in stream if len(due.when)) for stream in (first, second))
+    one, other = next(ones, None), next(others, None)
+    while one and other:
+        t = min(one.when[-1], other.when[-1])
+        (a, one), (b, other) = one.split(t), other.split(t)
+        both = Due(np.concatenate([a.when, b.when]), Entries.join([a.entries, b.entries]))
+        yield both.take(np.argsort(both.when, kind="stable"))
+        one = one if len(one.when) else next(ones, None)
+        other = other if len(other.when) else next(others, None)
+    yield from chain(filter(None, [one, other]), ones, others)

@@ -12,12 +12,13 @@ from starloop.bus.codec import pack
 from starloop.bus.errors import suggest
 from starloop.bus.log import log
 from starloop.bus.messages import Message
-from starloop.bus.recording import FLUSH_S, Entry, Recorder
+from starloop.bus.recording import FLUSH_S, Recorder
 from starloop.fsw.scenario import Scenario
+from starloop.tools.replay.ordering import Due
 from starloop.tools.replay.outlet import Outlet
 
 # Gives the messages from a time on (None: all of them), each with the time at which it is due.
-Source = Callable[[float | None], Iterator[tuple[float, Entry]]]
+Source = Callable[[float | None], Iterator[Due]]
 
 _ARGUMENTS: Final = {
     "pause": (), "resume": (), "step": ("count",), "seek": ("t",), "speed": ("speed",), "stop": (),
@@ -59,7 +60,7 @@ class Player:
         self._speed, self._paused = programme.speed, programme.paused
         self._seqs: Counter[str] = Counter()
         self._done_at: dict[float, float] = {}
-        self._next: tuple[float, Entry] | None = None
+        self._next: Due | None = None
         self.t = self._due = self._origin = self._wall = 0.0
         self.played = 0
         self._rewind(None)
@@ -98,31 +99,34 @@ class Player:
             flat_out = math.isinf(self._speed)
             elapsed_s = time.monotonic() - self._wall
             self._due = math.inf if flat_out else self._origin + elapsed_s * self._speed
-        for _ in range(_BURST):
-            if self._next is None:
-                return
-            when, entry = self._next
-            if when > self._due + _ROUNDING_S:
-                self.t = self._due
-                return
-            self._outlet.publish(entry.topic, entry.payload)
+        if self._next is None:
+            return
+        # Without a subscriber nothing is sent, and a whole block takes no longer than a burst.
+        most = _BURST if self._outlet.subscriptions else len(self._next.when)
+        ripe = int(self._next.when.searchsorted(self._due + _ROUNDING_S, "right"))
+        if count := min(ripe, most):
+            when, entries = self._next.take(slice(count))
+            for topic, _, payload in entries if self._outlet.subscriptions else ():
+                self._outlet.publish(topic, payload)
             if self._recorder:
-                self._recorder.write(*entry)
-            self.played += 1
-            if when > self.t:
-                self.t = when
-            self._next = next(self._stream, None)
+                self._recorder.write_entries(entries)
+            self.played += count
+            self.t = max(self.t, float(when[-1]))
+            rest = self._next.take(slice(count, None))
+            self._next = rest if len(rest.when) else next(self._stream, None)
+        if self._next and self._next.when[0] > self._due + _ROUNDING_S:
+            self.t = self._due
 
     def _idle_s(self) -> float:
-        if self._next and self._next[0] <= self._due + _ROUNDING_S:
+        if self._next and self._next.when[0] <= self._due + _ROUNDING_S:
             return 0.0
         if self._paused or not self._next:
             return _CLOCK_S
-        due_wall = self._wall + (self._next[0] - self._origin) / self._speed
+        due_wall = self._wall + (float(self._next.when[0]) - self._origin) / self._speed
         return min(max(due_wall - time.monotonic(), 0.001), _CLOCK_S)
 
     def _rewind(self, t: float | None) -> None:
-        self._stream = self._source(t)
+        self._stream = (due for due in self._source(t) if len(due.when))
         self._next = next(self._stream, None)
         self._set_time(self._programme.start if t is None else t)
 

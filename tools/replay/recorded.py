@@ -15,7 +15,7 @@ class RecordedData:
 
     def __init__(self, recording: Recording) -> None:
         self.step = Step(0.0)
-        self._truth = recording.batches(["truth"], size=2000)
+        self._truth = recording.batches(["truth"], size=4000)
         self._unread: Batch | None = None
         self._truth_t = -np.inf
 
@@ -32,7 +32,7 @@ class RecordedData:
             count = int(np.searchsorted(batch["t"], t)) + 1
             batches.append(batch.take(slice(count)))
             self._unread, self._truth_t = batch.take(slice(count, None)), batches[-1]["t"][-1]
-        return batches + [Batch.verbatim(*each) for each in self.step.inputs.items()]
+        return batches + self.step.inputs
 
     def finish(self) -> list[Batch]:
         return []

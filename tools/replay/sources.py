@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
+from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
-from starloop.bus.recording import Entry, Recording
-from starloop.tools.replay.ordering import in_time_order
+from starloop.bus.recording import Recording
+from starloop.tools.replay.ordering import Due, in_time_order
 
 # A replay speaks for itself on these.
 OWN_TOPICS: Final = ("clock", "scenario")
@@ -28,14 +29,14 @@ def choose_span(
 
 
 def window(
-    entries: Callable[[float | None], Iterable[Entry]],
+    blocks: Callable[[float | None], Iterable[Entries]],
     start: float | None,
     end: float,
     seek_t: float | None,
-) -> Iterator[tuple[float, Entry]]:
-    """The entries from `seek_t` or else `start` to `end`, each with the time at which it is due."""
-    first = start if seek_t is None else seek_t
-    for when, entry in in_time_order(entries(first)):
-        if when > end + 1e-9:
+) -> Iterator[Due]:
+    """The messages from `seek_t` or else `start` to `end`."""
+    for due in in_time_order(blocks(start if seek_t is None else seek_t)):
+        within, beyond = due.split(end + 1e-9)
+        yield within
+        if len(beyond.when):
             return
-        yield when, entry

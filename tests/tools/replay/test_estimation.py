@@ -38,10 +38,10 @@ def attitudes(path):
     return [entry.payload for entry in Recording(path).entries(["attitude"])]
 
 
-def estimated(path, *settings, start=None, by_latency=False):
+def estimated(path, *settings, start=None, by_latency=False, paced=False):
     """The new `attitude` payloads and the summary, made in this process."""
     recording = Recording(path)
-    estimation = Estimation(recording, recorded_scenario(recording, settings), by_latency)
+    estimation = Estimation(recording, recorded_scenario(recording, settings), by_latency, paced)
     played = estimation.source({"attitude"}, start, np.inf, None)
     return [entry.payload for _, entry in played], estimation.summary()
 
@@ -64,6 +64,35 @@ def test_every_output_of_a_run_with_link_faults_comes_again(path, tmp_path):
 def test_a_simulation_comes_again_by_latency_too(path):
     payloads, summary = estimated(path, by_latency=True)
     assert summary["release"] == "latency" and payloads == attitudes(path)
+
+
+@pytest.mark.parametrize("by_latency", [False, True])
+def test_the_estimate_does_not_depend_on_the_pace(path, tmp_path, by_latency):
+    entries = list(Recording(path).entries())
+    early = [e for e in entries if e.topic == "tracker/st2" and 3.75 < e.t < 3.95]
+    late = [entry for entry in entries if entry not in early]
+    at = next(row for row, entry in enumerate(late) if entry.t > 4.5)
+    mixed = rewritten(path, tmp_path / "mixed.mcap", late[:at] + early + late[at:])
+    assert estimated(mixed, by_latency=by_latency) == estimated(
+        mixed, by_latency=by_latency, paced=True
+    )
+
+
+def test_a_long_run_with_link_faults_comes_again_across_blocks(tmp_path):
+    path = tmp_path / "long.mcap"
+    starloop("simulate", "--duration", 130, "--set", FAULTS, "--out", path)
+    for by_latency in False, True:
+        payloads, summary = estimated(path, by_latency=by_latency)
+        assert payloads == attitudes(path) and summary["missing_inputs"] == 0
+
+
+def test_a_malformed_input_is_left_out_and_counted(path, tmp_path):
+    entries = [
+        e._replace(payload=e.payload[:-1]) if (e.topic, e.t) == ("tracker/st2", 5.0) else e
+        for e in Recording(path).entries()
+    ]
+    _, summary = estimated(rewritten(path, tmp_path / "bad.mcap", entries))
+    assert (summary["malformed"], summary["missing_inputs"]) == (1, 1)
 
 
 def test_a_later_start_shows_the_same_estimate(path):

@@ -12,6 +12,7 @@ import zmq
 from harness import STARLOOP, free_endpoint, starloop
 
 from starloop.bus.codec import pack
+from starloop.bus.entries import Entries
 from starloop.bus.recording import Entry, Recorder, Recording
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.replay.ordering import in_time_order
@@ -140,8 +141,8 @@ def test_out_keeps_a_part_and_never_the_source(path, tmp_path):
 def test_memory_does_not_grow_with_the_recording(path):
     tracemalloc.start()
     try:
-        stream = in_time_order(Recording(path).entries(), window=1000)
-        used = [tracemalloc.get_traced_memory()[0] for n, _ in enumerate(stream) if n % 500 == 0]
+        stream = in_time_order(Recording(path).blocks(), window=1000)
+        used = [tracemalloc.get_traced_memory()[0] for _ in stream]
     finally:
         tracemalloc.stop()
     assert max(used[len(used) // 2 :]) < 1.2 * max(used[: len(used) // 2])
@@ -153,7 +154,8 @@ def test_wild_time_tags_hold_up_nothing_else(wild):
     for tick in range(5000):
         entries.append(Entry("gyro/a", tick + 1e6 * (tick in wild), b""))
         entries.append(Entry("attitude", tick, b""))
-    played = list(in_time_order(entries, window=300))
+    blocks = in_time_order([Entries.of(entries)], window=300)
+    played = [pair for block in blocks for pair in zip(*block, strict=True)]
     assert [entry for _, entry in played if entry.topic == "gyro/a"] == entries[::2]
     assert [when for when, entry in played if entry.topic == "attitude"] == list(range(5000))
     assert played[-1][0] == 4999
