@@ -123,6 +123,9 @@ class Clock:
         return self.format == "text" and not (stated or self._spec.time_offset_s)
 
     def add(self, chunk: Chunk) -> None:
+        if (exact := self._exact_counts(chunk)) is not None:
+            self._counts.append(exact)
+            return
         cells = self._cells(chunk)
         if self.format == "text":
             if self._day or self._zone:
@@ -226,6 +229,19 @@ class Clock:
         if not self._in_parts:
             return columns[-1]
         return [joined_stamp([cell.strip() for cell in row]) for row in zip(*columns, strict=True)]
+
+    def _exact_counts(self, chunk: Chunk) -> Ints | None:
+        """Elapsed times from their floats, if those leave no doubt about the nanosecond."""
+        if chunk.numbers is None or self.format != "elapsed" or self._names[1:]:
+            return None
+        size = round(self._unit.si * SECOND)
+        if self._numbers.mark == "," or self._numbers.unit != self._unit:
+            return None
+        counts = chunk.parsed(self._names[0], self._numbers)
+        if not abs(counts).max() < 2**49 / max(size, 1):  # up to there a float is within 1/8 ns
+            return None
+        whole = np.rint(counts * size)
+        return whole.astype(np.int64) if abs(counts * size - whole).max() < 0.37 else None
 
     def _plain_counts(self, cells: list[str]) -> list[int | None]:
         """The same as `_count` gives, but quicker; empty unless every cell is a bare number."""

@@ -2,8 +2,10 @@
 
 import csv
 from collections.abc import Iterable, Iterator
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Final
+
+import numpy as np
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.cells import (
@@ -16,6 +18,7 @@ from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
+    Chunk,
     Row,
     Table,
     chunked,
@@ -67,26 +70,66 @@ def read_delimited(
     return Table(
         [parse_name(i, cell, layout.units.get(i, "")) for i, cell in enumerate(header)],
         [layout.padded(row) for row in layout.rows.values() if len(row) == width][:SAMPLE_ROWS],
-        chunked(_rows(text, layout, lost, report), len(header)),
+        _chunks(text, layout, lost, report),
         notes="\n".join(notes),
         decimal="," if layout.separator == ";" else None,
         lost_lines=lost,
     )
 
 
+def _chunks(text: Text, layout: TextLayout, lost: list[int], report: Report) -> Iterator[Chunk]:
+    """numpy reads each block of plain numbers. The others are read a cell at a time."""
+    blocks, first, top = text.blocks_of_lines(), 1, layout.header_line or layout.first
+    for block in blocks:
+        lines = block[max(top + 1 - first, 0) :]
+        first, start = first + len(block), first + len(block) - len(lines)
+        plain = not text.unended and start > max(layout.headings, default=0)
+        if plain and (chunk := _plain_chunk(lines, start, layout)):
+            yield chunk
+            continue
+        # A quoted cell may go on in the next block.
+        rest = chain(lines, chain.from_iterable(blocks)) if '"' in "".join(lines) else lines
+        yield from chunked(_rows(rest, start, text, layout, lost, report), len(layout.header))
+
+
+def _plain_chunk(lines: list[str], first: int, layout: TextLayout) -> Chunk | None:
+    separator = None if layout.separator == " " else layout.separator
+    allowed = b"0123456789+-.eE " + (separator or "\t").encode()
+    if not lines or not lines[0].strip() or max(map(len, lines)) > csv.field_size_limit():
+        return None
+    if "".join(lines).encode(errors="replace").translate(None, allowed):
+        return None
+    try:
+        numbers = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if numbers.shape != (len(lines), len(layout.header)):
+        return None
+
+    def column(index: int) -> list[str]:
+        return [line.split(separator, index + 1)[index].lstrip() for line in lines]
+
+    return Chunk(range(first, first + len(lines)), column, numbers)
+
+
 def _rows(
-    text: Text, layout: TextLayout, lost: list[int], report: Report
+    lines: Iterable[str],
+    first: int,
+    text: Text,
+    layout: TextLayout,
+    lost: list[int],
+    report: Report,
 ) -> Iterator[tuple[int, Row]]:
     """The rows that have the table's shape, with their line numbers. The others are `lost`."""
     size, separator = len(layout.header), layout.separator
     sizes = {size, layout.width, size - (layout.header[-1] == "" and layout.header_line > 0)}
     time_names = {cell for cell in layout.header if parse_name(0, cell).is_time}
-    lines = _data_lines(text, layout, report)
+    lines = _data_lines(lines, first, layout, report)
     rows: Iterable[tuple[int, Row]]
     if separator == " ":
-        rows = enumerate(map(str.split if layout.plain else split_spaced, lines), 1)
+        rows = enumerate(map(str.split if layout.plain else split_spaced, lines), first)
     else:
-        rows = _csv_rows(lines, separator, size, report)
+        rows = _csv_rows(lines, first, separator, size, report)
     for number, row in rows:
         if not any(row) or not (row[0].strip() or "".join(row).strip()):
             continue
@@ -107,11 +150,12 @@ def _rows(
             lost.append(number)
 
 
-def _data_lines(text: Text, layout: TextLayout, report: Report) -> Iterator[str]:
+def _data_lines(
+    lines: Iterable[str], first: int, layout: TextLayout, report: Report
+) -> Iterator[str]:
     """Every line, with those that hold no data made empty."""
-    start = layout.header_line or layout.first
-    for number, line in enumerate(text.lines(), 1):
-        if number <= start or number in layout.headings:
+    for number, line in enumerate(lines, first):
+        if number in layout.headings:
             line = ""
         elif COMMENT.match(line):
             report.skip_line("a comment", number)
@@ -120,17 +164,19 @@ def _data_lines(text: Text, layout: TextLayout, report: Report) -> Iterator[str]
 
 
 def _csv_rows(
-    lines: Iterable[str], separator: str, width: int, report: Report
+    lines: Iterable[str], first: int, separator: str, width: int, report: Report
 ) -> Iterator[tuple[int, Row]]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = 1
+    number = first
     try:
         for row in reader:
             # A cell may span lines, but one that swallows whole rows began with a stray quote.
-            if reader.line_num > number and any(c.count(separator) >= width - 1 for c in row):
+            if first - 1 + reader.line_num > number and any(
+                c.count(separator) >= width - 1 for c in row
+            ):
                 raise csv.Error
             yield number, row
-            number = reader.line_num + 1
+            number = reader.line_num + first
     except csv.Error:
         cause = "has a quote that is not closed, or a cell over the limit of 128 KiB"
         raise report.error(cause, number) from None

@@ -62,7 +62,7 @@ class NumberColumn:
     """Reads one column in its `unit`: the header's, or else that of its first cell with one."""
 
     def __init__(self, name: str, unit: Unit | None, mark: str | None, report: Report) -> None:
-        self.name, self.unit, self._mark, self._report = name, unit, mark, report
+        self.name, self.unit, self.mark, self._report = name, unit, mark, report
 
     def parse(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         """NaN where a cell holds no number."""
@@ -80,7 +80,7 @@ class NumberColumn:
             and parse_unit(suffix[0]) == self.unit
         ):
             cells = [cell.removesuffix(suffix[0]) for cell in cells]
-        if self._mark != ",":
+        if self.mark != ",":
             return cells
         if "." in "".join(cells):
             raise ValueError("a point may group digits here")
@@ -93,11 +93,11 @@ class NumberColumn:
         sign, digits, exponent, unit = parts
         grouped = None if exponent else _GROUPED.fullmatch(digits)
         if grouped and _AMBIGUOUS.fullmatch(digits):
-            if self._mark is None and "," in digits:
+            if self.mark is None and "," in digits:
                 option = self._report.option("decimal", ",", ".")
                 cause = f"the comma in {quoted(cell)} may mark decimals or thousands; use {option}"
                 raise self._report.error(cause, line)
-            grouped = grouped if grouped[1] != (self._mark or ".") else None
+            grouped = grouped if grouped[1] != (self.mark or ".") else None
         if grouped:
             digits = digits.replace(grouped[1], "")
         self.unit = self.unit or unit
@@ -114,7 +114,7 @@ class NumberColumn:
     def _value(self, cell: str, line: int) -> float:
         if not cell:
             return math.nan
-        if self._mark != ",":
+        if self.mark != ",":
             try:
                 return float(cell)
             except ValueError:

@@ -22,13 +22,22 @@ Row = list[str]
 
 
 class Chunk(NamedTuple):
-    """Some rows. `column` gives the cells of one column by its index."""
+    """Some rows. `column` gives the cells of one column by its index.
+
+    If every cell is a plain number with a decimal point or none, `numbers` may hold them all.
+    """
 
     lines: Sequence[int]
     column: Callable[[int], list[str]]
+    numbers: Floats | None = None
 
     def cells(self, name: Name) -> list[str]:
         return self.column(name.index)
+
+    def parsed(self, name: Name, reader: NumberColumn) -> Floats:
+        if self.numbers is None or reader.mark == ",":
+            return reader.parse(self.cells(name), self.lines)
+        return self.numbers[:, name.index]
 
 
 @dataclass

@@ -131,7 +131,8 @@ class _Cells:
         if layout.valid:
             cells = chunk.cells(layout.valid)
             valid = parse_flags(layout.valid, cells, chunk.lines, self._spec, self._report)
-        if not self.example and len(bad := np.argwhere(~np.isfinite(values) & valid[:, None])):
+        if not self.example and (missing := ~np.isfinite(values) & valid[:, None]).any():
+            bad = np.argwhere(missing)
             row, name = bad[0][0], layout.values[bad[0][1]]
             cell = quoted(chunk.cells(name)[row])
             self.example = f"{self._report.place} {chunk.lines[row]} has {cell} in {listed([name])}"
@@ -202,7 +203,7 @@ class _Cells:
         return found[0]
 
     def _floats(self, names: list[Name], chunk: Chunk) -> NDArray[np.float64]:
-        columns = [self._numbers[name].parse(chunk.cells(name), chunk.lines) for name in names]
+        columns = [chunk.parsed(name, self._numbers[name]) for name in names]
         return np.stack(columns, axis=1)
 
     def _objects(self, field: Field, cells: list[str], lines: Sequence[int]) -> NDArray[Any]:

@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import IO, Final
 
 from starloop.fsw.scenario.encoding import detect_encoding
@@ -65,6 +66,9 @@ class Text:
 
     def lines(self) -> Iterator[str]:
         """Every line, without its end."""
+        return chain.from_iterable(self.blocks_of_lines())
+
+    def blocks_of_lines(self) -> Iterator[list[str]]:
         rest, count = "", 0
         for block in self.blocks():
             lines = (rest + block.replace("\0", "")).split("\n")
@@ -72,10 +76,10 @@ class Text:
                 raise self._report.error("is longer than the limit of 1 MiB", count + 1)
             rest = lines.pop()
             count += len(lines)
-            yield from lines
+            yield lines
         if rest:
             self.unended = True
-            yield rest
+            yield [rest]
 
     def _read(self) -> bytes:
         data = self._file.read(BLOCK_BYTES)

@@ -56,7 +56,10 @@ def _sample(head: list[str], separator: str, numbers: int, width: int) -> dict[i
         comment = COMMENT.match(line)
         row = split(line[comment.end() :] if comment else line, separator)
         # A line that another separator splits is not one list.
-        unsplit = len(row) == 1 and row[0][:1] not in "[(" and list_parts(row[0])
+        alone = len(row) == 1 and row[0][:1] not in "[("
+        if alone and width > 1:
+            continue
+        unsplit = alone and list_parts(row[0])
         count = 0 if unsplit or (width == 1 and row[1:]) else data_cells(row)
         # A sensor may have nothing to say for all of the first rows.
         silent = count and numbers < 3 and sum(cell.lower() in ("", "nan") for cell in row) >= 3
