@@ -21,7 +21,7 @@ from mcap.writer import MCAP0_MAGIC
 from numpy.typing import NDArray
 
 from starloop.bus.errors import InputError
-from starloop.bus.spans import Ints, gather
+from starloop.bus.spans import Ints, cut, gather
 
 # Starloop writes chunks of 1 MiB. The limit keeps a false length from exhausting memory.
 MAX_RECORD_BYTES: Final = 256 * 1024 * 1024
@@ -60,6 +60,17 @@ class Records(NamedTuple):
     starts: Ints
     ends: Ints
     topics: dict[int, str]
+    # The payloads that any reader has asked for so far, and which those are.
+    pieces: NDArray[np.object_]
+    known: NDArray[np.bool_]
+
+    def payloads(self, rows: Ints) -> NDArray[np.object_]:
+        if len(new := rows[~self.known[rows]]):
+            self.pieces[new], self.known[new] = (
+                cut(self.data, self.starts[new], self.ends[new]),
+                True,
+            )
+        return self.pieces[rows]
 
 
 @dataclass(frozen=True)
@@ -221,7 +232,8 @@ class Container:
 def _records(data: bytes, places: Ints, heads: NDArray[np.void], topics: dict[int, str]) -> Records:
     channels, ends = heads["channel"], places + _PREFIX.size + heads["length"].astype(np.int64)
     starts = places + MESSAGE_HEAD.itemsize
-    return Records(data, channels.astype(np.int64), heads["log_ns"].copy(), starts, ends, topics)
+    times, uncut = heads["log_ns"].copy(), (np.empty(len(ends), object), np.zeros(len(ends), bool))
+    return Records(data, channels.astype(np.int64), times, starts, ends, topics, *uncut)
 
 
 def _indexed(file: BinaryIO, data: bytes) -> Records | None:

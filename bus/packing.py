@@ -155,8 +155,10 @@ def _forms(values: Ints) -> Ints:
 
 
 def _groups(labels: Ints) -> list[tuple[int, _Rows]]:
-    used = np.flatnonzero(np.bincount(labels)).tolist()
-    return [(label, np.flatnonzero(labels == label) if used[1:] else _ALL) for label in used]
+    if len(labels) and (labels == labels[0]).all():
+        return [(int(labels[0]), _ALL)]
+    used = np.bincount(labels).nonzero()[0].tolist()
+    return [(label, (labels == label).nonzero()[0]) for label in used]
 
 
 def _repeated(template: bytes, count: int) -> Bytes:

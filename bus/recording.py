@@ -25,7 +25,7 @@ from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
 from starloop.bus.packing import FEWEST_ROWS
 from starloop.bus.provenance import this_platform
-from starloop.bus.spans import cut
+from starloop.bus.thinning import Sieve, Thinning
 
 FORMAT_VERSION: Final = 1
 # How often a live recording is flushed.
@@ -88,6 +88,7 @@ class Recorder:
         force: bool = False,
         product_version: str | None = None,
         platform: Mapping[str, str] | None = None,
+        thinning: Thinning | None = None,
     ) -> None:
         check_writable(path, force)
         try:
@@ -102,6 +103,7 @@ class Recorder:
         self._epoch_ns = header.epoch_ns
         self._channels: dict[str, int] = {}
         self._failure: OSError | None = None
+        self._sieve = Sieve(thinning) if thinning else None
         platform = this_platform() if platform is None else platform
         metadata = {
             "format_version": str(FORMAT_VERSION),
@@ -125,6 +127,10 @@ class Recorder:
         self.close()
 
     def write(self, topic: str, t: float, payload: bytes) -> None:
+        if not self._sieve or self._sieve.keeps(topic):
+            self._write(topic, t, payload)
+
+    def _write(self, topic: str, t: float, payload: bytes) -> None:
         if self._failure:
             self._fail(self._failure)
         time_ns = max(self._epoch_ns + round(t * 1e9), 0)
@@ -140,6 +146,7 @@ class Recorder:
 
     def write_entries(self, entries: Entries) -> None:
         """The same as `write` for each."""
+        entries = self._sieve.kept(entries) if self._sieve else entries
         if self._failure:
             self._fail(self._failure)
         if (
@@ -147,7 +154,7 @@ class Recorder:
             or not abs(self._epoch_ns) + abs(entries.t).max() * 1e9 < 9e18
         ):
             for entry in entries:
-                self.write(*entry)
+                self._write(*entry)
             return
         times_ns = np.maximum(self._epoch_ns + np.rint(entries.t * 1e9).astype(np.int64), 0)
         # A channel is declared just before its first message.
@@ -271,8 +278,7 @@ class Recording:
             rows = np.flatnonzero((which >= 0) & (found.times_ns >= (start_ns or 0)))
             if len(rows):
                 t = (found.times_ns[rows] - np.uint64(epoch_ns % 2**64)).view(np.int64) / 1e9
-                payloads = cut(found.data, found.starts[rows], found.ends[rows])
-                yield Entries(names, which[rows], t, payloads)
+                yield Entries(names, which[rows], t, found.payloads(rows))
 
     def share_reading(self, blocks: int = 32) -> None:
         """Keep the last blocks, about 1 MiB each, so that readers side by side expand each once."""

@@ -19,16 +19,19 @@ from starloop.tools.validation.bench.result import Result
 
 # Each row, and the module and function that measure it.
 _ROWS: Final = {
-    "filter": ("compute", "filter_step"),
-    "imm": ("compute", "imm_step"),
-    "quest": ("compute", "quest"),
-    "smoother": ("compute", "smoother"),
-    "chain": ("compute", "chain"),
-    "lockstep": ("live", "lockstep"),
-    "latency": ("live", "latency"),
-    "lateness": ("live", "lateness"),
-    "longer": ("compute", "longer"),
-    "wider": ("compute", "wider"),
+    "filter": ("validation.bench.compute", "filter_step"),
+    "imm": ("validation.bench.compute", "imm_step"),
+    "quest": ("validation.bench.compute", "quest"),
+    "smoother": ("validation.bench.compute", "smoother"),
+    "chain": ("validation.bench.compute", "chain"),
+    "simulate": ("cli.bench_commands", "simulating"),
+    "replay": ("cli.bench_commands", "replaying"),
+    "import": ("cli.bench_commands", "importing"),
+    "lockstep": ("validation.bench.live", "lockstep"),
+    "latency": ("validation.bench.live", "latency"),
+    "lateness": ("validation.bench.live", "lateness"),
+    "longer": ("validation.bench.compute", "longer"),
+    "wider": ("validation.bench.compute", "wider"),
 }
 _INSTALL: Final = "pip install '.[bench]' in the checkout"
 
@@ -43,10 +46,10 @@ _INSTALL: Final = "pip install '.[bench]' in the checkout"
 )
 @options.as_json
 def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
-    """Measure speed beside peers and floors. It takes about two minutes on an idle machine.
+    """Measure speed beside peers and floors. It takes about three minutes on an idle machine.
 
-    The rows are filter, imm, quest, smoother, chain, lockstep, latency, lateness, longer and
-    wider; by default all of them.
+    The rows are filter, imm, quest, smoother, chain, simulate, replay, import, lockstep, latency,
+    lateness, longer and wider; by default all of them.
     """
     if soak:
         if find_spec("psutil") is None:
@@ -59,9 +62,7 @@ def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
     for name in names or _ROWS:
         log.info("measuring", row=name)
         module, function = _ROWS[name]
-        results[name] = getattr(
-            importlib.import_module(f"starloop.tools.validation.bench.{module}"), function
-        )()
+        results[name] = getattr(importlib.import_module(f"starloop.tools.{module}"), function)()
     if any(result.peer_us is None for result in results.values()):
         log.warning(f"some peers are not installed: {_INSTALL}")
     machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -16,13 +16,14 @@ from starloop.bus.recording import Recorder, Recording, check_writable
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.summary import print_summary
 from starloop.tools.cli import options
+from starloop.tools.cli.thinning import choose_thinning, thinning_options
 from starloop.tools.console.server import console
 from starloop.tools.files.recordings.origin import scenario_for
 from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.progress import progress
 from starloop.tools.replay.outlet import Outlet
 from starloop.tools.replay.player import Player, Programme
-from starloop.tools.replay.sources import OWN_TOPICS, choose_span, window
+from starloop.tools.replay.sources import OWN_TOPICS, choose_span, tick_topic, window
 
 if TYPE_CHECKING:
     from starloop.tools.replay.estimation import Estimation
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     "--topic", "patterns", multiple=True, metavar="T", help="Play only this topic or family."
 )
 @options.out("Record what is played.")
+@thinning_options
 @options.force
 @options.telemetry
 @options.inbound
@@ -76,6 +78,8 @@ def command(
     wait: bool,
     patterns: tuple[str, ...],
     out: Path | None,
+    omit: tuple[str, ...],
+    thin: tuple[str, ...],
     force: bool,
     telemetry: str | None,
     inbound: str | None,
@@ -93,6 +97,7 @@ def command(
     if out:
         _check_out(out, path, force, loop)
     scenario = scenario_for(recording, source, settings)
+    thinning = choose_thinning(omit, thin, out, scenario)
     first, last = choose_span(recording, start, end, duration)
     paced = math.isfinite(speed)
     estimation = _estimation(recording, scenario, by_latency, check, paced) if estimate else None
@@ -112,7 +117,8 @@ def command(
         if display:
             url = stack.enter_context(console(outlet.telemetry, outlet.inbound, port))
             log.info(f"the console is at {url}")
-        recorder = stack.enter_context(Recorder(out, scenario.header(), force)) if out else None
+        recorder = Recorder(out, scenario.header(), force, thinning=thinning) if out else None
+        stack.enter_context(recorder or contextlib.nullcontext())
         player = Player(messages, scenario, programme, outlet, recorder, stop)
         done = stack.enter_context(progress("replaying"))
         player.run(lambda t: done(min((t - first) / (last - first or 1), 1)))
@@ -138,7 +144,7 @@ def _estimation(
     checks = [c for c in scenario.checks if check and c.metric not in live and not c.estimate]
     if check and not checks:
         raise InputError("--check: the scenario has no check that a replay can apply")
-    if "attitude" in recording.topics and (note := describe_mismatch(recording.platform)):
+    if tick_topic(recording) and (note := describe_mismatch(recording.platform)):
         log.warning(f"{recording.path}: {note}")
     return Estimation(recording, scenario.model_copy(update={"checks": checks}), by_latency, paced)
 

@@ -11,6 +11,7 @@ from starloop.bus.security import Access
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
+from starloop.tools.cli.thinning import choose_thinning, thinning_options
 from starloop.tools.cli.verdict import check_outputs, conclude
 
 
@@ -22,6 +23,7 @@ from starloop.tools.cli.verdict import check_outputs, conclude
 @options.settings
 @options.participants
 @options.out("Record the run to this MCAP file.")
+@thinning_options
 @options.junit
 @options.force
 @click.option("--display", is_flag=True, help="Serve the browser console.")
@@ -62,6 +64,8 @@ def command(
     settings: tuple[str, ...],
     participants: tuple[str, ...],
     out: Path | None,
+    omit: tuple[str, ...],
+    thin: tuple[str, ...],
     junit: Path | None,
     force: bool,
     display: bool,
@@ -86,6 +90,7 @@ def command(
     """
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
     check_outputs(out, junit, force)
+    thinning = choose_thinning(omit, thin, out, scenario)
     access = Access(key, allow, insecure)
     access.check(inbound)
     tuning = Tuning(_pinning(cpus, scenario), priority, lock_memory, spin_us * 1e-6)
@@ -98,7 +103,7 @@ def command(
     serve = partial(console, port=port) if display else None
     conduct = Conduct(paused, timeout, parent)
     codes = options.user_code(participants)
-    setup = Setup(speed, out, codes, telemetry, inbound, serve, access, tuning, conduct)
+    setup = Setup(speed, out, codes, telemetry, inbound, serve, access, tuning, conduct, thinning)
     conclude(launch(scenario, setup, LiveScore(scenario)), source, junit, as_json)
 
 

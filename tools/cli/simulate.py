@@ -8,6 +8,7 @@ import click
 from starloop.bus.recording import Recorder
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.cli import options
+from starloop.tools.cli.thinning import choose_thinning, thinning_options
 from starloop.tools.cli.verdict import check_outputs, conclude
 from starloop.tools.progress import progress
 
@@ -19,6 +20,7 @@ from starloop.tools.progress import progress
 @options.settings
 @options.participants
 @options.out("Record the run to this MCAP file.")
+@thinning_options
 @options.junit
 @options.force
 @options.as_json
@@ -29,6 +31,8 @@ def command(
     settings: tuple[str, ...],
     participants: tuple[str, ...],
     out: Path | None,
+    omit: tuple[str, ...],
+    thin: tuple[str, ...],
     junit: Path | None,
     force: bool,
     as_json: bool,
@@ -39,14 +43,15 @@ def command(
     """
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
     check_outputs(out, junit, force)
+    thinning = choose_thinning(omit, thin, out, scenario)
 
     from starloop.fsw.runtime.inline import simulate
     from starloop.tools.analysis.scoring.scorer import Scorer
 
     blocks = simulate(scenario, participants=options.user_code(participants))
     scorer = Scorer(scenario)
-    recording = Recorder(out, scenario.header(), force) if out else contextlib.nullcontext()
-    with recording as recorder, progress("simulating") as done:
+    recorder = Recorder(out, scenario.header(), force, thinning=thinning) if out else None
+    with recorder or contextlib.nullcontext(), progress("simulating") as done:
         for batches in blocks:
             for batch in batches:
                 scorer.push(batch)

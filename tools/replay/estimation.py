@@ -24,9 +24,9 @@ from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.files.recordings.origin import recorded_scenario
 from starloop.tools.replay.feeds import LONG_STEP, SHORT_STEP, Feed, obstacle
-from starloop.tools.replay.ordering import Due, merged
+from starloop.tools.replay.ordering import TICK_TOPICS, Due, merged
 from starloop.tools.replay.recorded import RecordedData
-from starloop.tools.replay.sources import window
+from starloop.tools.replay.sources import tick_topic, window
 
 # The other events are the old estimator's.
 _KEPT_EVENTS: Final = (
@@ -73,8 +73,8 @@ class Estimation:
     ) -> Iterator[Due]:
         first = start if seek_t is None else seek_t
         floor = -math.inf if first is None else first - TIME_TOLERANCE_S
-        # The old `attitude` keeps time for the ordering, whatever a sensor's clock says.
-        kept = partial(self._recording.blocks, {*self._kept, "attitude"})
+        # The old ticks keep time for the ordering, whatever a sensor's clock says.
+        kept = partial(self._recording.blocks, {*self._kept, *tick_topic(self._recording)})
         old = (due.take(_are_inputs(due.entries)) for due in window(kept, start, end, seek_t))
         seqs = itertools.count()
         for due in merged(old, self._outputs(floor, end)):
@@ -155,7 +155,7 @@ def _check_data(recording: Recording, scenario: Scenario) -> None:
     if unused := [topic for topic in recorded if topic not in wanted]:
         log.warning(f"the scenario has no sensor for {', '.join(unused)}")
     first_t = (recording.span or (0.0, 0.0))[0]
-    if first_t < -1 and "attitude" not in recording.topics:
+    if first_t < -1 and not tick_topic(recording):
         log.warning(
             f"{recording.path}: ticks begin at the epoch, so its first {-first_t:g} s are not "
             "used; import it with an earlier epoch"
@@ -168,7 +168,7 @@ def _is_kept(topic: str) -> bool:
 
 
 def _are_inputs(entries: Entries) -> NDArray[np.bool_]:
-    kept = ~entries.on(["attitude", "event"])
+    kept = ~entries.on([*TICK_TOPICS, "event"])
     for row in np.flatnonzero(entries.on(["event"])):
         with contextlib.suppress(MalformedError):
             kept[row] = unpack_untrusted(entries.payloads[row]).get("name") in _KEPT_EVENTS

@@ -18,7 +18,8 @@ from starloop.bus.recording import Recording
 from starloop.bus.spans import Ints
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.replay.ordering import Due, in_time_order
+from starloop.tools.replay.ordering import TICK_TOPICS, Due, in_time_order
+from starloop.tools.replay.sources import tick_topic
 from starloop.tools.replay.ticks import Matched, Matcher
 
 # A short step does not hold up a replay that keeps pace with the clock. A long one costs less.
@@ -89,19 +90,20 @@ class Feed:
 
     def by_latency(self, scenario: Scenario) -> Iterator[Step]:
         """Each input is due at `t + latency_s`. Ticks span the recorded run, or else the data."""
-        rate_hz, is_run = scenario.estimator.rate_hz, "attitude" in self._recording.topics
+        rate_hz, is_run = scenario.estimator.rate_hz, bool(tick_topic(self._recording))
         latencies = {scenario.topic(name): s.latency_s for name, s in scenario.sensors.items()}
         first_t = max((self._recording.span or (0.0, 0.0))[0], 0.0)
         first = tick = math.floor(math.floor(first_t) * rate_hz)
         step, last_t = Step(tick / rate_hz, tick), first_t
         for when, entries in self._in_order():
             when = np.minimum(when, self._end)
-            last_t = entries.t[entries.on(["attitude"])].max(initial=last_t)
+            ticks = entries.on(TICK_TOPICS)
+            last_t = entries.t[ticks].max(initial=last_t)
             # An input that is far out of order goes back no further than one short step.
             steps = np.ceil(((when - TIME_TOLERANCE_S) * rate_hz - first) / SHORT_STEP)
             earliest = (first + (steps - 1) * SHORT_STEP + 1) / rate_hz
             inputs = []
-            for batch, rows in self._decoded(entries):
+            for batch, rows in self._decoded(entries, self._topics):
                 due = batch["t"] + latencies.get(batch.topic, 0.0)
                 if "arrival_t" in batch.columns:
                     due = np.where(np.isnan(batch["arrival_t"]), due, batch["arrival_t"])
@@ -124,8 +126,8 @@ class Feed:
         yield step
 
     def _in_order(self) -> Iterator[Due]:
-        """The inputs and the old `attitude`, up to the first message after the end."""
-        blocks = self._recording.blocks({*self._topics, "attitude"})
+        """The inputs and the old ticks, up to the first message after the end."""
+        blocks = self._recording.blocks({*self._topics, *tick_topic(self._recording)})
         for due in in_time_order(map(_at_arrival, blocks)):
             yield due.take(slice(due.when.searchsorted(self._end, "right") + 1))
             if due.when[-1] > self._end:
@@ -135,14 +137,14 @@ class Feed:
         topics = dict(enumerate(map(recorded.topic, recorded.sensors))) | {-1: "command"}
         matcher = Matcher({n: topic for n, topic in topics.items() if topic in self._topics})
         for block in gathered(self._recording.blocks({*self._topics, "consumed"}), _BLOCK_MESSAGES):
-            matcher.add([batch for batch, _ in self._decoded(block)])
+            matcher.add([batch for batch, _ in self._decoded(block, block.topics)])
             yield from matcher.ready()
         yield from matcher.ready(ended=True, cut_short=self._recording.truncated)
 
-    def _decoded(self, entries: Entries) -> Iterator[tuple[Batch, Ints]]:
-        """The valid messages of each topic but `attitude`, with their rows."""
+    def _decoded(self, entries: Entries, topics: Collection[str]) -> Iterator[tuple[Batch, Ints]]:
+        """The valid messages of each of these topics, with their rows."""
         for topic, rows in entries.by_topic():
-            if topic != "attitude":
+            if topic in topics:
                 batch, valid = decode_valid(topic, entries.payloads[rows].tolist())
                 self.flaws["malformed"] += len(rows) - len(batch)
                 if batch:

@@ -14,7 +14,8 @@ from starloop.bus.entries import Entries, gathered
 # The least look-ahead, in messages. Lockstep delivers each topic a block at a time.
 WINDOW: Final = 20_000
 # No clock fault moves the time tags of these.
-_TRUSTED: Final = ("attitude", "truth")
+TICK_TOPICS: Final[tuple[str, ...]] = ("consumed", "attitude")
+_TRUSTED: Final = (*TICK_TOPICS, "truth")
 
 
 class Due(NamedTuple):
@@ -41,9 +42,9 @@ def in_time_order(blocks: Iterable[Entries], window: int = WINDOW) -> Iterator[D
     held, is_run, now, trusted_t = Entries.of(()), False, -math.inf, -math.inf
     # Of each message held: its number in the file, and the trusted time when it arrived.
     numbers, arrived, count = np.empty(0, np.int64), np.empty(0), 0
-    for block in chain(gathered(blocks, window // 2), [None]):
+    for block in chain(gathered(blocks, window), [None]):
         if block is not None:
-            is_run = is_run or bool(block.on(["attitude"]).any())
+            is_run = is_run or bool(block.on(TICK_TOPICS).any())
             clock = np.maximum.accumulate(np.where(block.on(_TRUSTED), block.t, trusted_t))
             arrived = np.concatenate([arrived, np.maximum(clock, trusted_t)])
             numbers = np.concatenate([numbers, count + np.arange(len(block))])

@@ -7,10 +7,15 @@ from typing import Final
 from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recording
-from starloop.tools.replay.ordering import Due, in_time_order
+from starloop.tools.replay.ordering import TICK_TOPICS, Due, in_time_order
 
 # A replay speaks for itself on these.
 OWN_TOPICS: Final = ("clock", "scenario")
+
+
+def tick_topic(recording: Recording) -> list[str]:
+    """One topic that has a message at each tick, or none if the recording is not of a run."""
+    return [topic for topic in TICK_TOPICS if topic in recording.topics][:1]
 
 
 def choose_span(
@@ -18,7 +23,7 @@ def choose_span(
 ) -> tuple[float, float]:
     """The start and end of a replay. The end is infinite unless one was asked for."""
     first, last = recording.span or (0.0, 0.0)
-    if "attitude" in recording.topics:
+    if tick_topic(recording):
         first = max(first, 0.0)  # a run starts at 0, whatever a sensor's clock said
     if start is not None and not start <= last:
         raise InputError(f"--start {start:g}: {recording.path} ends at {last:g} s")

@@ -15,6 +15,7 @@ import zmq
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
 from starloop.bus.security import Access
+from starloop.bus.thinning import Thinning
 from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
 from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Watch
@@ -44,6 +45,7 @@ class Setup:
     access: Access = field(default_factory=Access)
     tuning: Tuning = field(default_factory=Tuning)
     conduct: Conduct = field(default_factory=Conduct)
+    thinning: Thinning = field(default_factory=dict)
 
 
 def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
@@ -63,7 +65,7 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
             log.warning(f"{name} is external: its faults happen only in `starloop component`")
         warm_up(scenario, watch.rehearse)
         older = set(_continuations(setup.out))
-        plan = Plan(scenario, parts, setup.speed, folder, setup.out, setup.tuning)
+        plan = Plan(scenario, parts, setup.speed, folder, setup.out, setup.tuning, setup.thinning)
         launcher = Launcher(plan, ports, watch, setup.conduct)
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup

@@ -32,7 +32,8 @@ class Logger(Worker):
         path = _next_part(self.plan.out) if welcome.restarts else self.plan.out
         signal.signal(signal.SIGTERM, lambda *_: setattr(self, "running", False))
         try:
-            self._recorder = Recorder(path, self.plan.scenario.header(), force=not welcome.restarts)
+            header, force = self.plan.scenario.header(), not welcome.restarts
+            self._recorder = Recorder(path, header, force, thinning=self.plan.thinning)
         except OSError as error:
             # Nobody listens yet; the first flush tells.
             self._early_failure = error

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Final
 
+from starloop.bus.thinning import Thinning
 from starloop.fsw.runtime.parts import Part, Parts, Stage
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario
@@ -24,6 +25,7 @@ class Plan:
     folder: Path
     out: Path | None = None
     tuning: Tuning = field(default_factory=Tuning)
+    thinning: Thinning = field(default_factory=dict)
 
     @property
     def lockstep(self) -> bool:

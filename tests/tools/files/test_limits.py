@@ -54,7 +54,7 @@ def test_a_long_import_shows_progress(tmp_path, monkeypatch):
     shown = []
     monkeypatch.setattr(progress, "_LOG_PERIOD_S", 0)
     monkeypatch.setattr(progress.log, "info", lambda what, progress: shown.append((what, progress)))
-    t = np.arange(10_000) * 0.5
+    t = np.arange(30_000) * 0.5
     imported(tmp_path, gyro=table("t,wx_rad_s,wy_rad_s,wz_rad_s", t, rates(t)))
     for job in "reading gyro.dat", "writing imported.mcap":
         percent = [int(done[:-1]) for what, done in shown if what == job]

@@ -2,6 +2,8 @@
 
 import importlib.util
 import json
+import subprocess
+import sys
 
 import pytest
 from harness import missing, starloop
@@ -45,3 +47,13 @@ def test_rows_are_measured_beside_their_real_peers_and_floors():
     for row in rows.values():
         faster = row["peer_us"] / row["ours_us"]
         assert row["ratio"] == pytest.approx(faster if row["speedup"] else 1 / faster)
+
+
+def test_the_commands_are_timed_beside_their_floors():
+    small = "from starloop.tools.cli import bench_commands as b; b.DURATION_S, b.ROWS = 5, 2000"
+    code = f"{small}; from starloop.tools.cli.main import main; main()"
+    command = [sys.executable, "-c", code, "bench", "simulate", "replay", "import", "--json"]
+    rows = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["rows"]
+    assert [row["allowance"] for row in rows.values()] == [2, 3, 4]
+    for row in rows.values():
+        assert row["ratio"] == pytest.approx(row["ours_us"] / row["peer_us"]) and row["ratio"] > 1
