@@ -198,6 +198,8 @@ class Rates(_Timed):
     errors_walk: Floats = field(default_factory=lambda: np.zeros((3, 3)))
     mount: Floats = field(default_factory=_identity)
     quantum: float = 0.0
+    steady_s: float = 0.0
+    """The smoother's Jacobians take the mean rate over at least this long, to keep noise out."""
 
     def take(self, rows: Rows) -> Self:
         dt = np.broadcast_to(self.dt, self.t.shape)[rows]

@@ -5,6 +5,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.dynamics import READING
@@ -34,6 +35,8 @@ class Intervals:
         self.gyro, self.centres = gyro, (self.starts + gyro.t) / 2
         self.period = float(np.median(dt))
         self.steady = denoised(gyro.rate, self.period, gyro.arw)
+        if reach := int(gyro.steady_s / self.period / 2):
+            self.steady = uniform_filter1d(self.steady, 2 * reach + 1, axis=0, mode="nearest")
         self.slopes = self.gradient(gyro.rate)
         self.weight = 1 / (float(np.max(gyro.arw)) ** 2 + gyro.quantum**2 + 1e-30)
 
@@ -53,6 +56,8 @@ class Intervals:
         slopes = self.slopes[sample]
         readings["rate"] = self.gyro.rate[sample] + slopes * (t - self.centres[sample])[:, None]
         readings["slope"], readings["steady"] = slopes, self.steady[sample]
+        if self.gyro.steady_s:
+            readings["steady"] = self.interpolated(t, self.steady)
         if self.gyro.clock_offset_sigma:
             readings["steady_slope"] = self.gradient(self.steady)[sample]
         if in_gap.any():
