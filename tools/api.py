@@ -6,6 +6,7 @@ from starloop.fsw.devices.kinds import CosineSensor, DirectionSensor, Quaternion
 from starloop.fsw.devices.registry import register
 from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
 from starloop.tools.analysis.arrays import read_topic
+from starloop.tools.analysis.fit.fitting import Fitted, fit_telemetry
 from starloop.tools.analysis.measurements.samples import (
     Attitudes,
     Cosines,
@@ -28,6 +29,7 @@ __all__ = [
     "Directions",
     "Fault",
     "Fields",
+    "Fitted",
     "InputError",
     "QuaternionSensor",
     "Rates",
@@ -37,6 +39,7 @@ __all__ = [
     "VectorSensor",
     "direction_precision",
     "estimate_alignment",
+    "fit_telemetry",
     "quaternion_precision",
     "read_topic",
     "register",

@@ -27,6 +27,7 @@ _ROWS: Final = {
     "simulate": ("cli.bench_commands", "simulating"),
     "replay": ("cli.bench_commands", "replaying"),
     "import": ("cli.bench_commands", "importing"),
+    "fit": ("validation.bench.fitting", "hour"),
     "lockstep": ("validation.bench.live", "lockstep"),
     "latency": ("validation.bench.live", "latency"),
     "lateness": ("validation.bench.live", "lateness"),
@@ -48,8 +49,8 @@ _INSTALL: Final = "pip install '.[bench]' in the checkout"
 def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
     """Measure speed beside peers and floors. It takes about three minutes on an idle machine.
 
-    The rows are filter, imm, quest, smoother, chain, simulate, replay, import, lockstep, latency,
-    lateness, longer and wider; by default all of them.
+    The rows are filter, imm, quest, smoother, chain, simulate, replay, import, fit, lockstep,
+    latency, lateness, longer and wider; by default all of them.
     """
     if soak:
         if find_spec("psutil") is None:

@@ -1,30 +1,18 @@
 """`starloop import`."""
 
 import gc
-from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import click
 
-from starloop.bus.errors import InputError, suggest
 from starloop.tools.cli import options
 
 
 @click.command("import")
 @click.argument("source", metavar="SCENARIO")
-@click.option(
-    "--data",
-    multiple=True,
-    required=True,
-    metavar="NAME=FILE",
-    help="The file of a sensor, or of `truth`.",
-)
+@options.data_files
 @options.out("The recording to write.", required=True)
-@click.option(
-    "--time-scale",
-    type=click.Choice(["utc", "tai", "gps", "tt"], case_sensitive=False),
-    help="The scale of the times in every file.",
-)
+@options.time_scale
 @options.duration
 @options.seed
 @options.settings
@@ -52,13 +40,13 @@ def command(
     from starloop.bus.log import log
     from starloop.fsw.scenario import load_scenario
     from starloop.fsw.scenario.data import DataFile
-    from starloop.tools.files.importing.importer import import_files
+    from starloop.tools.files.importing.importer import import_files, keys_set
     from starloop.tools.files.output import check_output
 
     scenario = load_scenario(source, options.overrides(settings, None, seed))
-    files = _files(data, [*scenario.sensors, "truth"])
+    files = options.files_by_name(data, [*scenario.sensors, "truth"])
     check_output(out, force, [Path(source), *files.values()])
-    overridden = {name: _keys_set(name, settings) for name in files}
+    overridden = {name: keys_set(name, settings) for name in files}
     if time_scale:
         tables = dict(scenario.data)
         for name in (name for name in files if "time_scale" not in overridden[name]):
@@ -84,26 +72,3 @@ def command(
     for report in result.reports:
         for warning in report.warnings:
             log.warning(f"{report.path}: {warning}")
-
-
-def _files(data: Iterable[str], names: Collection[str]) -> dict[str, Path]:
-    files: dict[str, Path] = {}
-    for pair in data:
-        # A sensor's name may itself hold an equals sign.
-        known = [name for name in names if pair.startswith(f"{name}=")]
-        name = max(known, key=len, default=pair.partition("=")[0])
-        if not (path := pair[len(name) + 1 :]):
-            raise InputError(f"--data {pair}: expected NAME=FILE")
-        if not known:
-            raise InputError(f"--data {pair}: there is no sensor '{name}'; {suggest(name, names)}")
-        if name in files:
-            raise InputError(f"--data {pair}: '{name}' already has the file {files[name]}")
-        files[name] = Path(path).expanduser()
-    return files
-
-
-def _keys_set(name: str, settings: Iterable[str]) -> set[str]:
-    from starloop.fsw.scenario.data import DataFile
-
-    prefixes = {key: f"data.{name}.{key}" for key in DataFile.model_fields}
-    return {key for key, prefix in prefixes.items() if any(s.startswith(prefix) for s in settings)}

@@ -21,6 +21,7 @@ COMMANDS: Final = {
     "bridge": "Carry topics as CCSDS packets over UDP or a serial port.",
     "component": "Run one component alone, against a bus elsewhere.",
     "keygen": "Make CURVE keys for a bus that is open to other hosts.",
+    "fit": "Find mounts, clock offsets and noise from telemetry files.",
     "import": "Turn telemetry files into a recording.",
     "replay": "Publish a recording again, or estimate from it anew.",
     "info": "Summarise a recording.",

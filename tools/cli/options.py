@@ -4,13 +4,14 @@ import json
 import math
 import signal
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import warnings
 from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
 from starloop.fsw.devices import plugins
@@ -54,6 +55,18 @@ participants = click.option(
     multiple=True,
     metavar="NAME=FILE.py:OBJECT",
     help="A function (run, t), or a class of such, that is the external part NAME.",
+)
+data_files = click.option(
+    "--data",
+    multiple=True,
+    required=True,
+    metavar="NAME=FILE",
+    help="The file of a sensor, or of `truth`.",
+)
+time_scale = click.option(
+    "--time-scale",
+    type=click.Choice(["utc", "tai", "gps", "tt"], case_sensitive=False),
+    help="The scale of the times in every file.",
 )
 junit = click.option("--junit", type=FILE, help="Write the checks as JUnit XML.")
 force = click.option("--force", is_flag=True, help="Overwrite existing files.")
@@ -105,6 +118,23 @@ def overrides(settings: Iterable[str], duration: float | None, seed: int | None)
     """--set, --duration and --seed as one list of overrides."""
     named = {"duration_s": duration, "seed": seed}
     return [*settings, *(f"{key}={value}" for key, value in named.items() if value is not None)]
+
+
+def files_by_name(data: Iterable[str], names: Collection[str] = ()) -> dict[str, Path]:
+    """The NAME=FILE pairs of --data. Without `names`, any name will do."""
+    files: dict[str, Path] = {}
+    for pair in data:
+        # A sensor's name may itself hold an equals sign.
+        known = [name for name in names if pair.startswith(f"{name}=")]
+        name = max(known, key=len, default=pair.partition("=")[0])
+        if not (path := pair[len(name) + 1 :]):
+            raise InputError(f"--data {pair}: expected NAME=FILE")
+        if names and not known:
+            raise InputError(f"--data {pair}: there is no sensor '{name}'; {suggest(name, names)}")
+        if name in files:
+            raise InputError(f"--data {pair}: '{name}' already has the file {files[name]}")
+        files[name] = Path(path).expanduser()
+    return files
 
 
 def user_code(participants: Iterable[str]) -> "tuple[UserCode, ...]":

@@ -12,6 +12,7 @@ from starloop.tools.files.importing import gyro as gyros
 from starloop.tools.files.importing.attitude_forms import FORM_NAMES
 from starloop.tools.files.importing.evidence import (
     CLEAR_TURN_RAD,
+    FIT_ADVICE,
     GOOD_FIT,
     Trial,
     Turns,
@@ -180,7 +181,7 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
     elif not fitting and _contradict(trials, turned, named.index(chosen)):
         report.warnings.append(
             "its quaternions disagree with the gyro in any order and direction; check the mounts, "
-            "the gyro's unit, axes and signs, and the time scales"
+            f"the gyro's unit, axes and signs, and the time scales; {FIT_ADVICE}"
         )
     if frames := stated.words & _TURNING_FRAMES:
         report.warnings.append(
@@ -198,7 +199,7 @@ def _undecided(report: Report, order: str | None, direction: str | None) -> Inpu
     options = (report.option(f"quaternion_{key}", *values) for key, values in unknown.items())
     return report.error(
         f"does not state the {' or '.join(unknown)} of its quaternions, and "
-        f"{_NO_EVIDENCE.format('the gyro')}; use {' and '.join(options)}"
+        f"{_NO_EVIDENCE.format('the gyro')}; use {' and '.join(options)}; or {FIT_ADVICE}"
     )
 
 

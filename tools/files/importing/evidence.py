@@ -18,6 +18,7 @@ from starloop.tools.files.importing.rows import norms
 from starloop.tools.files.series import Mask
 from starloop.tools.files.times import Ints
 
+FIT_ADVICE: Final = "`starloop fit` finds the mounts, axes and clock offsets from the data"
 GOOD_FIT: Final = 0.25
 CLEAR_TURN_RAD: Final = 0.01
 _WINDOWS: Final = 1500

@@ -1,6 +1,6 @@
 """Several files to one recording."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -16,9 +16,11 @@ from starloop.bus.packing import pack_columns
 from starloop.bus.recording import Recorder
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.importing import conventions, fields, rows
 from starloop.tools.files.importing.loading import read_series
+from starloop.tools.files.importing.mounts import check_mounts
 from starloop.tools.files.importing.offset import report_offset
 from starloop.tools.files.importing.references import check_reference
 from starloop.tools.files.output import replacing
@@ -57,7 +59,7 @@ def import_files(
         rows.describe_times(series, sensor.rate_hz if sensor else None)
         everything.append(series)
     _check_shared_columns(everything)
-    epoch = _align(everything, given_epoch)
+    epoch = align_times(everything, given_epoch)
     if epoch is None:
         note = f"t = 0 is {scenario.start:%Y-%m-%dT%H:%M:%SZ}, as no time has a date"
         everything[0].report.assumed.append(f"{note}; for another, --set epoch=...")
@@ -78,12 +80,19 @@ def import_files(
         "duration_s": float(np.clip(max(ends), 1 / scenario.estimator.rate_hz, 1e9)),
     }
     scenario = scenario.model_copy(update=resolved | {"sensors": _sensors(everything, scenario)})
+    check_mounts(everything, scenario)
     for series in everything:
         check_reference(series, scenario)
     for series in (series for series in everything if "arrival_t" in series.columns):
         _order_by_arrival(series, scenario.sensors[series.report.name].latency_s)
     _write(everything, scenario, out)
     return Imported(scenario, [series.report for series in everything])
+
+
+def keys_set(name: str, settings: Sequence[str]) -> set[str]:
+    """The keys of `[data.NAME]` that some `dotted.key=value` settings set."""
+    prefixes = {key: f"data.{name}.{key}" for key in DataFile.model_fields}
+    return {key for key, prefix in prefixes.items() if any(s.startswith(prefix) for s in settings)}
 
 
 def _check_shared_columns(everything: list[Series]) -> None:
@@ -105,7 +114,7 @@ def _sensors(everything: list[Series], scenario: Scenario) -> dict[str, Sensor]:
     return sensors
 
 
-def _align(everything: list[Series], epoch: int | None) -> int | None:
+def align_times(everything: list[Series], epoch: int | None) -> int | None:
     """Count every series from one epoch, and return it; None if no time has a date."""
     dated = [series for series in everything if series.absolute]
     undated = [series for series in everything if not series.absolute]

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.sensor import Sensor
-from starloop.tools.files.importing.evidence import Turns, turns_between
+from starloop.tools.files.importing.evidence import FIT_ADVICE, Turns, turns_between
 from starloop.tools.files.series import Series
 from starloop.tools.files.times import SECOND
 
@@ -40,7 +40,7 @@ def report_offset(
         option = report.option("time_offset_s", round(series.spec.time_offset_s - rest, 3))
         scales = ", and check the time scales" * (abs(rest) > 10)
         what = "the rest" if known else "it"
-        report.warnings.append(f"{note}; to remove {what}, {option}{scales}")
+        report.warnings.append(f"{note}; to remove {what}, {option}{scales}; {FIT_ADVICE}")
 
 
 def find_offset(t: Floats, q: Floats, gyro: Turns, mount: Rotation) -> tuple[float, float] | None:

@@ -26,6 +26,8 @@ class Result:
     speedup: float | None = None
     allowance: float | None = None
     from_python_us: float | None = None
+    memory_mb: tuple[float, float] | None = None
+    """The peak, and the most that it may be."""
 
     @property
     def ratio(self) -> float | None:
@@ -37,6 +39,8 @@ class Result:
     def met(self) -> bool | None:
         if (ratio := self.ratio) is None or not (self.speedup or self.allowance):
             return None
+        if self.memory_mb and self.memory_mb[0] > self.memory_mb[1]:
+            return False
         return ratio >= self.speedup if self.speedup else ratio <= (self.allowance or 0.0)
 
 

@@ -1,0 +1,1 @@
+"""`starloop fit`: from telemetry files alone to a calibrated scenario."""

@@ -1,0 +1,240 @@
+"""A calibration as scenario keys, each with its uncertainty and with what the data cannot tell."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.fsw.devices.kinds import ScaledSensor
+from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.units import ARCSEC, DEG, URAD
+from starloop.tools.analysis.fit.calibration import Calibration
+from starloop.tools.analysis.fit.evidence import gyro_matrix_by_step
+from starloop.tools.analysis.fit.model import Key, length_of, quaternion, white_of
+from starloop.tools.analysis.fit.noise import Level
+from starloop.tools.analysis.fit.statement import Statement, gyro_matrix, key_of, unit_of
+from starloop.tools.analysis.fit.telemetry import TRUTH
+from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
+from starloop.tools.analysis.measurements.samples import (
+    Attitudes,
+    Fields,
+    Rates,
+    Samples,
+    matrix,
+    rotation_vector,
+)
+
+# The estimator is linear in a misalignment, so it is given no wider a prior than this.
+_WIDEST_TURN: Final = 3 * DEG
+_UNKNOWN_TURN: Final = 30 * DEG
+# A noise level whose logarithm is known worse than this is only an order of magnitude.
+_VAGUE_LEVEL: Final = 0.7
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One key of a sensor. `sigma` is in its unit, or for a mount in arcsec about the body axes."""
+
+    sensor: str
+    key: str
+    value: Any
+    sigma: Any = None
+    note: str = ""
+    unobservable: str = ""
+    """What of it the data cannot tell, and the manoeuvre that would reveal that."""
+    contradicts: bool = False
+    """Whether the data rules out the value that the scenario states."""
+
+
+def findings(calibrations: Sequence[Calibration], statement: Statement) -> Iterator[Finding]:
+    for number, calibration in enumerate(calibrations):
+        for name, data in calibration.model.sensors.items():
+            if name != TRUTH and (not number or isinstance(data, Rates)):
+                yield from _Sensor(calibration, statement, name).findings()
+
+
+class _Sensor:
+    def __init__(self, calibration: Calibration, statement: Statement, name: str) -> None:
+        self.calibration, self.statement, self.name = calibration, statement, name
+        self.solution, self.model = calibration.solution, calibration.model
+        self.data, self.stated = self.model.sensors[name], statement.scenario.sensors[name]
+        self.kept = statement.kept.get(name, {})
+
+    def findings(self) -> Iterator[Finding]:
+        yield from self._mount()
+        yield from self._clock()
+        if isinstance(self.data, Rates):
+            yield from self._gyro_matrix(self.data)
+            yield from self._bias(float(np.ptp(self.data.t)) ** 0.5 * self.data.rrw)
+            yield from self._walks(self.data)
+            return
+        if isinstance(self.data, Fields):
+            yield from self._bias(0.0)
+            key = Key(self.name, "scale")
+            why = "turns that take the vector through both signs of that axis"
+            yield from self._pair(key, self.model.value(key), self.solution.sigma(key), why)
+        yield from self._noise(self.data)
+
+    def _mount(self) -> Iterator[Finding]:
+        calibration, key = self.calibration, Key(self.name, "mount")
+        places, frame = self.solution.places, calibration.frame
+        own = calibration.to_body @ places.select(key)
+        against_frame = own - calibration.to_body @ places.select(Key(frame, "mount"))
+        mount = calibration.to_body @ self.model.value(key)
+        if isinstance(self.data, Rates) and "misalignment_urad" in self.kept:
+            mount = mount @ self.statement.value(key).T @ matrix(np.array(self.stated.mount))
+        if self.name == frame:
+            yield Finding(self.name, "mount", list(self.stated.mount), note="defines the body axes")
+        else:
+            sigma = self.solution.spread(against_frame)
+            yield Finding(
+                self.name,
+                "mount",
+                quaternion(mount),
+                sigma / ARCSEC,
+                "arcsec about the body axes",
+                self._open_turns(against_frame),
+                key in self.solution.contradicted,
+            )
+        if isinstance(self.data, Rates):
+            return
+        # A turn that all sensors share would be a prior for each alone, and would then hide how
+        # well they are tied to each other. So it counts only while it is small beside their noise.
+        common = self.solution.spread(against_frame - own).max()
+        finest = min(white_of(sensor).min() for sensor in self.model.aiding.values())
+        sigma = self.solution.spread(against_frame if common < finest else own)
+        if "mount" in self.kept:
+            sigma = np.hypot(sigma, rotation_vector(mount @ self.statement.value(key).T))
+        note = "" if common < finest else f"against {self.model.anchor}; the rest is the gyro's"
+        if sigma.max() > 1e-4 * ARCSEC:
+            sigma = np.minimum(sigma, _WIDEST_TURN) / ARCSEC
+            yield Finding(self.name, "misalignment_sigma_arcsec", sigma, note=note)
+
+    def _open_turns(self, rows: Floats) -> str:
+        variances, axes = np.linalg.eigh(rows @ self.solution.cov @ rows.T)
+        if variances[-1] < _WIDEST_TURN**2:
+            return ""
+        if variances[-2] > _UNKNOWN_TURN**2:
+            return "its turn about any axis; slews about two axes would reveal it"
+        axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
+        text = f"its turn about the body axis {(axis.round(2) + 0.0).tolist()}"
+        if variances[-1] < _UNKNOWN_TURN**2:
+            text += f" to better than {variances[-1] ** 0.5 / DEG:.0f}°"
+        if variances[-2] > _WIDEST_TURN**2:
+            text += f", nor about the others to better than {variances[-2] ** 0.5 / DEG:.0f}°"
+        return f"{text}; a slew about another axis would reveal it"
+
+    def _clock(self) -> Iterator[Finding]:
+        key = Key(self.name, "offset")
+        if self.name == self.calibration.clock:
+            yield Finding(
+                self.name, "clock_offset_s", self.stated.clock_offset_s, note="defines the time"
+            )
+            return
+        why = "a change of rate, as at the start of a slew,"
+        yield from self._pair(key, self.model.value(key), self.solution.sigma(key), why)
+
+    def _bias(self, wander: Floats | float) -> Iterator[Finding]:
+        """The filter ends with the last value of a wandering bias; the sigma covers the first."""
+        key = Key(self.name, "bias")
+        sigma = np.hypot(self.solution.sigma(key), wander)
+        yield from self._pair(key, self.model.value(key), sigma, "slews about two axes")
+
+    def _gyro_matrix(self, gyro: Rates) -> Iterator[Finding]:
+        """With a mount that stays, the misalignments hold the turn from it."""
+        scale, skew, mount = (Key(self.name, kind) for kind in ("scale", "skew", "mount"))
+        whole, solution = np.eye(3) + gyro.errors, self.solution
+        fitted = self.calibration.to_body @ self.model.value(mount)
+        if "mount" in self.kept and mount not in solution.contradicted:
+            whole = whole @ fitted.T @ matrix(np.array(self.stated.mount))
+        if "misalignment_urad" in self.kept:
+            whole = whole @ gyro_matrix(self.stated) / np.diag(gyro_matrix(self.stated))
+        sigmas = solution.spread(gyro_matrix_by_step(gyro, self.name, solution.places))
+        why = "a turn about that axis that starts and stops"
+        if not self.calibration.handed:
+            doubt = "whether one axis is reversed; turns about all three axes would reveal it"
+            yield Finding(self.name, "type", self.stated.type, unobservable=doubt)
+        yield from self._pair(scale, np.diag(whole) - 1, np.diag(sigmas), why)
+        pairs = [
+            pair for pair, open_ in zip(("xy", "xz", "yz"), self._open(skew), strict=True) if open_
+        ]
+        yield Finding(
+            self.name,
+            "misalignment_urad",
+            (whole - np.eye(3))[OFF_DIAGONAL] / URAD,
+            sigmas[OFF_DIAGONAL] / URAD,
+            unobservable=f"{', '.join(pairs)}; turns about all three axes would reveal it"
+            * bool(pairs),
+            contradicts=skew in solution.contradicted,
+        )
+        by_axis = sigmas[OFF_DIAGONAL][[[0, 1], [2, 3], [4, 5]]].max(axis=1)
+        yield Finding(
+            self.name, "misalignment_sigma_urad", np.minimum(by_axis, _WIDEST_TURN) / URAD
+        )
+
+    def _open(self, key: Key) -> Any:
+        return self.solution.unobserved(key) | self.solution.vague.get(key, np.zeros((0, 1))).any(
+            axis=0
+        )
+
+    def _pair(self, key: Key, value: Floats, sigma: Floats, remedy: str) -> Iterator[Finding]:
+        """A constant, and its uncertainty as the estimator's prior."""
+        unit, name = unit_of(self.stated, key), key_of(self.stated, key)
+        which = "it" if key.size == 1 else ", ".join(np.array(list("xyz"))[self._open(key)])
+        unobservable = f"{which}; {remedy} would reveal it" * bool(self._open(key).any())
+        found = Finding(self.name, name, (value / unit).squeeze(), (sigma / unit).squeeze())
+        yield replace(
+            found, unobservable=unobservable, contradicts=key in self.solution.contradicted
+        )
+        if name in self.kept:
+            sigma = np.hypot(sigma, value - self.statement.value(key))
+        sigma = np.minimum(sigma, 1.0) if key.kind == "offset" else sigma
+        if sigma.max() > 1e-9 * unit:
+            yield Finding(self.name, key_of(self.stated, key, sigma=True), (sigma / unit).squeeze())
+
+    def _walks(self, gyro: Rates) -> Iterator[Finding]:
+        for level, key, value, remedy in (
+            (Level(self.name, "arw"), "arw_rad_per_sqrt_s", gyro.arw, "more data"),
+            (Level(self.name, "rrw"), "rrw_rad_per_s_sqrt_s", np.mean(gyro.rrw), "hours of data"),
+        ):
+            error = self.calibration.errors[level]
+            found = self._level(key, np.asarray(value), error)
+            vague = f"more than its order of magnitude; {remedy} would reveal it"
+            yield replace(found, unobservable=vague * (error > _VAGUE_LEVEL))
+
+    def _noise(self, sensor: Samples) -> Iterator[Finding]:
+        errors, per_axis = self.calibration.errors, isinstance(sensor, Attitudes)
+        axes = range(3) if per_axis else [None]
+
+        def error(kind: Any, term: int = 0) -> Floats:
+            return np.array([errors[Level(self.name, kind, a, term)] for a in axes]).squeeze()
+
+        key, unit = _noise_key(self.stated, sensor)
+        white = white_of(sensor) * length_of(sensor) / unit
+        yield self._level(key, white if per_axis else white[0], error("white"))
+        values, sigmas = [], []
+        for term, (sigma, tau) in enumerate(sensor.correlated):
+            size = np.asarray(sigma if per_axis else np.max(sigma)) / ARCSEC
+            values.append({"sigma_arcsec": size, "tau_s": tau})
+            tau_error = errors[Level(self.name, "tau", None, term)]
+            sigmas.append(
+                {"sigma_arcsec": size * error("correlated", term), "tau_s": tau * tau_error}
+            )
+        yield Finding(self.name, "correlated", values, sigmas or None, "none shows" * (not values))
+
+    def _level(self, key: str, value: Any, error: Any) -> Finding:
+        apart = np.abs(np.log(np.maximum(getattr(self.stated, key), 1e-30) / value))
+        contradicts = key in self.kept and bool(np.any(apart > np.log(1.25) + 4 * error))
+        return Finding(self.name, key, value, value * error, contradicts=contradicts)
+
+
+def _noise_key(stated: Sensor, sensor: Samples) -> tuple[str, float]:
+    if isinstance(sensor, Attitudes):
+        return "attitude_sigma_arcsec", ARCSEC
+    if not isinstance(stated, ScaledSensor):
+        return "sigma_arcsec", ARCSEC
+    bias = Key("", "bias")
+    unit = unit_of(stated, bias) / (1.0 if isinstance(sensor, Fields) else stated.typical)
+    return key_of(stated, bias, sigma=True).removeprefix("bias_"), unit

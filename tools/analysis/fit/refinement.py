@@ -1,0 +1,136 @@
+"""From the closed form to the most likely model: constants and noise levels in turn."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Final, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from starloop.tools.analysis.fit import thinning
+from starloop.tools.analysis.fit.constants import Given, Solution, refine, widest
+from starloop.tools.analysis.fit.model import Model, noisier, white_of
+from starloop.tools.analysis.fit.noise import Level, fit_noise, scaled
+from starloop.tools.analysis.fit.telemetry import TRUTH
+from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Samples
+from starloop.tools.analysis.smooth.filtering import Filtered
+
+_MOST_FOR_NOISE: Final = 12_000
+_WIDE_GATE: Final = 1e-12
+_SETTLED_GAIN: Final = 0.05
+_RRW_STEPS: Final = np.log([0.02, 0.1, 0.3, 1, 4, 16, 64])
+
+
+class Refined(NamedTuple):
+    solution: Solution
+    errors: dict[Level, float]
+    """The 1σ of the logarithm of each noise level."""
+
+
+def most_likely(model: Model, given: Given, walk_error: float, tick: Callable[[], None]) -> Refined:
+    """`walk_error` is the 1σ of the logarithm of the gyro's angle random walk as it starts."""
+    start = model
+    solution = refine(_loosened(_with_widths(model)), given, 4, _WIDE_GATE)
+    for turn in range(3):
+        before = solution
+        model, errors = _with_noise(solution, turn, start, walk_error, tick)
+        solution = refine(replace(model, jerk=None), given, 4)
+        # The outliers and the constants were found with the noise of before.
+        if _gain(before.filtered, solution.filtered) < _SETTLED_GAIN:
+            break
+    return Refined(refine(solution.model, given, 8), errors)
+
+
+def excess(sensor: Samples, filtered: Filtered, name: str) -> float:
+    """The median NIS over what it should be."""
+    nis = np.sum(filtered.innovations[name] ** 2, axis=1)
+    return float(np.median(nis) / chdtri(sensor.dof, 0.5))
+
+
+def _with_widths(model: Model) -> Model:
+    """With much room in the mounts, an outlier at the start can pass for a misalignment."""
+    wide = widest(model)
+    narrow = {
+        k: v / 100 if k.kind == "mount" and k.sensor != model.gyro else v for k, v in wide.items()
+    }
+    models = [replace(model, widths=widths) for widths in (wide, narrow)]
+    return max(models, key=lambda one: one.filtered(_WIDE_GATE).log_likelihood)
+
+
+def _loosened(model: Model) -> Model:
+    """With enough noise that the gate passes the good samples, whatever is yet to be found."""
+    if gyro := model.gyro:
+        model = scaled(model, Level(gyro, "rrw"), np.log(10))
+    for _ in range(8):
+        filtered = model.filtered(_WIDE_GATE)
+        ratios = {name: excess(sensor, filtered, name) for name, sensor in model.aiding.items()}
+        lost = len(filtered.restarts) > 2 or min(f.mean() for f in filtered.fused.values()) < 0.8
+        if max(ratios.values()) < 2 and not lost:
+            break
+        factors = {name: np.clip(ratio**0.5, 1, 3) for name, ratio in ratios.items()}
+        looser = [
+            model.having({n: noisier(s, factors[n] * (1 + lost)) for n, s in model.aiding.items()})
+        ]
+        if gyro:
+            looser.append(scaled(model, Level(gyro, "arw"), np.log(4)))
+            looser.append(scaled(model, Level(gyro, "rrw"), np.log(20)))
+        gains = [one.filtered(_WIDE_GATE).log_likelihood for one in looser]
+        if max(gains) < filtered.log_likelihood:
+            break
+        model = looser[int(np.argmax(gains))]
+    return replace(model, jerk=filtered.jerk)
+
+
+def _with_noise(
+    solution: Solution, turn: int, first: Model, walk_error: float, tick: Callable[[], None]
+) -> tuple[Model, dict[Level, float]]:
+    """The model with new noise levels, from its samples less the outliers."""
+    whole, fused = solution.model, solution.filtered.fused
+    clean = whole.having(
+        {n: s.take(fused[n]) for n, s in whole.aiding.items() if fused[n].sum() > 10}
+    )
+    model, errors = thinning.in_bursts(clean, _MOST_FOR_NOISE), dict[Level, float]()
+    # A truth that is itself an estimate shares the sensors' errors, and would hide them.
+    apart = TRUTH in model.sensors and _stands_alone(model.without(TRUTH))
+    before = model.without(TRUTH) if apart else model
+    start = _best_rrw(before, before.gyro) if not turn and before.gyro else before
+    noise = fit_noise(start, before.sensors, turn < 2, tick)
+    if first.gyro and first.rates and noise.model.rates:
+        apart_by = np.log(np.mean(first.rates.arw) / np.mean(noise.model.rates.arw))
+        noise = noise.given(Level(first.gyro, "arw"), float(apart_by), walk_error)
+    whole, errors = _with_levels(whole, before, noise.model), noise.errors
+    if apart:
+        before = model.having(noise.model.sensors)
+        noise = fit_noise(before, [TRUTH], turn < 2, tick)
+        whole = _with_levels(whole, before, noise.model)
+    return whole, errors | noise.errors
+
+
+def _stands_alone(model: Model) -> bool:
+    whole = any(isinstance(sensor, Attitudes | Fields) for sensor in model.sensors.values())
+    return len(model.sensors) > 1 and (whole or len(model.aiding) > 1)
+
+
+def _best_rrw(model: Model, gyro: str) -> Model:
+    """The likelihood is flat where the walk is too small to show, so a search must start above."""
+    models = [scaled(model, Level(gyro, "rrw"), step) for step in _RRW_STEPS]
+    gains = [one.filtered(_WIDE_GATE).log_likelihood for one in models] - (
+        _RRW_STEPS / 2.5
+    ) ** 2 / 2
+    return models[int(np.argmax(gains))]
+
+
+def _with_levels(model: Model, before: Model, after: Model) -> Model:
+    """Change the noise as it has changed in another model, which has some of the samples."""
+    for name, sensor in after.aiding.items():
+        factors = white_of(sensor) / white_of(before.aiding[name])
+        changed = noisier(model.aiding[name], factors)
+        model = model.having({name: replace(changed, correlated=sensor.correlated)})
+    if after.gyro and after.rates:
+        model = model.changed(after.gyro, arw=after.rates.arw, rrw=after.rates.rrw)
+    return model
+
+
+def _gain(before: Filtered, after: Filtered) -> float:
+    """In log-likelihood, for each sample."""
+    return (after.log_likelihood - before.log_likelihood) / sum(map(len, after.fused.values()))

@@ -1,0 +1,101 @@
+"""The model to start from: the closed form, and the noise that each sensor shows by itself."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.fit import signals, thinning
+from starloop.tools.analysis.fit.closed_form import Data, Placement
+from starloop.tools.analysis.fit.links import bias_prior
+from starloop.tools.analysis.fit.model import Model, length_of, noisier, quaternion, white_of
+from starloop.tools.analysis.fit.telemetry import TRUTH
+from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, Samples, matrix
+
+LEAST_ARW: Final = 1e-9
+# The rate random walk that is assumed until the data shows another, per angle random walk.
+RRW_PER_ARW: Final = 1e-3
+_LEAST_NOISE: Final = 1e-3 * ARCSEC
+_NEAR_PERMUTATION: Final = 0.25
+
+
+def exchange_of_axes(found: Floats, stated: Floats, keep_mount: bool) -> Floats:
+    """The signed permutation of a sensor's axes after which a mount can describe it.
+
+    That is needed if they are left-handed, or if the stated mount is to stay.
+    """
+    turn, left_handed = stated.T @ found, np.linalg.det(found) < 0
+    if (left_handed or keep_mount) and np.abs(turn - turn.round()).max() < _NEAR_PERMUTATION:
+        return turn.round() + 0.0
+    return reversal(turn)
+
+
+def reversal(turn: Floats) -> Floats:
+    """The identity for a rotation. For a reflection, that of the axis which is most reversed."""
+    signs = np.ones(3)
+    signs[np.diag(turn).argmin()] = np.sign(np.linalg.det(turn))
+    return np.diag(signs)
+
+
+def first_model(
+    sensors: Mapping[str, Data], placed: Mapping[str, Placement], axes: Floats
+) -> Model:
+    """`axes` is the exchange of the gyro's axes."""
+    aiding = {n: _sensor(s, placed[n]) for n, s in sensors.items() if not isinstance(s, Rates)}
+    real = [sensor for name, sensor in aiding.items() if name != TRUTH]
+    finest = min(float(white_of(sensor).min()) for sensor in real)
+    if TRUTH in aiding:
+        truth = thinning.at_most(aiding[TRUTH], max(1 / signals.period(s.t) for s in real))
+        aiding[TRUTH] = noisier(truth, np.maximum(0.2 * finest / white_of(truth), 1))
+    gyros = {
+        name: _gyro(gyro, placed[name], axes, finest)
+        for name, gyro in sensors.items()
+        if isinstance(gyro, Rates)
+    }
+    return Model({**aiding, **gyros}, {name: placed[name].offset for name in sensors})
+
+
+def own_walk(gyro: Rates) -> tuple[Floats, float]:
+    """The angle random walk by the gyro's own scatter, and the 1σ of its logarithm.
+
+    Means of several samples must show the same, or the noise is not white or is partly motion.
+    """
+    walk = np.maximum(signals.angle_random_walk(gyro), LEAST_ARW)
+    error = 1.5 / len(gyro.t) ** 0.5
+    apart = np.log(np.maximum(signals.angle_random_walk(gyro, 3), LEAST_ARW) / walk).mean()
+    return walk, float(error if abs(apart) < 3 * error else np.hypot(error, apart))
+
+
+def _sensor(sensor: Samples, at: Placement) -> Samples:
+    white = np.maximum(signals.white_noise(sensor), _LEAST_NOISE * length_of(sensor))
+    flip = reversal(matrix(sensor.mount).T @ at.mount)
+    sensor = replace(sensor, mount=quaternion(at.mount @ flip), correlated=())
+    if isinstance(sensor, Attitudes):
+        # Frames that state their own covariance keep their proportions.
+        varies = np.ptp(np.reshape(sensor.cov, (-1, 9)), axis=0).any()
+        sensor = sensor if varies else replace(sensor, cov=np.eye(3))
+        return noisier(sensor, white / white_of(sensor))
+    if isinstance(sensor, Fields):
+        sensor = replace(sensor, bias=at.bias, scale=at.gain * np.diag(flip) - 1)
+    return replace(sensor, sigma=float(white[0]))
+
+
+def _gyro(gyro: Rates, at: Placement, axes: Floats, noise: float) -> Rates:
+    gyro = replace(gyro, rate=gyro.rate @ axes.T)
+    arw = own_walk(gyro)[0]
+    gyro = replace(
+        gyro,
+        mount=quaternion(at.mount @ axes.T),
+        bias=axes @ at.bias,
+        errors=np.diag(at.gain - 1),
+        errors_walk=np.zeros((3, 3)),
+        bias_sigma=bias_prior(gyro),
+        arw=arw,
+        rrw=np.full(3, RRW_PER_ARW * arw.mean()),
+        quantum=0.0,
+    )
+    gyro = thinning.merged(gyro, noise)
+    return replace(gyro, steady_s=signals.steady_time(gyro))

@@ -1,0 +1,61 @@
+"""Fewer samples with the same meaning, since a fit runs the filter some hundred times."""
+
+from dataclasses import replace
+from typing import Final
+
+import numpy as np
+
+from starloop.tools.analysis.fit import signals
+from starloop.tools.analysis.fit.model import Model
+from starloop.tools.analysis.measurements.samples import Rates, Samples
+
+_MERGED_PERIODS_S: Final = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
+_NEGLIGIBLE: Final = 0.1
+_BURSTS: Final = 40
+
+
+def merged(gyro: Rates, noise: float) -> Rates:
+    """The means of as many samples as lose nothing beside an attitude sensor's `noise`, in rad."""
+    dt = np.broadcast_to(gyro.dt, gyro.t.shape)
+    period, steps = float(np.median(dt)), np.diff(gyro.t, prepend=gyro.t[0] - dt[0])
+    broken = steps > 1.5 * dt
+    steps = np.where(broken, dt, steps)
+    place = np.arange(len(dt)) - np.maximum.accumulate(np.arange(len(dt)) * broken)
+    angles = gyro.rate * steps[:, None]
+    for longer in (s for s in _MERGED_PERIODS_S if 1.9 * period < s < np.ptp(gyro.t) / 50):
+        starts = np.flatnonzero(place % round(longer / period) == 0)
+        counts, spans = np.diff(starts, append=len(dt)), np.add.reduceat(steps, starts)
+        t, rate = gyro.t[starts + counts - 1], np.add.reduceat(angles, starts) / spans[:, None]
+        # The filter takes the rate within a sample to change as its neighbours suggest.
+        slope = np.gradient(rate, t - spans / 2, axis=0)
+        since = (gyro.t - steps / 2 - np.repeat(t - spans / 2, counts))[:, None]
+        guessed = np.repeat(rate, counts, axis=0) + np.repeat(slope, counts, axis=0) * since
+        strayed = np.cumsum(angles - guessed * steps[:, None], axis=0)
+        strayed -= np.repeat(strayed[starts + counts - 1], counts, axis=0)
+        coning = np.abs(np.cross(rate, slope)).max(axis=1) * longer**2 / 12
+        if (
+            np.sqrt(np.mean(strayed**2)) < 2 * _NEGLIGIBLE * noise
+            and np.sqrt(np.mean(coning**2)) < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5
+        ):
+            return replace(gyro, t=t, dt=spans, rate=rate)
+    return gyro
+
+
+def in_bursts(model: Model, most: int) -> Model:
+    """About so many samples, in runs that are spread over all, to show fast and slow errors."""
+    aiding = model.aiding
+    if (total := sum(len(one.t) for one in aiding.values())) <= most:
+        return model
+    start, end = min(s.t[0] for s in aiding.values()), max(s.t[-1] for s in aiding.values())
+    # Without a gyro each run starts with no knowledge of the motion, so they are few and long.
+    cycle = (end - start) / (_BURSTS if model.gyro else 4)
+    kept = {}
+    for name, one in aiding.items():
+        share = max(most / total, min(most / 4 / len(aiding) / len(one.t), 1))
+        rows = (one.t - model.offsets[name] - start) / cycle % 1 < share
+        kept[name] = one.take(rows) if rows.sum() > 10 else one
+    return model.having(kept)
+
+
+def at_most(one: Samples, rate_hz: float) -> Samples:
+    return one.take(slice(None, None, max(int(1 / signals.period(one.t) / rate_hz + 1e-3), 1)))
