@@ -10,10 +10,12 @@ from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError, suggest
+from starloop.fsw.units import DEG
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.absolute import Eigenmisalignments, LaunchShock
 from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, FORMS, Fit, Method, fit
 from starloop.tools.analysis.align.model import WIDE_SIGMA, Model
+from starloop.tools.analysis.align.start import FAR, start_of
 from starloop.tools.analysis.measurements.frames import SIMULTANEOUS_S
 from starloop.tools.analysis.measurements.gyro import GyroTrack
 from starloop.tools.analysis.measurements.outliers import FALSE_ALARM
@@ -22,10 +24,14 @@ from starloop.tools.analysis.measurements.samples import (
     Rates,
     Samples,
     check_samples,
+    rotation_vector,
+    turn,
 )
 
 _FEWEST_SAMPLES: Final = 5
 _NOTABLE_MISFIT: Final = 1.5
+_HOPELESS_MISFIT: Final = 100.0**2
+_FIT_ADVICE: Final = "`starloop fit` finds the mounts, axes and clock offsets"
 _NOTABLE_REJECTED_SHARE: Final = 0.05
 
 
@@ -87,7 +93,13 @@ def estimate_alignment(
     take the level that the data shows. Raises InputError if the data can answer for no sensor.
     """
     _check(sensors, gyro, method)
-    kept = dict(sensors)
+    start, notes = start_of(sensors, gyro), []
+    if start.left_handed_gyro:
+        reason = f"one axis of the gyro is reversed, or two are exchanged; {_FIT_ADVICE}"
+        if method != "batch":
+            raise InputError(reason)
+        gyro, notes = None, [f"the gyro is left out, as {reason}"]
+    kept = start.sensors
     missing: dict[str, str] = {}
     lacking = {name: "has no valid samples" for name in kept if not len(kept[name].t)}
     while True:
@@ -101,12 +113,54 @@ def estimate_alignment(
         found = fit(model, method)
         if not (lacking := _unanswered(model, found)):
             break
-    if not found.converged:
+    if reason := _failure(model, found):
         raise InputError(
-            "the sensors fit no fixed alignment; check their mounts, time tags and references"
+            f"the sensors fit no fixed alignment: {reason}; check their mounts, time tags and "
+            f"references; {_FIT_ADVICE}"
         )
     stated = np.array([np.ones(3) * (prior_sigma or {}).get(name, 0.0) for name in kept])
-    return replace(_conclude(model, found, method, stated, prelaunch_sigma), missing=missing)
+    alignment = _conclude(model, found, method, stated, prelaunch_sigma)
+    alignment = replace(alignment, missing=missing, notes=notes + alignment.notes)
+    return _from_stated_mounts(alignment, start.turns) if start.turns else alignment
+
+
+def _failure(model: Model, found: Fit) -> str:
+    evidence = found.evidence
+    if not found.converged:
+        return "the iteration does not converge"
+    if np.linalg.norm(found.point[: model.angles].reshape(-1, 3), axis=1).max() > 4 * FAR:
+        return "the iteration ends far from the closed-form solution"
+    for name, used, rejected in zip(model.names, evidence.used, evidence.rejected, strict=True):
+        if rejected > used:
+            return f"most samples of {name} are rejected"
+    if evidence.misfit > _HOPELESS_MISFIT:
+        return f"the residuals are {evidence.misfit**0.5:.0f} times the stated noise"
+    return ""
+
+
+def _from_stated_mounts(alignment: Alignment, turns: Mapping[str, Floats]) -> Alignment:
+    """Count the misalignments from the stated mounts, not from those of the closed form.
+
+    With mounts so wrong, nothing says how the sensors are turned together.
+    """
+    own = np.array([turns[name] for name in alignment.names])
+    relative = -rotation_vector(own[0].T @ turn(-alignment.relative) @ own)
+    back, sizes = block_diag(*[own[0].T] * len(own)), np.linalg.norm(rotation_vector(own), axis=1)
+    common = np.kron(np.ones((len(own),) * 2), np.eye(3)) * sizes.max() ** 2
+    note = (
+        f"the stated mount of {alignment.names[sizes.argmax()]} is {sizes.max() / DEG:.0f}° from "
+        f"what the data shows, so only the relative misalignments are known; {_FIT_ADVICE}"
+    )
+    return replace(
+        alignment,
+        relative=np.vstack([np.zeros(3), relative[1:]]),
+        relative_cov=back @ alignment.relative_cov @ back.T,
+        absolute=-rotation_vector(turn(-alignment.absolute) @ own),
+        absolute_cov=alignment.absolute_cov + common,
+        pseudo_inverse=absolute.pseudo_inverse(relative[1:]),
+        attitude_error=None,
+        notes=[note, *alignment.notes],
+    )
 
 
 def _check(sensors: Mapping[str, Samples], gyro: Rates | None, method: str) -> None:
