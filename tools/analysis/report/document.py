@@ -6,6 +6,7 @@ from typing import Any
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.report import allan, attitude, calibration, operations
+from starloop.tools.analysis.report.budget import budget
 from starloop.tools.analysis.report.coverage import coverage
 from starloop.tools.analysis.report.innovations import innovations
 from starloop.tools.analysis.report.precision import precision
@@ -13,13 +14,15 @@ from starloop.tools.analysis.scoring.scorer import Scorer
 
 
 def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False) -> dict[str, Any]:
-    """Returns the run's score, with the report's `warnings`."""
+    """Returns the run's score, with the report's `error_budget` and `warnings`."""
     scorer = Scorer(flight.scenario)
     for topic in sorted(flight.topics, key=lambda topic: topic != "truth"):
         scorer.push(flight.topics[topic])
     score = scorer.result()
+    budget_section, error_budget = budget(flight)
     sections = {
         "Attitude": attitude.attitude(flight, score),
+        "Error budget": budget_section,
         "Smoother": attitude.smoother(flight),
         "Innovations": innovations(flight),
         "Precision and TASTE": precision(flight),
@@ -41,7 +44,7 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
     ]
     blocks = {heading: section.blocks for heading, section in sections.items()}
     page.write_page(path, title, _subtitle(flight), opening, blocks)
-    return {**score, "warnings": warnings}
+    return {**score, "error_budget": error_budget, "warnings": warnings}
 
 
 def _subtitle(flight: Flight) -> str:

@@ -114,6 +114,18 @@ def run_passes(
     return outputs
 
 
+def forward_covariances(forward: ForwardPass) -> Floats:
+    """The filter's own attitude covariance (N, 3, 3) at the outputs."""
+    forward.run()
+    traces, tables = np.zeros(BLOCK, TRACE), _padded(forward.n, BLOCK, COV + forward.n)
+    found = []
+    for block in range(forward.blocks):
+        forward.run_block(block, traces, tables)
+        outputs = forward.line.steps["output"][block * BLOCK : (block + 1) * BLOCK]
+        found.append(tables[np.flatnonzero(outputs >= 0), COV : COV + 3, :3])
+    return np.concatenate(found)
+
+
 def _smooth(
     sensors: Mapping[str, Aiding],
     gyros: Mapping[str, Rates],

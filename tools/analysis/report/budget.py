@@ -1,0 +1,200 @@
+"""The error budget: the attitude's σ by axis and by source, in each phase of a flight.
+
+A Kalman filter's covariance is the sum of a part for each source of error, and since its gain is
+optimal, a source's part is the derivative of the covariance by the logarithm of that source's
+variance. So the filter is run once more for each source, with that one slightly larger.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.bus.errors import InputError
+from starloop.fsw.units import ARCSEC, DEG
+from starloop.fsw.world.environment import Surroundings
+from starloop.tools.analysis.fit.thinning import merged
+from starloop.tools.analysis.flight import Flight
+from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
+from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Fields, Rates
+from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.report.attitude import Errors
+from starloop.tools.analysis.report.section import AXES, Section
+from starloop.tools.analysis.scoring.summary import figure
+from starloop.tools.analysis.smooth.filtering import ForwardPass, Options
+from starloop.tools.analysis.smooth.passes import forward_covariances
+from starloop.tools.progress import progress
+
+_NUDGE: Final = 1.001
+_TIMES: Final = 3000
+# The start lasts until σ is first within this factor of its median.
+_SETTLED: Final = 1.25
+_UNSEEN: Final = "motion that no gyro sees"
+_NOTABLE_SHARE: Final = 0.02
+_EXPLANATION: Final = (
+    "In arcsec about the body axes, as the root mean square over each phase. The sources add in "
+    "squares to the total, which is the σ of a filter that has a state for every error that the "
+    "scenario declares, and gets each sample at once. The estimator's own σ is larger where "
+    "latency or a smaller filter costs accuracy."
+)
+_TOTALS: Final = {
+    "sigma_arcsec": "Total σ",
+    "estimator_sigma_arcsec": "The estimator's σ",
+    "error_arcsec": "Its error against the truth",
+}
+
+
+@dataclass(frozen=True)
+class _Filter:
+    sensors: dict[str, Aiding]
+    gyros: dict[str, Rates]
+    options: Options
+
+    def variances(self, t: Floats) -> tuple[Floats, ForwardPass]:
+        forward = ForwardPass(self.sensors, self.gyros, self.options, t)
+        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2), forward
+
+    def nudged(self, names: Any, fields: tuple[str, ...]) -> "_Filter | None":
+        """With those sigmas of those sensors a little larger; None if they are all zero."""
+        every: dict[str, Any] = {**self.sensors, **self.gyros}
+        found = False
+        for name in names:
+            own = {key: value for key, value in vars(every[name]).items() if key in fields}
+            terms = own.pop("correlated", None)
+            found |= any(np.any(value) for value in own.values())
+            own = {key: value * _NUDGE ** (1 + (key == "cov")) for key, value in own.items()}
+            if terms:
+                own["correlated"] = [(sigma * _NUDGE, tau) for sigma, tau in terms]
+            every[name] = replace(every[name], **own)
+        sensors, gyros = (
+            {name: every[name] for name in part} for part in (self.sensors, self.gyros)
+        )
+        return _Filter(sensors, gyros, self.options) if found else None
+
+    def sources(self) -> Iterator[tuple[str, "_Filter | None"]]:
+        everyone = [*self.sensors, *self.gyros]
+        for name in self.sensors:
+            yield f"{name} noise", self.nudged([name], ("cov", "sigma", "correlated"))
+        for name in self.gyros:
+            yield f"{name} noise", self.nudged([name], ("arw", "rrw", "errors_walk"))
+        yield "calibration", self.nudged(everyone, ("bias_sigma", "errors_sigma", "scale_sigma"))
+        turns = {name: s * _NUDGE for name, s in self.options.misalignment_sigma.items()}
+        if any(np.any(sigma) for sigma in turns.values()):
+            yield (
+                "alignment",
+                replace(self, options=replace(self.options, misalignment_sigma=turns)),
+            )
+        yield "clock", self.nudged(everyone, ("clock_offset_sigma",))
+
+
+def error_budget(flight: Flight, done: Callable[[float], None] = lambda _: None) -> dict[str, Any]:
+    """As `starloop report --json` prints it. Raises InputError if the data gives no attitude."""
+    whole = _filter_of(flight)
+    first = min(one.t[0] for one in whole.sensors.values())
+    last = max(one.t[-1] for one in (*whole.sensors.values(), *whole.gyros.values()))
+    if last - first < 1:
+        raise InputError("the data lasts less than a second")
+    t = np.linspace(first, last, _TIMES + 1)[1:]
+    result = whole.variances(t)[1].result()
+    # Every run must fuse the same samples, or one at the gate would pass for a source.
+    passed = {n: s.take(result.fused[n]) for n, s in whole.sensors.items() if result.fused[n].any()}
+    gate = min(whole.options.false_alarm, 1e-12)
+    whole = _Filter(passed, whole.gyros, replace(whole.options, false_alarm=gate, jerk=result.jerk))
+    total, sources = whole.variances(t)[0], list(whole.sources())
+    parts = {name: np.zeros_like(total) for name in ("calibration", "alignment", "clock")}
+    for number, (name, larger) in enumerate(sources):
+        part = (larger.variances(t)[0] - total) / (_NUDGE**2 - 1) if larger else 0 * total
+        parts = {n: p for n, p in parts.items() if n != name} | {name: part.clip(0, total)}
+        done((number + 1) / len(sources))
+    parts = dict(sorted(parts.items(), key=lambda item: not item[0].endswith(" noise")))
+
+    pooled = np.sqrt(total.sum(axis=1))
+    if not (valid := pooled < flight.scenario.estimator.valid_sigma_deg * DEG).any():
+        raise InputError("the data never fixes all three axes")
+    settled = float(t[np.argmax(pooled <= _SETTLED * np.median(pooled[valid]))])
+    estimate = flight.topics.get("attitude")
+    errors = None if estimate is None else Errors.of(estimate, flight.topics.get("truth"))
+    ticks = {} if errors is None else _phases(flight, errors.t, settled)
+    phases = {}
+    for name, rows in _phases(flight, t, settled).items():
+        if (rows := rows & valid).any():
+            phases[name] = {
+                "duration_s": float(rows.mean() * (last - first)),
+                "sources_arcsec": _by_source({n: p[rows] for n, p in parts.items()}, total[rows]),
+                "sigma_arcsec": np.sqrt(total[rows].mean(axis=0)) / ARCSEC,
+                "estimator_sigma_arcsec": errors and _rms(errors.sigma[ticks[name]]),
+                "error_arcsec": errors and _rms(errors.error[ticks[name]]),
+            }
+    return {"settled_at_s": settled, "phases": phases}
+
+
+def budget(flight: Flight) -> tuple[Section, dict[str, Any] | None]:
+    section = Section()
+    try:
+        with progress("error budget") as done:
+            found = error_budget(flight, done)
+    except InputError as error:
+        return section.say(f"There is no error budget: {error}."), None
+    phases = found["phases"]
+    names = dict.fromkeys(name for phase in phases.values() for name in phase["sources_arcsec"])
+    rows = [
+        [name, *_cells(p["sources_arcsec"].get(name) for p in phases.values())] for name in names
+    ]
+    for key, label in _TOTALS.items():
+        if any(phase[key] is not None for phase in phases.values()):
+            rows.append([label, *_cells(phase[key] for phase in phases.values())])
+    header = [f"{name.capitalize()} {axis}" for name in phases for axis in AXES]
+    section.blocks.append(page.table(["Source", *header], rows))
+    lengths = ", ".join(f"{name} {figure(p['duration_s'])} s" for name, p in phases.items())
+    return section.say(f"{_EXPLANATION} The phases last: {lengths}."), found
+
+
+def _filter_of(flight: Flight) -> _Filter:
+    scenario, stated = flight.scenario, flight.scenario.attitude_sensors
+    sensors = {name: one for name in stated if (one := aiding_samples(flight, name)) is not None}
+    if not sensors:
+        raise InputError("no attitude sensor has valid samples")
+    finest = min(_finest(one) for one in sensors.values())
+    gyros = {n: merged(own, finest) for n in scenario.gyros if (own := gyro_rates(flight, n))}
+    options = Options(
+        misalignment_sigma={
+            n: np.array(s.misalignment_sigma_arcsec) * ARCSEC for n, s in stated.items()
+        },
+        false_alarm=scenario.estimator.gate_false_alarm,
+        lost_after_s=scenario.estimator.lost_after_s,
+        acceleration=scenario.estimator.angular_accel_deg_per_s2 * DEG,
+    )
+    return _Filter(sensors, gyros, options)
+
+
+def _finest(one: Aiding) -> float:
+    if isinstance(one, Attitudes):
+        return float(np.sqrt(np.diagonal(one.cov, axis1=-2, axis2=-1).min()))
+    return float(np.min(one.sigma) / (np.abs(one.ref).max() if isinstance(one, Fields) else 1))
+
+
+def _phases(flight: Flight, t: Floats, settled: float) -> dict[str, Any]:
+    later = t >= settled
+    if flight.scenario.orbit is None:
+        return {"start": ~later, "steady": later}
+    dark = Surroundings(flight.scenario).at(np.array(t)).eclipse
+    return {"start": ~later, "sunlight": later & ~dark, "eclipse": later & dark}
+
+
+def _by_source(parts: dict[str, Floats], total: Floats) -> dict[str, Floats]:
+    means, whole = {name: part.mean(axis=0) for name, part in parts.items()}, total.mean(axis=0)
+    if np.any((rest := whole - sum(means.values())) > _NOTABLE_SHARE * whole):
+        means[_UNSEEN] = rest.clip(0)
+    scale = whole / np.maximum(sum(means.values()), 1e-300)
+    return {name: np.sqrt(mean * scale) / ARCSEC for name, mean in means.items()}
+
+
+def _rms(values: Floats) -> Floats | None:
+    known = values[np.isfinite(values).all(axis=1)]
+    return np.sqrt(np.mean(known**2, axis=0)) if len(known) else None
+
+
+def _cells(columns: Any) -> list[str]:
+    return [figure(None if one is None else one[axis]) for one in columns for axis in range(3)]
