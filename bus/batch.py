@@ -42,6 +42,10 @@ class Batch:
             {name: lengths[rows] for name, lengths in self.lengths.items()},
         )
 
+    def where(self, keep: NDArray[np.bool_]) -> "Batch":
+        """The rows to keep. If that is all of them, the two batches share their arrays."""
+        return self.take(slice(None) if keep.all() else keep)
+
     def messages(self) -> Iterator[Message]:
         """The rows as messages, with the fields in the table's order."""
         if self.originals is not None:

@@ -1,7 +1,7 @@
 """A recording in memory: its scenario, and its topics as numpy columns in order of time."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from starloop.bus.batch import Batch
+from starloop.bus.messages import KINDS
 from starloop.bus.recording import Recording
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -27,12 +28,17 @@ class Flight:
         cls, scenario: Scenario, batches: Iterable[Batch], end_s: float = math.inf
     ) -> Self:
         """Join the batches of each topic, up to `end_s`, and sort them by time tag."""
-        parts: dict[str, list[Batch]] = {}
+        topics: dict[str, Batch] = {}
         for batch in batches:
-            if (kept := batch["t"] <= end_s + TIME_TOLERANCE_S).any():
-                parts.setdefault(batch.topic, []).append(batch.take(kept))
-        joined = (Batch.join(parts.pop(topic)) for topic in list(parts))
-        return cls(scenario, {b.topic: b.take(np.argsort(b["t"], kind="stable")) for b in joined})
+            if len(batch := batch.where(batch["t"] <= end_s + TIME_TOLERANCE_S)):
+                topics[batch.topic] = _extended(topics.get(batch.topic), batch)
+        for batch in topics.values():
+            if not (batch["t"][1:] >= batch["t"][:-1]).all():
+                order = np.argsort(batch["t"], kind="stable")
+                for arrays in batch.columns, batch.lengths:
+                    for name in arrays:
+                        arrays[name] = arrays[name][order]
+        return cls(scenario, topics)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -45,8 +51,8 @@ class Flight:
         batch = self.topics.get(self.scenario.topic(sensor))
         if batch is None or not batch["valid"].any():
             return None
-        batch = batch.take(batch["valid"])
-        return batch.take(np.diff(batch["t"], prepend=-math.inf) > TIME_TOLERANCE_S)
+        batch = batch.where(batch["valid"])
+        return batch.where(np.diff(batch["t"], prepend=-math.inf) > TIME_TOLERANCE_S)
 
 
 def load_flight(
@@ -56,12 +62,14 @@ def load_flight(
     topics: Collection[str] | None = ("truth",),
     source: str | None = None,
     done: Callable[[float], None] = lambda _: None,
+    without: Mapping[str, Collection[str]] | None = None,
 ) -> Flight:
     """Read every sensor's topic and `topics`, or with None every topic.
 
     `settings` are `dotted.key=value` overrides of the scenario: `source`, or else the recorded
     one. All the data is read, whatever that scenario's `duration_s` says, unless `duration_s` is
-    given here. `done` is told the fraction that is read.
+    given here. `done` is told the fraction that is read. `without` names, by family of topics,
+    the fields that are not needed, to save their memory.
     """
     recording = Recording(Path(path))
     scenario = scenario_for(recording, source, settings)
@@ -71,6 +79,30 @@ def load_flight(
     def batches() -> Iterator[Batch]:
         for batch in recording.batches(wanted):
             done((batch["t"][-1] - first) / (last - first or 1))
+            for name in (without or {}).get(batch.topic.partition("/")[0], ()):
+                batch.columns.pop(name, None)
+                batch.lengths.pop(name, None)
             yield batch
 
     return Flight.from_batches(scenario, batches(), duration_s or math.inf)
+
+
+def sensor_details() -> dict[str, list[str]]:
+    """For `without`: the sensors' counts and lists, such as a tracker's stars."""
+    sensors = (kind for kind in KINDS.values() if kind.measures)
+    return {k.name: ["seq", *(f.name for f in k.own_fields if f.variable)] for k in sensors}
+
+
+def _extended(whole: Batch | None, batch: Batch) -> Batch:
+    """The arrays grow in place, so that a long topic is never in memory twice."""
+    if whole is None:
+        return Batch.join([batch])
+    more = Batch.join([whole.take(slice(0)), batch])
+    forms = [[(c.shape[1:], c.dtype) for c in each.columns.values()] for each in (whole, more)]
+    if forms[0] != forms[1] or whole.lengths.keys() != more.lengths.keys():
+        return Batch.join([whole, batch])
+    for arrays, added in (whole.columns, more.columns), (whole.lengths, more.lengths):
+        for name, array in arrays.items():
+            array.resize((len(array) + len(batch), *array.shape[1:]), refcheck=False)
+            array[-len(batch) :] = added[name]
+    return whole

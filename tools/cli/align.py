@@ -8,7 +8,7 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.flight import load_flight
+from starloop.tools.analysis.flight import load_flight, sensor_details
 from starloop.tools.cli import options
 from starloop.tools.files.output import check_output, replacing
 
@@ -58,7 +58,7 @@ def command(
         raise InputError("--prelaunch-sigma: is not a number")
     if out:
         check_output(out, force, [path])
-    flight = load_flight(path, settings, duration, (), source)
+    flight = load_flight(path, settings, duration, (), source, without=sensor_details())
 
     from starloop.tools.analysis.align.corrected import corrected_scenario, to_toml
     from starloop.tools.analysis.align.summary import align_flight, describe, summarise

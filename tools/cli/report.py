@@ -14,6 +14,7 @@ from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
 
 _NOT_SHOWN: Final = ("consumed", "environment", "torque", "command", "clock", "ack", "scenario")
+_UNUSED: Final = {"attitude": ("seq", "rate", "bias", "inv_cov"), "tracker": ("star_ids",)}
 
 
 @click.command()
@@ -36,7 +37,7 @@ def command(
     recording = Recording(path)
     topics = [topic for topic in recording.topics if topic.partition("/")[0] not in _NOT_SHOWN]
     with progress("reading") as done:
-        flight = load_flight(path, settings, duration, topics, done=done)
+        flight = load_flight(path, settings, duration, topics, done=done, without=_UNUSED)
     if not flight.topics:
         raise InputError(f"{path}: there are no messages to report on")
 

@@ -10,7 +10,7 @@ from starloop.bus.errors import InputError
 from starloop.bus.recording import Recorder
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.flight import load_flight
+from starloop.tools.analysis.flight import load_flight, sensor_details
 from starloop.tools.analysis.scoring.summary import figure, percent, table
 from starloop.tools.cli import options
 from starloop.tools.files.output import check_output, replacing
@@ -50,7 +50,9 @@ def command(
     """Estimate the attitude at each tick from all of a recording, before and after."""
     check_output(out, force, [path])
     with progress("smoothing") as done:
-        flight = load_flight(path, settings, duration, (), source, lambda part: done(0.3 * part))
+        flight = load_flight(
+            path, settings, duration, (), source, lambda part: done(0.3 * part), sensor_details()
+        )
 
         from starloop.tools.analysis.smooth.smoother import as_batch, smooth_flight
 

@@ -222,3 +222,13 @@ def test_the_attitude_error_that_remains_is_that_of_equation_116():
     noise, alignment = absolute.attitude_covariances(informations, common)
     np.testing.assert_allclose(noise[0], np.eye(3) * 10**2 / 2)
     np.testing.assert_allclose(alignment[0], np.eye(3) * 60**2 / 3)
+
+
+def test_a_flight_worked_through_in_spans_gives_the_same_alignment(monkeypatch):
+    flight = flight_of(*SHOCKED, SUN, MAG, "duration_s=140")
+    whole = align_flight(flight)
+    monkeypatch.setattr("starloop.tools.analysis.align.batch.SPAN_FRAMES", 64)
+    spans = align_flight(flight)
+    assert (spans.used, spans.rejected) == (whole.used, whole.rejected)
+    for name in "relative", "absolute", "attitude_error", "misfit":
+        np.testing.assert_allclose(getattr(spans, name), getattr(whole, name), rtol=1e-6)

@@ -49,3 +49,16 @@ def test_batches_with_different_fields_join_as_their_messages_would():
     whole = Batch.from_messages("tracker/st1", messages)
     np.testing.assert_equal(joined.columns, whole.columns)
     np.testing.assert_equal(joined.lengths, whole.lengths)
+
+
+def test_many_batches_join_in_order_of_time_and_are_left_as_they_were():
+    messages = [frame(float(t * 7 % 50), star_ids=[t] * (1 + t // 20)) for t in range(50)]
+    parts = [Batch.from_messages("tracker/st1", messages[at : at + 5]) for at in range(0, 50, 5)]
+    joined = Flight.from_batches(load_scenario(), parts).topics["tracker/st1"]
+    assert list(joined.messages()) == sorted(messages, key=lambda message: message["t"])
+    assert [message for part in parts for message in part.messages()] == messages
+
+
+def test_fields_that_are_not_needed_are_not_kept(log):
+    columns = load_flight(log, without={"tracker": ["seq"]}).topics["tracker/st1"].columns
+    assert list(columns) == ["t", "valid", "q"]

@@ -6,24 +6,29 @@ eliminated from its normal equations. That leaves the same equations, and also s
 any set of sensors in a frame, and coplanar directions, where cosines lose a measurement.
 """
 
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Final
 
 import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
-from starloop.tools.analysis.measurements.frames import Frames
+from starloop.tools.analysis.measurements.frames import Frames, Indices
 from starloop.tools.analysis.measurements.outliers import outlier_limits
 from starloop.tools.analysis.measurements.samples import apply, best_attitudes
 
 # A frame's information below this share of its largest is rounding: its directions are parallel.
 _RANK_TOLERANCE: Final = 1e-12
+# The work on a frame takes 2 kB, so a long flight is worked through in spans of this many.
+SPAN_FRAMES = 50_000
 
 
 class BatchEstimator:
     def __init__(self, model: Model, frames: Frames) -> None:
         self.model, self.frames = model, frames
         self.good = np.ones(len(frames.t), dtype=bool)
+        self._spans = [slice(at, at + SPAN_FRAMES) for at in range(0, len(frames.t), SPAN_FRAMES)]
         present = np.zeros((len(frames.t), len(frames.members)), dtype=bool)
         for index, member in enumerate(frames.members):
             present[member.frames, index] = True
@@ -38,36 +43,22 @@ class BatchEstimator:
         if not count:
             none = [0] * len(members)
             return Evidence(np.zeros((model.size,) * 2), np.zeros(model.size), none, none, 0, 0)
-        attitudes = self._attitudes(point)
-        # Each frame's [H C r]ᵀ[H C r], of which only the rows of H are kept apart.
-        fisher, coupling = np.zeros((count, 3, 3)), np.zeros((count, 3, model.size + 1))
-        squares, blocks = np.zeros(count), []
-        for index, (samples, frames, turns, _) in enumerate(members):
-            if not len(frames):
-                continue
-            value, h, c = model.linearise(index, samples, attitudes[frames] @ turns, point)
-            h, block = h @ turns.mT, np.concatenate([c, value[:, :, None]], axis=2)
-            fisher[frames] += h.mT @ h
-            coupling[frames] += h.mT @ block
-            squares[frames] += np.sum(value**2, axis=1)
-            blocks.append((frames, h, block))
-
-        strengths, axes = np.linalg.eigh(fisher)
-        seen = strengths > _RANK_TOLERANCE * strengths[:, -1:]
-        inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)
-        absorbed = (axes * inverse[:, None, :]) @ axes.mT @ coupling
-        squares -= np.sum(coupling[:, :, -1] * absorbed[:, :, -1], axis=1)
-        dof = self._measurements - seen.sum(axis=1)
+        eliminated = lru_cache(1)(lambda part: self._eliminated(self._spans[part], point))
+        squares, dof = np.zeros(count), self._measurements.copy()
+        for part, span in enumerate(self._spans):
+            squares[span], ranks, _ = eliminated(part)
+            dof[span] -= ranks
         if screen:
             self.good = squares <= outlier_limits(squares, dof, self._patterns)
 
         self._normals[:] = 0
-        for frames, h, block in blocks:
-            left = block - h @ absorbed[frames]
-            for stretch, total in enumerate(self._normals):
-                rows = left[self.good[frames] & (self._stretch[frames] == stretch)]
-                rows = rows.reshape(-1, model.size + 1)
-                total += rows.T @ rows
+        for part, span in reversed([*enumerate(self._spans)]):
+            good, stretches = self.good[span], self._stretch[span]
+            for frames, left in eliminated(part)[2]:
+                for stretch, total in enumerate(self._normals):
+                    rows = left[good[frames] & (stretches[frames] == stretch)]
+                    rows = rows.reshape(-1, model.size + 1)
+                    total += rows.T @ rows
         # Whatever the gyro adds about a common turn is no part of this method.
         self._normals[:, :3], self._normals[:, :, :3] = 0, 0
         normal = self._normals.sum(axis=0)
@@ -96,19 +87,51 @@ class BatchEstimator:
         times: Floats = member.samples.t[~self.good[member.frames]]
         return times
 
-    def informations(self, point: Floats) -> Floats:
-        """Each sensor's Fisher matrix in body axes, (frames, n, 3, 3), in the accepted frames."""
-        found = np.zeros((len(self.frames.t), len(self.frames.members), 3, 3))
-        for index, (samples, frames, turns, _) in enumerate(self.frames.members):
-            axes = turns @ self.model.mount(index, point)
-            found[frames, index] = axes @ samples.information() @ axes.mT
-        accepted: Floats = found[self.good]
-        return accepted
+    def informations(self, point: Floats) -> Iterator[Floats]:
+        """Each sensor's Fisher matrix in body axes, (frames, n, 3, 3), in the accepted frames.
 
-    def _attitudes(self, point: Floats) -> Floats:
+        They come a span of frames at a time.
+        """
+        for span in self._spans:
+            t, members = self.frames.part(span)
+            found = np.zeros((len(t), len(members), 3, 3))
+            for index, (samples, frames, turns, _) in enumerate(members):
+                if len(frames):
+                    axes = turns @ self.model.mount(index, point)
+                    found[frames, index] = axes @ samples.information() @ axes.mT
+            yield found[self.good[span]]
+
+    def _eliminated(
+        self, span: slice, point: Floats
+    ) -> tuple[Floats, Indices, list[tuple[Indices, Floats]]]:
+        """Each frame's χ² and the rank of its attitude, and each sensor's [C r] without that."""
+        model, part = self.model, self.frames.part(span)
+        attitudes, count = self._attitudes(part, point), len(part.t)
+        # Each frame's [H C r]ᵀ[H C r], of which only the rows of H are kept apart.
+        fisher, coupling = np.zeros((count, 3, 3)), np.zeros((count, 3, model.size + 1))
+        squares, blocks = np.zeros(count), []
+        for index, (samples, frames, turns, _) in enumerate(part.members):
+            if not len(frames):
+                continue
+            value, h, c = model.linearise(index, samples, attitudes[frames] @ turns, point)
+            h, block = h @ turns.mT, np.concatenate([c, value[:, :, None]], axis=2)
+            fisher[frames] += h.mT @ h
+            coupling[frames] += h.mT @ block
+            squares[frames] += np.sum(value**2, axis=1)
+            blocks.append((frames, h, block))
+
+        strengths, axes = np.linalg.eigh(fisher)
+        seen = strengths > _RANK_TOLERANCE * strengths[:, -1:]
+        inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)
+        absorbed = (axes * inverse[:, None, :]) @ axes.mT @ coupling
+        squares -= np.sum(coupling[:, :, -1] * absorbed[:, :, -1], axis=1)
+        lefts = [(frames, block - h @ absorbed[frames]) for frames, h, block in blocks]
+        return squares, seen.sum(axis=1), lefts
+
+    def _attitudes(self, part: Frames, point: Floats) -> Floats:
         """A rough attitude for each frame to linearise about. The result does not depend on it."""
-        profiles = np.zeros((len(self.frames.t), 3, 3))
-        for index, (samples, frames, turns, _) in enumerate(self.frames.members):
+        profiles = np.zeros((len(part.t), 3, 3))
+        for index, (samples, frames, turns, _) in enumerate(part.members):
             if len(frames):
                 profiles[frames] += self.model.profile(index, samples, point) @ turns.mT
         return best_attitudes(profiles)

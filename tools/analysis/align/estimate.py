@@ -1,6 +1,6 @@
 """Alignment calibration on arrays: from the sensors' samples to everything that is reported."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Final, NamedTuple
 
@@ -257,7 +257,9 @@ def _conclude(
         pseudo_inverse=absolute.pseudo_inverse(relative),
         launch_shock=absolute.launch_shock(relative, relative_cov, prelaunch_sigma),
         eigenmisalignments=absolute.eigenmisalignments(thetas, theta_cov, prior),
-        attitude_error=_attitude_error(found.batch.informations(point) / misfit, theta_cov),
+        attitude_error=_attitude_error(
+            (span / misfit for span in found.batch.informations(point)), theta_cov
+        ),
         gyro_matrix=None if method == "batch" else _gyro_matrix(model, point, sigmas),
         magnetometers=_magnetometers(model, point, sigmas),
         used=evidence.used,
@@ -298,14 +300,15 @@ def _notes(model: Model, found: Fit, misfit: float, factor: float) -> list[str]:
     return notes
 
 
-def _attitude_error(informations: Floats, cov: Floats) -> Floats | None:
+def _attitude_error(spans: Iterable[Floats], cov: Floats) -> Floats | None:
     """The root mean of eq. 113 over the frames that fix all three axes."""
-    strengths = np.linalg.eigvalsh(informations.sum(axis=1))
-    informations = informations[strengths[:, 0] > 1 / WIDE_SIGMA**2]
-    if not len(informations):
-        return None
-    terms = np.mean(absolute.attitude_covariances(informations, cov), axis=1)
-    return np.asarray(np.sqrt(np.diagonal(terms, axis1=1, axis2=2).clip(0)))
+    total, count = np.zeros((2, 3, 3)), 0
+    for informations in spans:
+        strengths = np.linalg.eigvalsh(informations.sum(axis=1))
+        if len(informations := informations[strengths[:, 0] > 1 / WIDE_SIGMA**2]):
+            total += np.sum(absolute.attitude_covariances(informations, cov), axis=1)
+            count += len(informations)
+    return np.sqrt(np.diagonal(total / count, axis1=1, axis2=2).clip(0)) if count else None
 
 
 def _calibrated(known: Floats, prior: Floats, step: Floats, sigma: Floats) -> Calibrated:

@@ -57,7 +57,7 @@ def attitude_samples(flight: Flight, name: str) -> Samples | None:
         return None
     common = _common(sensor)
     if isinstance(sensor, QuaternionSensor):
-        batch = batch.take(_usable(batch["q"]) & ~_stuck(batch["q"]))
+        batch = batch.where(_usable(batch["q"]) & ~_stuck(batch["q"]))
         cov = _tracker_covariances(batch, sensor)
         return Attitudes(batch["t"], batch["q"], cov, **common) if len(cov) else None
     ref = _references(flight.scenario, sensor, batch)
@@ -91,7 +91,7 @@ def gyro_rates(flight: Flight, name: str | None = None) -> Rates | None:
     assert measures_rate(gyro)
     limit = (gyro.saturation_deg_per_s or np.inf) * DEG * (1 - 1e-9)
     usable = (np.abs(batch["rate"]).max(axis=1) < limit) & (batch["dt"] > 0)
-    batch = batch.take(usable & ~(_stuck(batch["rate"]) & any(gyro.arw_rad_per_sqrt_s)))
+    batch = batch.where(usable & ~(_stuck(batch["rate"]) & any(gyro.arw_rad_per_sqrt_s)))
     priors, matrices = gyro.errors(), np.zeros((3, 3, 3))
     bias, bias_sigma, rrw = _in_si(priors["bias"])
     matrices[:, range(3), range(3)] = _in_si(priors["scale"])
@@ -120,8 +120,9 @@ def unit(vectors: Floats) -> Floats:
 
 
 def _on_time(flight: Flight, name: str) -> Batch | None:
-    if (batch := flight.samples(name)) is not None:
-        batch.columns["t"] = batch["t"] - flight.scenario.sensors[name].clock_offset_s
+    batch, offset_s = flight.samples(name), flight.scenario.sensors[name].clock_offset_s
+    if batch is not None and offset_s:
+        batch.columns["t"] = batch["t"] - offset_s
     return batch
 
 

@@ -33,6 +33,17 @@ class Frames(NamedTuple):
     t: Floats
     members: list[Member]
 
+    def part(self, span: slice) -> "Frames":
+        """Some frames, numbered from 0."""
+        if span.stop - span.start >= len(self.t):
+            return self
+        members = []
+        for samples, frames, turns, blur in self.members:
+            rows = np.flatnonzero((frames >= span.start) & (frames < span.stop))
+            own = frames[rows] - span.start
+            members.append(Member(samples.take(rows), own, turns[rows], blur[rows]))
+        return Frames(self.t[span], members)
+
     @property
     def longest_move_s(self) -> float:
         moves = (np.abs(member.samples.t - self.t[member.frames]) for member in self.members)
@@ -59,8 +70,10 @@ def gather(sensors: Sequence[Samples], track: GyroTrack | None) -> Frames:
     for sensor, frames in zip(sensors, frame_of, strict=True):
         rows = shared[frames]
         start, end = t[frames[rows]], sensor.t[rows]
-        turns, blur = np.tile(np.eye(3), (len(end), 1, 1)), np.zeros(len(end))
-        if track is not None and (moved := (start != end) & track.links(start, end)).any():
+        turns, blur = np.broadcast_to(np.eye(3), (len(end), 3, 3)), np.zeros(len(end))
+        moved = start != end
+        if track is not None and moved.any() and (moved := moved & track.links(start, end)).any():
+            turns = turns.copy()
             turns[moved] = track.turn(start[moved], end[moved])
             blur[moved] = track.walk_variance(start[moved], end[moved])
         members.append(Member(sensor.take(rows, blur), renumbered[frames[rows]], turns, blur))
@@ -82,7 +95,7 @@ def _join(times: Floats, frame_times: Floats, track: GyroTrack | None) -> Indice
     frames = order[_nearest(times - SIMULTANEOUS_S / 100, frame_times[order])]
     apart = np.abs(times - frame_times[frames])
     reachable = apart <= SIMULTANEOUS_S
-    if track is not None:
+    if track is not None and not reachable.all():
         reachable |= (apart <= MAX_MOVE_S) & track.links(times, frame_times[frames])
     candidates = np.flatnonzero(reachable)[np.argsort(apart[reachable], kind="stable")]
     winners = candidates[np.unique(frames[candidates], return_index=True)[1]]

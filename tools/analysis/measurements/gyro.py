@@ -1,5 +1,6 @@
 """The attitude by the gyro alone, which carries a measurement from one instant to another."""
 
+from functools import cached_property
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -37,36 +38,63 @@ class Drift(NamedTuple):
     walk: Floats
 
 
+class _Motion(NamedTuple):
+    """For each sample: the rate in the gyro's axes and the body's, its slope, the attitude at its
+    start, and the noise that a gap before it adds."""
+
+    own_rates: Floats
+    rates: Floats
+    slopes: Floats
+    q: Floats
+    gap_density: Floats
+
+
 class GyroTrack:
-    """The integral of a gyro's corrected rates (Shuster 1990, eq. 48), from the identity."""
+    """The integral of a gyro's corrected rates (Shuster 1990, eq. 48), from the identity.
+
+    It is many times the size of the samples, so it is made only when it is first needed.
+    """
 
     def __init__(self, gyro: Rates) -> None:
         self.gyro = gyro
-        dt = np.broadcast_to(gyro.dt, gyro.t.shape)
-        self._edges = np.concatenate([gyro.t[:1] - dt[:1], gyro.t])
-        self._spans = spans = np.diff(self._edges)
-        gaps = np.maximum(spans - dt, 0)
-        self._broken = gaps > np.maximum(_BRIDGED_S, _BRIDGED_SAMPLES * dt)
-        self._segments = np.cumsum(self._broken)
+        self._undo = np.linalg.inv(np.eye(3) + gyro.errors)
+        self._to_body = matrix(gyro.mount) @ self._undo
 
-        undo = np.linalg.inv(np.eye(3) + gyro.errors)
-        self._to_body = matrix(gyro.mount) @ undo
-        unbiased = gyro.rate - gyro.bias
+    @cached_property
+    def _edges(self) -> Floats:
+        return np.concatenate([self.gyro.t[:1] - np.ravel(self.gyro.dt)[:1], self.gyro.t])
+
+    @cached_property
+    def _spans(self) -> Floats:
+        return np.diff(self._edges)
+
+    @cached_property
+    def _broken(self) -> NDArray[np.bool_]:
+        """The samples that follow a gap too long to bridge."""
+        gaps = self._spans - self.gyro.dt
+        return (gaps > _BRIDGED_S) & (gaps > _BRIDGED_SAMPLES * self.gyro.dt)
+
+    @cached_property
+    def _motion(self) -> _Motion:
+        gyro, spans = self.gyro, self._spans
+        gaps, unbiased = np.maximum(spans - gyro.dt, 0), gyro.rate - gyro.bias
         change = np.diff(unbiased, axis=0, prepend=unbiased[:1])
         unbiased = unbiased - change * (gaps / spans / 2)[:, None]
-        self._own_rates, self._rates = unbiased @ undo.T, unbiased @ self._to_body.T
+        rates = unbiased @ self._to_body.T
         # What the rate did within a gap is unknown, and counts as more noise.
-        self._gap_density = np.sum(change**2, axis=1) * (gaps / 4) ** 2 / spans
-        self._slopes = np.zeros_like(self._rates)
+        gap_density = np.sum(change**2, axis=1) * (gaps / 4) ** 2 / spans
+        slopes = np.zeros_like(rates)
         if len(spans) > 1:
-            self._slopes = np.gradient(self._rates, gyro.t - spans / 2, axis=0)
-        self._q = accumulated(self._rates * spans[:, None])
+            slopes = np.gradient(rates, gyro.t - spans / 2, axis=0)
+        q = accumulated(rates * spans[:, None])
+        return _Motion(unbiased @ self._undo.T, rates, slopes, q, gap_density)
 
     def segment(self, times: Floats) -> NDArray[np.int64]:
         """The number of the unbroken stretch of gyro data that holds each time, or -1."""
         pieces = self._pieces(times - TIME_TOLERANCE_S)
         inside = np.abs(times - np.clip(times, *self._edges[[0, -1]])) <= TIME_TOLERANCE_S
-        return np.where(inside & ~self._broken[pieces], self._segments[pieces], -1)
+        segments = np.flatnonzero(self._broken).searchsorted(pieces, "right")
+        return np.where(inside & ~self._broken[pieces], segments, -1)
 
     def links(self, start: Floats, end: Floats) -> NDArray[np.bool_]:
         segments = self.segment(start)
@@ -75,10 +103,10 @@ class GyroTrack:
 
     def at(self, times: Floats) -> Floats:
         """Attitude matrices. Within a sample the rate changes as its neighbours suggest."""
-        pieces = self._pieces(times)
+        pieces, motion = self._pieces(times), self._motion
         since, spans = (times - self._edges[pieces])[:, None], self._spans[pieces, None]
-        angles = since * (self._rates[pieces] + self._slopes[pieces] * (since - spans) / 2)
-        return matrix(self._q[pieces]) @ turn(angles)
+        angles = since * (motion.rates[pieces] + motion.slopes[pieces] * (since - spans) / 2)
+        return matrix(motion.q[pieces]) @ turn(angles)
 
     def turn(self, start: Floats, end: Floats) -> Floats:
         """The matrices that take the body's components at `end` to those at `start`."""
@@ -86,7 +114,7 @@ class GyroTrack:
 
     def walk_variance(self, start: Floats, end: Floats) -> Floats:
         """The variance per axis of that turn."""
-        growth = (np.mean(self.gyro.arw**2) + self._gap_density) * self._spans
+        growth = (np.mean(self.gyro.arw**2) + self._motion.gap_density) * self._spans
         total = np.concatenate([[0], np.cumsum(growth)])
         grown: Floats = np.interp(end, self._edges, total) - np.interp(start, self._edges, total)
         return np.abs(grown)
@@ -95,9 +123,10 @@ class GyroTrack:
         """For sorted times. The first row is zero."""
         by_bias, walk = np.zeros((2, len(times), 9))
         by_matrix = np.zeros((len(times), 3, 9))
-        steady = denoised(self._own_rates, float(np.median(self._spans)), self.gyro.arw)
+        motion = self._motion
+        steady = denoised(motion.own_rates, float(np.median(self._spans)), self.gyro.arw)
         _integrate(
-            self._edges, self._q, self._rates, steady, self._gap_density,
+            self._edges, motion.q, motion.rates, steady, motion.gap_density,
             self._to_body.ravel(), np.ones(3) * self.gyro.arw**2, times, by_bias, by_matrix, walk,
         )  # fmt: skip
         return Drift(by_bias.reshape(-1, 3, 3), by_matrix, walk.reshape(-1, 3, 3))

@@ -84,7 +84,7 @@ def _less_motion(samples: Batch, gyro: Sensor, truth: Batch | None) -> tuple[Flo
     start, end = (attitude_at(truth, t) for t in (samples["t"] - samples["dt"], samples["t"]))
     if not (known := np.isfinite(start + end).all(axis=1) & (samples["dt"] > 0)).any():
         return None
-    samples = samples.take(known)
+    samples = samples.where(known)
     turns = (Rotation.from_quat(start[known]).inv() * Rotation.from_quat(end[known])).as_rotvec()
     true = Rotation.from_quat(gyro.mount).inv().apply(turns / samples["dt"][:, None])
     error, changes = samples["rate"] - true, true - true.mean(axis=0)

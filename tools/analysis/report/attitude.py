@@ -16,6 +16,7 @@ from starloop.tools.analysis.pages.chart import GREY, TIME, Chart, colour
 from starloop.tools.analysis.report.section import (
     AXES,
     Section,
+    blocks_of,
     bounds,
     ceiling,
     symmetric_range,
@@ -29,6 +30,8 @@ NO_ESTIMATE: Final = "The recording has no estimate; `starloop replay --estimate
 # Of a consistent estimate's errors 99.7% are within 3σ; a short run can have fewer by chance.
 _LEAST_WITHIN_3_SIGMA: Final = 0.97
 _LEAST_VALID: Final = 0.95
+# More rows than an interpolation reads on either side.
+_NEIGHBOURS: Final = 8
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,16 @@ class Errors:
         error, sigma = np.full((2, len(t), 3), np.nan)
         if "cov" in estimate.columns:
             sigma[valid] = np.sqrt(np.abs(estimate["cov"][valid, ::4]))
-        if reference is not None:
-            q = attitude_at(reference, t)
-            if (known := valid & np.isfinite(q + estimate["q"]).all(axis=1)).any():
-                turn = Rotation.from_quat(q[known]).inv() * Rotation.from_quat(estimate["q"][known])
-                error[known] = turn.as_rotvec()
-        return cls(t, error / ARCSEC, sigma / ARCSEC)
+        for rows in blocks_of(len(t)):
+            if reference is None:
+                break
+            true, q = attitude_at(reference, t[rows]), estimate["q"][rows]
+            if (known := valid[rows] & np.isfinite(true + q).all(axis=1)).any():
+                turn = Rotation.from_quat(true[known]).inv() * Rotation.from_quat(q[known])
+                error[rows][known] = turn.as_rotvec()
+        error /= ARCSEC
+        sigma /= ARCSEC
+        return cls(t, error, sigma)
 
     @property
     def rms(self) -> float | None:
@@ -66,10 +73,14 @@ class Errors:
 
 def attitude_at(reference: Batch, times: Floats) -> Floats:
     """Quaternions between those of a topic. NaN outside it, and where it is not valid."""
-    track, valid = TruthTrack(), reference.columns.get("valid", np.ones(len(reference), bool))
-    track.push(reference.take(valid))
-    q, _ = track.sample(np.array(times))
-    q[np.interp(times, reference["t"], valid) < 1 - 1e-6] = np.nan
+    q = np.empty((len(times), 4))
+    for rows in blocks_of(len(times)):
+        first, last = reference["t"].searchsorted([times[rows].min(), times[rows].max()])
+        near = reference.take(slice(max(first - _NEIGHBOURS, 0), last + _NEIGHBOURS))
+        track, valid = TruthTrack(), near.columns.get("valid", np.ones(len(near), bool))
+        track.push(near.where(valid))
+        q[rows] = track.sample(np.array(times[rows]))[0]
+        q[rows][np.interp(times[rows], near["t"], valid) < 1 - 1e-6] = np.nan
     return q
 
 

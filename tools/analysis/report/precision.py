@@ -50,7 +50,7 @@ def _taste(name: str, frames: Batch) -> Chart | None:
     """The frames differ in their number of stars, so the curve is the same mixture of χ²(2N−3)."""
     if not {"taste", "n_stars"} <= frames.columns.keys():
         return None
-    if not len(frames := frames.take(np.isfinite(frames["taste"]) & (frames["n_stars"] >= 2))):
+    if not len(frames := frames.where(np.isfinite(frames["taste"]) & (frames["n_stars"] >= 2))):
         return None
     taste, (dofs, counts) = (
         frames["taste"],

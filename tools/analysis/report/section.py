@@ -13,6 +13,7 @@ from starloop.tools.analysis.thinning import envelope
 
 AXES: Final = "xyz"
 SPANS: Final = 1200
+BLOCK_ROWS = 50_000
 # A line is broken where samples are this many times further apart than usual.
 _GAP: Final = 10.0
 
@@ -28,6 +29,11 @@ class Section:
     def say(self, text: str) -> Self:
         self.blocks.append(page.paragraph(text))
         return self
+
+
+def blocks_of(count: int) -> list[slice]:
+    """Work on a long topic goes a block of rows at a time, to bound its temporary arrays."""
+    return [slice(start, start + BLOCK_ROWS) for start in range(0, count, BLOCK_ROWS)]
 
 
 def reasons(batch: Batch) -> NDArray[Any]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from flights import flight_of
 from scipy import signal, stats
 
 from starloop.tools.analysis.report.allan import allan_deviation
+from starloop.tools.analysis.report.attitude import Errors
 from starloop.tools.analysis.report.innovations import whiteness
 from starloop.tools.analysis.report.section import SPANS, trace
 
@@ -39,3 +41,12 @@ def test_a_trace_keeps_the_peaks_and_breaks_at_a_gap(count):
     assert len(x) == len(y) <= 2 * SPANS + 2
     assert (np.nanmin(y), np.nanmax(y)) == (values.min(), values.max())
     assert len(set(x[np.isnan(y)])) == 1
+
+
+def test_errors_do_not_depend_on_the_blocks_they_are_worked_out_in(monkeypatch):
+    topics = flight_of("duration_s=5", estimate=True).topics
+    estimate, truth = topics["attitude"], topics["truth"].take(slice(30, 450, 3))
+    whole = Errors.of(estimate, truth)
+    monkeypatch.setattr("starloop.tools.analysis.report.section.BLOCK_ROWS", 17)
+    np.testing.assert_array_equal(Errors.of(estimate, truth).error, whole.error)
+    assert np.isfinite(whole.error[:, 0]).sum() == 418
