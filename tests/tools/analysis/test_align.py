@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.summary import align_flight
+from starloop.tools.analysis.fit.signals import roughness
 from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
 from starloop.tools.api import Attitudes, Directions, InputError, estimate_alignment
 
@@ -232,3 +233,9 @@ def test_a_flight_worked_through_in_spans_gives_the_same_alignment(monkeypatch):
     assert (spans.used, spans.rejected) == (whole.used, whole.rejected)
     for name in "relative", "absolute", "attitude_error", "misfit":
         np.testing.assert_allclose(getattr(spans, name), getattr(whole, name), rtol=1e-6)
+
+
+def test_the_noise_of_a_long_series_is_judged_from_all_its_length():
+    noise = np.random.default_rng(1).normal(size=(1_200_001, 2))
+    noise[600_000:, 1] *= 1.5
+    assert roughness(noise) == pytest.approx([1, (1 / 2 + 1.5**2 / 2) ** 0.5], rel=0.01)

@@ -37,7 +37,7 @@ def start_of(sensors: Mapping[str, Samples], gyro: Rates | None) -> Start:
     usable = {name: one for name, one in sensors.items() if len(one.t) > 2 * FEWEST}
     known: dict[str, Data] = dict(sorted(usable.items(), key=lambda s: type(s[1]) is not Attitudes))
     if gyro is not None and len(gyro.t) > 2 * FEWEST:
-        known[_GYRO] = replace(gyro, rate=gyro.rate - gyro.bias)
+        known[_GYRO] = replace(gyro, rate=gyro.rate - gyro.bias) if np.any(gyro.bias) else gyro
     stated = {name: matrix(one.mount) for name, one in known.items()}
     mounts = _placed(known) or _placed({n: one for n, one in known.items() if n != _GYRO})
     left_handed = _GYRO in mounts and bool(np.linalg.det(mounts[_GYRO]) < 0)

@@ -20,6 +20,8 @@ _GAP_PERIODS: Final = 3.5
 _ORDER: Final = 4
 _STEADY_TIMES_S: Final = (30.0, 15.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.1, 0.05, 0.02)
 _LOST_MOTION: Final = 1e-3
+_MOST_ROWS: Final = 500_000
+_RUN: Final = 1000
 
 
 def period(t: Floats) -> float:
@@ -92,7 +94,12 @@ def roughness(values: Floats, order: int = _ORDER) -> Floats:
     """The white noise of each column, from differences of so high an order that motion is gone."""
     if len(values) <= order:
         return np.zeros(values.shape[1])
-    return spread(np.diff(values, order, axis=0)) / float(comb(2 * order, order) ** 0.5)
+    runs = values[None]
+    if len(values) > _MOST_ROWS:  # runs spread over all tell as much, in bounded memory
+        runs = values[: len(values) // _RUN * _RUN].reshape(-1, _RUN, values.shape[1])
+        runs = runs[evenly(len(runs), _MOST_ROWS // _RUN)]
+    differences = np.diff(runs, order, axis=1).reshape(-1, values.shape[1])
+    return spread(differences) / float(comb(2 * order, order) ** 0.5)
 
 
 def white_noise(samples: Samples) -> Floats:
@@ -128,7 +135,9 @@ class Angles:
         dt = np.broadcast_to(rates.dt, rates.t.shape)
         self.t = np.r_[rates.t[0] - dt[0], rates.t]
         steps = np.diff(self.t)
-        self._sums = np.cumsum(np.c_[np.zeros(3), rates.rate.T * steps], axis=1)
+        self._sums = np.zeros((3, len(self.t)))
+        for sums, rate in zip(self._sums, rates.rate.T, strict=True):
+            np.cumsum(rate * steps, out=sums[1:])
         self._gaps = np.r_[0, np.cumsum(steps * (steps > _GAP_PERIODS * dt))]
 
     def mean_rates(self, start: Floats, length: float) -> tuple[Floats, Mask]:
