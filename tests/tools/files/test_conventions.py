@@ -177,5 +177,5 @@ def test_a_noisy_gyro_in_a_steady_turn_shows_no_time_offset(tmp_path, seed):
 def test_only_an_undeclared_time_offset_is_warned_of(tmp_path, settings, advised):
     text = quaternions(tracker(T), "qx,qy,qz,qw", T + 0.3)
     read = imported(tmp_path, *(f"sensors.{s}" for s in settings), gyro=GYRO, st=text).st
-    advice = [float(w.split("=")[-1]) for w in read.warnings if "time_offset_s=" in w]
+    advice = [float(w.split("=")[-1].split(";")[0]) for w in read.warnings if "time_offset_s=" in w]
     assert advice == pytest.approx([advised] if advised else [], abs=0.01)
