@@ -37,7 +37,8 @@ def rounded(finding: Finding) -> Any:
     """Its value as plain numbers, with no more digits than mean something."""
     if finding.key == "mount":
         return [round(float(part), 10) + 0.0 for part in finding.value]
-    return _rounded(finding.value, finding.sigma)
+    is_prior = finding.sigma is None and "_sigma" in finding.key
+    return _rounded(finding.value, finding.value if is_prior else finding.sigma)
 
 
 def comment(finding: Finding) -> str:
@@ -63,9 +64,7 @@ def _rounded(value: Any, sigma: Any) -> Any:
         return [_rounded(item, own) for item, own in zip(value, sigmas, strict=True)]
     if isinstance(value, str | bool):
         return value
-    if sigma is None:
-        return float(f"{value:.3g}")
-    if sigma <= 0:
+    if sigma is None or sigma <= 0:
         return float(value)
     return round(float(value), 2 - math.floor(math.log10(sigma))) + 0.0
 

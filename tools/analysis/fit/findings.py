@@ -31,6 +31,7 @@ _WIDEST_TURN: Final = 3 * DEG
 _UNKNOWN_TURN: Final = 30 * DEG
 # A noise level whose logarithm is known worse than this is only an order of magnitude.
 _VAGUE_LEVEL: Final = 0.7
+_AGREES: Final = "the data does not contradict it"
 
 
 @dataclass(frozen=True)
@@ -63,19 +64,26 @@ class _Sensor:
         self.kept = statement.kept.get(name, {})
 
     def findings(self) -> Iterator[Finding]:
+        for found in self._constants():
+            # A kept value went into the fit, so the fit is no independent measure of it.
+            if found.key in self.kept and found.sigma is not None and not found.contradicts:
+                found = Finding(self.name, found.key, self.kept[found.key], note=_AGREES)
+            yield found
+        yield from (
+            self._walks(self.data) if isinstance(self.data, Rates) else self._noise(self.data)
+        )
+
+    def _constants(self) -> Iterator[Finding]:
         yield from self._mount()
         yield from self._clock()
         if isinstance(self.data, Rates):
             yield from self._gyro_matrix(self.data)
             yield from self._bias(float(np.ptp(self.data.t)) ** 0.5 * self.data.rrw)
-            yield from self._walks(self.data)
-            return
         if isinstance(self.data, Fields):
             yield from self._bias(0.0)
             key = Key(self.name, "scale")
             why = "turns that take the vector through both signs of that axis"
             yield from self._pair(key, self.model.value(key), self.solution.sigma(key), why)
-        yield from self._noise(self.data)
 
     def _mount(self) -> Iterator[Finding]:
         calibration, key = self.calibration, Key(self.name, "mount")

@@ -47,7 +47,7 @@ class Fitted:
     """The scenario, with each value's uncertainty in a comment."""
     scenario: Scenario
     findings: dict[str, dict[str, Finding]]
-    """By sensor and key: what the data says, also where the scenario's own value is kept."""
+    """By sensor and key: what the data says, also where it contradicts a value that is kept."""
     kept: Mapping[str, Collection[str]]
     sensors: dict[str, SensorFit]
     frame: str
@@ -137,9 +137,8 @@ class _Draft:
         comment, place = document.comment(finding), f"sensors.{name}.{key}"
         if key in self._kept[name] and key != "type":
             seen = f"the data gives {document.brief(value, 7)} {comment}"
-            told = finding.sigma is not None and not finding.unobservable
-            told &= finding.contradicts or bool(np.any(np.abs(_flat(finding.sigma)) > 1e-6))
-            self.comments["sensors", name, key] = "as stated" + f"; {seen}" * told
+            remark = comment if finding.sigma is None else seen
+            self.comments["sensors", name, key] = "; ".join(filter(None, ["as stated", remark]))
             group = next((g for g, starts in GROUPS.items() if key.startswith(starts)), "all")
             advice = f"{place} is kept as stated, but {seen}; use --refit {name}.{group}"
             return [advice] * finding.contradicts
@@ -188,12 +187,6 @@ class _Draft:
     def _data(self, name: str) -> Tables:
         table: Tables = self.tables.setdefault("data", {}).setdefault(name, {})
         return table
-
-
-def _flat(value: Any) -> list[float]:
-    if isinstance(value, list):
-        return [part for item in value for part in _flat(list(item.values())[:1][0])]
-    return list(np.ravel(0.0 if value is None else value))
 
 
 def _acceleration(gyro: Rates) -> float:

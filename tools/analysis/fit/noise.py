@@ -11,10 +11,14 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import signals
 from starloop.tools.analysis.fit.model import Model, noisier, white_of
 from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Samples
 
+# Data without noise gets these, or rounding would pass for outliers.
+LEAST_NOISE: Final = 0.02 * ARCSEC
+LEAST_ARW: Final = 5e-9
 # The outliers are gone by now. The gate is there only to notice a jump.
 _GATE: Final = 1e-14
 _NUDGE: Final = 0.02
@@ -86,8 +90,10 @@ def scaled(model: Model, level: Level, exponent: float) -> Model:
     sensor, factors = model.sensors[level.sensor], np.ones(3)
     factors[slice(None) if level.axis is None else level.axis] = np.exp(exponent)
     if isinstance(sensor, Rates):
-        return model.changed(level.sensor, **{level.kind: getattr(sensor, level.kind) * factors})
+        walk = np.maximum(getattr(sensor, level.kind) * factors, LEAST_ARW * (level.kind == "arw"))
+        return model.changed(level.sensor, **{level.kind: walk})
     if level.kind == "white":
+        factors = np.maximum(factors, LEAST_NOISE / white_of(sensor)) if exponent < 0 else factors
         return model.having({level.sensor: noisier(sensor, factors)})
     terms = list(sensor.correlated)
     sigma, tau = terms[level.term]

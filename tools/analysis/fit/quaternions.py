@@ -45,12 +45,17 @@ def choose_readings(
     if all(len(readings) == 1 for readings in options.values()):
         return {name: Choice(next(iter(options[name])), []) for name in files}
     first, *rest = sorted(files, key=lambda name: len(options[name]))
+
+    def alone(tracker: Attitudes) -> float:
+        return sum(_cost(tracker, other) for other in others.values())
+
     own: dict[Reading, float] = {}
     theirs: dict[Reading, dict[str, dict[Reading, float]]] = {}
     for reading, base in options[first].items():
-        theirs[reading] = {n: {r: _cost(base, s) for r, s in options[n].items()} for n in rest}
-        own[reading] = sum(_cost(base, other) for other in others.values())
-        own[reading] += sum(min(costs.values()) for costs in theirs[reading].values())
+        theirs[reading] = {
+            n: {r: _cost(base, s) or alone(s) for r, s in options[n].items()} for n in rest
+        }
+        own[reading] = alone(base) + sum(min(costs.values()) for costs in theirs[reading].values())
     choices = {first: _choose(own)}
     for name in rest:
         found = _choose(theirs[choices[first].reading][name])
@@ -81,11 +86,12 @@ def _read(tracker: Attitudes, reading: Reading) -> Attitudes:
 
 
 def _cost(base: Attitudes, other: Data) -> float:
+    """0 if the two share no time."""
     nominal = matrix(base.mount).T @ matrix(other.mount)
     link = at_best_offset(link_of(base, other, nominal))
     if link is None:
         return 0.0
-    # To come out at the stated mount is evidence too, and so are right-handed axes.
+    # To come out at the stated mount is evidence too.
     expected = np.linalg.norm(link.turn - nominal) < _NEAR_MOUNT
     return float(np.log(link.misfit + 1e-9) - 1.2 * np.log(_CLEARLY) * expected)
 

@@ -7,6 +7,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import thinning
 from starloop.tools.analysis.fit.constants import Given, Solution, refine, widest
 from starloop.tools.analysis.fit.model import Model, noisier, white_of
@@ -17,6 +18,7 @@ from starloop.tools.analysis.smooth.filtering import Filtered
 
 _MOST_FOR_NOISE: Final = 12_000
 _WIDE_GATE: Final = 1e-12
+_ROUGH_NOISE: Final = 2 * ARCSEC
 _SETTLED_GAIN: Final = 0.05
 _RRW_STEPS: Final = np.log([0.02, 0.1, 0.3, 1, 4, 16, 64])
 
@@ -30,7 +32,7 @@ class Refined(NamedTuple):
 def most_likely(model: Model, given: Given, walk_error: float, tick: Callable[[], None]) -> Refined:
     """`walk_error` is the 1σ of the logarithm of the gyro's angle random walk as it starts."""
     start = model
-    solution = refine(_loosened(_with_widths(model)), given, 4, _WIDE_GATE)
+    solution = refine(_loosened(_approached(model, given)), given, 4, _WIDE_GATE)
     for turn in range(3):
         before = solution
         model, errors = _with_noise(solution, turn, start, walk_error, tick)
@@ -45,6 +47,16 @@ def excess(sensor: Samples, filtered: Filtered, name: str) -> float:
     """The median NIS over what it should be."""
     nis = np.sum(filtered.innovations[name] ** 2, axis=1)
     return float(np.median(nis) / chdtri(sensor.dof, 0.5))
+
+
+def _approached(model: Model, given: Given) -> Model:
+    """The first steps are not linear to within a fine sensor's noise, so they allow more."""
+    factors = {n: np.maximum(_ROUGH_NOISE / white_of(s), 1) for n, s in model.aiding.items()}
+    rough = _with_widths(model.having({n: noisier(s, factors[n]) for n, s in model.aiding.items()}))
+    if max(map(np.max, factors.values())) < 2:
+        return replace(model, widths=rough.widths)
+    near = refine(rough, given, 3, _WIDE_GATE).model
+    return near.having({name: noisier(s, 1 / factors[name]) for name, s in near.aiding.items()})
 
 
 def _with_widths(model: Model) -> Model:

@@ -6,7 +6,7 @@ from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import median_filter, percentile_filter, uniform_filter1d
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Samples
@@ -14,6 +14,7 @@ from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Sampl
 Mask = NDArray[np.bool_]
 
 MAD_TO_SIGMA: Final = 1.4826
+_QUARTILE: Final = 0.32  # of the size of a normal error, in σ
 _SPIKE_SIGMAS: Final = 8.0
 # Samples further apart than this many periods have a gap between them.
 _GAP_PERIODS: Final = 3.5
@@ -31,8 +32,9 @@ def period(t: Floats) -> float:
 def spread(values: Floats) -> Floats:
     """The 1σ of each column about zero, whatever its outliers."""
     sizes = np.abs(values)
-    # Not the median, which is zero for coarsely rounded values.
-    kept = sizes <= 5 * np.quantile(sizes, 0.8, axis=0)
+    # One outlier spoils several differences, so most may be spoilt. Of rounded values most are 0.
+    low, high = np.quantile(sizes, [0.25, 0.8], axis=0)
+    kept = sizes <= np.where(low > 1e-6 * high, 16 * low, 5 * high)
     sigma: Floats = np.sqrt(np.sum(sizes**2 * kept, axis=0) / kept.sum(axis=0))
     return sigma
 
@@ -71,8 +73,8 @@ def despiked(rates: Floats) -> tuple[Floats, Mask]:
     columns = np.ascontiguousarray(rates.T)
     usual = np.array([median_filter(axis, 9, mode="mirror") for axis in columns])
     changes = np.abs(np.diff(columns, prepend=columns[:, :1]))
-    local = np.array([median_filter(axis, 21, mode="mirror") for axis in changes])
-    scale = np.maximum(MAD_TO_SIGMA * local, spread(changes.T)[:, None])
+    local = np.array([percentile_filter(axis, 25, 21, mode="mirror") for axis in changes])
+    scale = np.maximum(local / _QUARTILE, spread(changes.T)[:, None])
     spikes = (np.abs(columns - usual) > _SPIKE_SIGMAS * scale + 1e-12).any(axis=0)
     return np.where(spikes, usual, columns).T, spikes
 

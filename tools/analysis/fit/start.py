@@ -7,18 +7,16 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import signals, thinning
 from starloop.tools.analysis.fit.closed_form import Data, Placement
 from starloop.tools.analysis.fit.links import bias_prior
 from starloop.tools.analysis.fit.model import Model, length_of, noisier, quaternion, white_of
+from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, Samples, matrix
 
-LEAST_ARW: Final = 1e-9
 # The rate random walk that is assumed until the data shows another, per angle random walk.
 RRW_PER_ARW: Final = 1e-3
-_LEAST_NOISE: Final = 1e-3 * ARCSEC
 _NEAR_PERMUTATION: Final = 0.25
 
 
@@ -70,7 +68,7 @@ def own_walk(gyro: Rates) -> tuple[Floats, float]:
 
 
 def _sensor(sensor: Samples, at: Placement) -> Samples:
-    white = np.maximum(signals.white_noise(sensor), _LEAST_NOISE * length_of(sensor))
+    white = np.maximum(signals.white_noise(sensor), LEAST_NOISE * length_of(sensor))
     flip = reversal(matrix(sensor.mount).T @ at.mount)
     sensor = replace(sensor, mount=quaternion(at.mount @ flip), correlated=())
     if isinstance(sensor, Attitudes):

@@ -48,8 +48,9 @@ def values_table(fitted: Fitted) -> Table:
             if one.sigma is not None:
                 marks = ["unobservable"] * bool(one.unobservable)
                 marks += ["the scenario's is kept"] * (key in fitted.kept[name])
-                sigma = brief(one.sigma) + "″" * (key == "mount")
-                rows.append([name, key, brief(rounded(one), 7), sigma, ", ".join(marks)])
+                for label, value, sigma in _parts(key, rounded(one), one.sigma):
+                    spread = brief(sigma) + "″" * (key == "mount")
+                    rows.append([name, label, brief(value, 7), spread, ", ".join(marks)])
     return ["Sensor", "Key", "The data gives", "1σ", ""], rows
 
 
@@ -71,6 +72,13 @@ def remarks(fitted: Fitted) -> list[str]:
             if one.unobservable
         ),
     ]
+
+
+def _parts(key: str, value: Any, sigma: Any) -> list[tuple[str, Any, Any]]:
+    """A list of tables takes a row for each of their keys."""
+    if not (isinstance(value, list) and isinstance(value[0], dict)):
+        return [(key, value, sigma)]
+    return [(f"{key}[{n}].{k}", one[k], sigma[n][k]) for n, one in enumerate(value) for k in one]
 
 
 def _is_measured(finding: Finding) -> bool:

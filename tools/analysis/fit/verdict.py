@@ -85,7 +85,9 @@ def doubts(
                 "scatter explains, and its angle random walk is set to cover that: it may be "
                 "filtered, sampled too slowly for the motion, or not linear"
             )
-    if restarts := calibration.solution.filtered.restarts:
+    # An outlier among the first samples makes the filter start again, too.
+    begun = min(one.t[min(10, len(one.t) - 1)] for one in model.aiding.values()) + 2
+    if restarts := [t for t in calibration.solution.filtered.restarts if t > begun]:
         times = ", ".join(f"{t:.6g}" for t in restarts[:5]) + ", ..." * (len(restarts) > 5)
         found.append(f"the attitude jumps against the gyro or the motion so far at t = {times} s")
     if not calibration.solution.settled:

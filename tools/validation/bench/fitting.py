@@ -44,13 +44,17 @@ def _fit(folder: Path, duration_s: int) -> tuple[float, float]:
     data = [f"--data={name}={path}" for name, path in _telemetry(folder, duration_s).items()]
     command = ["-m", "starloop.tools.cli.main", "fit", *data, f"--out={folder}/{duration_s}.toml"]
     began, peak = time.perf_counter(), 0
-    with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as child:
+    log = folder / "log.txt"
+    with (
+        log.open("wb") as out,
+        subprocess.Popen([sys.executable, *command], stdout=out, stderr=out) as child,
+    ):
         if hasattr(os, "wait4"):
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
             peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if child.returncode:
-        raise RunError(f"starloop fit ended with status {child.returncode}")
+        raise RunError(f"starloop fit failed: {log.read_text('utf-8', 'replace')[-500:]}")
     return time.perf_counter() - began, peak / 1e6
 
 

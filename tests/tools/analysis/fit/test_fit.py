@@ -74,6 +74,18 @@ def gaps_spikes_and_gps_time(craft):
     craft.tracker("st2", gaps=[(330, 400)], bursts=[(0, 3)], offset=18.02)
 
 
+def many_outliers(craft):
+    craft.gyro()
+    craft.tracker("st1", outliers=0.15)
+    craft.tracker("st2", outliers=0.15)
+
+
+def trackers_in_turn(craft):
+    craft.gyro()
+    craft.tracker("st1", gaps=[(390, 800)])
+    craft.tracker("st2", gaps=[(0, 400)], rewrite=lambda q: q * [-1, -1, -1, 1])
+
+
 def sun_and_magnetometer(craft):
     craft.gyro(rate_hz=2, arw=5e-5, rrw=1e-7, bias=5e-4, scale=5e-3)
     craft.sun(gaps=[(600, 1000)])
@@ -87,6 +99,8 @@ def sun_and_magnetometer(craft):
         (no_gyro, swaying, 400),
         (two_gyros, slews, 500),
         (gaps_spikes_and_gps_time, slews, 500),
+        (many_outliers, slews, 500),
+        (trackers_in_turn, slews, 800),
         (sun_and_magnetometer, slews, 1500),
     ],
 )
@@ -135,6 +149,15 @@ def test_at_rest_the_gyro_s_noise_does_not_pass_for_motion(tmp_path):
     assert "x, y, z" in fitted.findings["gyro"]["scale_ppm"].unobservable
     assert "any axis" in fitted.findings["st1"]["mount"].unobservable
     assert any("cannot tell the direction" in warning for warning in fitted.warnings)
+
+
+def test_data_without_noise_gives_the_values_all_but_exactly(tmp_path):
+    craft = Spacecraft(tmp_path, 2, 400)
+    craft.gyro(arw=0, rrw=0, axes=np.eye(3))
+    craft.tracker("st1", sigma=(0, 0, 0), outliers=0)
+    tracker, true = fit_telemetry(craft.files).scenario.sensors["st1"], craft.true["st1"]
+    assert (Rotation.from_quat(tracker.mount).inv() * true["mount"]).magnitude() < 0.1 * ARCSEC
+    assert tracker.clock_offset_s == pytest.approx(true["offset"], abs=1e-5)
 
 
 def test_the_order_and_direction_of_quaternions_are_found_with_no_mount_known(tmp_path):
