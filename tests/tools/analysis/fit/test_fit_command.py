@@ -103,8 +103,10 @@ def test_sentinel_2_from_its_files_alone(tmp_path, gyro):
     assert all(2.3 < fit.nis_mean < 3.8 for fit in fitted.sensors.values())
     files = strip(LONG, *gyro, "st1", "st2", "truth")
     turns, nis = against_on_board(fitted.scenario, files, tmp_path)
+    scatter = rms_arcsec(turns.mean().inv() * turns)
+    print(f"mount {(own.inv() * known).magnitude() / ARCSEC:.2f}, scatter {scatter:.2f}, NIS {nis}")
     assert not gyro or all(2.3 < value < 3.8 for value in nis)
-    assert rms_arcsec(turns.mean().inv() * turns) < (1.5 if gyro else 4)
+    assert scatter < (1.5 if gyro else 4)
 
 
 def test_sentinel_2_fitted_on_one_strip_replays_the_other(tmp_path):
