@@ -20,13 +20,19 @@ from numpy.typing import NDArray
 
 from starloop.bus.log import log
 from starloop.fsw.cache import cache_folder
+from starloop.fsw.maths.linking import KernelCompiler, RoutineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # One element of a structured array; numba reads its fields as attributes.
 Record = Any
 Records = NDArray[Any]
 
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 _IMPORT = re.compile(r"^from (starloop[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -36,14 +42,16 @@ def kernel(function: Function) -> Function:
     digest = hashlib.sha256(b"".join(sorted(_sources(function.__module__)))).hexdigest()[:16]
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / digest)
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(
+            Function, numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+        )
     finally:
         numba.config.CACHE_DIR = previous
 
 
 def routine(function: Function) -> Function:
     """Compile a function into the kernels that call it. From Python it runs uncompiled."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(pipeline_class=RoutineCompiler, **_OPTIONS)(function))
 
 
 def aligned_zeros(count: int, dtype: np.dtype[Any]) -> Records:

@@ -207,7 +207,6 @@ def test_dask_workers_get_the_text_of_each_campaign(tmp_path):
             file.write_text(EXAMPLE.read_text().replace("200.0", amplitude))
             found.append(result_of(*words, "--scheduler", address)["runs"])
         assert found[0] == found[2] == result_of(*words)["runs"] != found[1]
-        starloop("simulate", *loop[1:-2])  # or else the worker would have to compile
         assert result_of(*loop, "--scheduler", address) == result_of(*loop)
     finally:
         for process in cluster:
