@@ -32,6 +32,9 @@ class Correlated(Table):
 class AttitudeSensor(Sensor):
     """Keys of every sensor but the gyro."""
 
+    noise_key: ClassVar[str] = "sigma"
+    """The key of its white noise."""
+
     misalignment_sigma_arcsec: SigmaPerAxis = ZERO
     """Launch shock: the emulator draws from it, and it is the prior of an alignment."""
     true_misalignment_arcsec: Vector | None = None
@@ -62,6 +65,7 @@ class QuaternionSensor(AttitudeSensor):
     """Keys of a sensor that measures its whole attitude."""
 
     measures: ClassVar[Measures] = "attitude"
+    noise_key: ClassVar[str] = "attitude_sigma_arcsec"
     file_form: ClassVar[FileForm] = FileForm(
         "quaternion or other attitude",
         "q quat quaternion att attitude orientation",
@@ -91,6 +95,7 @@ class DirectionSensor(ReferenceSensor):
     """Keys of a sensor that measures a direction."""
 
     measures: ClassVar[Measures] = "direction"
+    noise_key: ClassVar[str] = "sigma_arcsec"
     file_form: ClassVar[FileForm] = FileForm("three axes of a direction", "obs")
     own_faults: ClassVar[tuple[str, ...]] = ("blinding",)
 

@@ -3,7 +3,7 @@
 import math
 from typing import Final
 
-from starloop.fsw.estimator import gyro, monitors, timeline
+from starloop.fsw.estimator import alarms, gyro, timeline
 from starloop.fsw.estimator.memory import (
     COMMAND,
     COVARIANCE,
@@ -53,7 +53,7 @@ def admit(memory: Record, row: Record) -> None:
     if reason != WAITING:
         memory.late += reason in (LATE, EARLY)
         entry.innovation.reason = reason
-        monitors.report(memory, entry)
+        alarms.report(memory, entry)
 
 
 @routine
@@ -82,16 +82,16 @@ def _admit_gyro(memory: Record, row: Record, number: int) -> None:
     if monitor.disabled:
         return
     is_new, valid = row.t > monitor.last_t, row.valid != 0 and dt > 0 and la.norm(rate) < math.inf
-    monitors.note_arrival(memory, number, row.t, valid)
+    alarms.note_arrival(memory, number, row.t, valid)
     if not valid:
         return
     track = view(memory.tracks)[view(memory.model.sensors)[number].gyro]
     if is_new:
-        monitors.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
+        alarms.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
         value, samples = (rate[0], rate[1], rate[2], 0.0), _STUCK_GYRO_SAMPLES
-        if monitors.repeats(memory, number, value, samples, samples) >= samples:
+        if alarms.repeats(memory, number, value, samples, samples) >= samples:
             return
-    timeline.rewind(memory, gyro.insert(track, t, dt, rate), memory.timeline.end)
+    timeline.rewind(memory, gyro.insert(track, t, dt, rate, row.more), memory.timeline.end)
 
 
 @routine
@@ -108,11 +108,11 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
         return DISABLED
     is_new = row.t > monitor.last_t
     valid = row.valid != 0 and _read_value(row, spec, m)
-    monitors.note_arrival(memory, number, row.t, valid)
+    alarms.note_arrival(memory, number, row.t, valid)
     if not valid:
         return INVALID
     if is_new:
-        monitors.repeats(memory, number, rot.quat(m.value), _VARIED_SAMPLES, _STUCK_SAMPLES)
+        alarms.repeats(memory, number, rot.quat(m.value), _VARIED_SAMPLES, _STUCK_SAMPLES)
     if monitor.repeats and monitor.changes >= _VARIED_SAMPLES:
         return STUCK
 
@@ -121,11 +121,11 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
     if m.kind == QUATERNION and dof and not math.isnan(row.taste):
         limit = settings.limits[dof]
         if is_new:
-            monitors.note_taste(monitor, max(row.taste, 0.0), dof, limit)
+            alarms.note_taste(monitor, max(row.taste, 0.0), dof, limit)
             monitor.vendor_sigma = row.sigma if row.sigma > 0 else spec.sigma
         if row.taste > limit:
             return TASTE
-        ratio, error = monitors.noise_ratio(monitor)
+        ratio, error = alarms.noise_ratio(monitor)
         if ratio > 1 + 4 * error and not math.isnan(row.more[0]):
             cov = la.mat_scale(cov, min(ratio, limit / dof))
     if not math.isfinite(la.trace(cov)):

@@ -1,4 +1,8 @@
-"""Up to three filters side by side, with a weight for each (Lam and Crassidis eqs. 18-35)."""
+"""Up to three filters side by side, with a weight for each (Lam and Crassidis eqs. 18-35).
+
+If they all lack an error that the scenario declares, a guard that has it runs beside them. It gives
+the covariance, and they give the estimate.
+"""
 
 import math
 from typing import Final
@@ -22,14 +26,16 @@ BANK: Final = record_type(
     filters=span(FILTER),  # from the smallest to the largest
     weights=(float, 3),
     evidence=(float, SLOTS),  # each filter's log-likelihood of the measurement in hand
+    h=(float, 9),  # that measurement's Jacobian on the attitude
     count=int,  # how many have a weight
-    running=int,
+    running=int,  # one more if there is a guard
+    wide=bool,  # see `modes`
 )
 
 
 @routine
 def copy(source: Record, target: Record) -> None:
-    target.count, target.running = source.count, source.running
+    target.count, target.running, target.wide = source.count, source.running, source.wide
     la.put(target.weights, la.vec(source.weights))
     for k in range(source.running):
         f, into = view(source.filters)[k], view(target.filters)[k]
@@ -50,7 +56,9 @@ def weigh(model: Record, bank: Record, motion: Record, sensor: Record, m: Record
     least = math.inf
     for k in range(bank.running):
         f = view(bank.filters)[k]
-        bank.evidence[k] = ekf.predict(model, f, linearise(model, f, motion, sensor, m))
+        linear = linearise(model, f, motion, sensor, m)
+        bank.evidence[k] = ekf.predict(model, f, linear)
+        la.put_mat(bank.h, linear.h)
         if not math.isfinite(bank.evidence[k]):
             return math.inf
         least = min(least, f.nis)
@@ -104,6 +112,12 @@ def largest(bank: Record) -> Record:
 
 
 @routine
+def reference(bank: Record) -> Record:
+    """The filter that is most likely to model all there is."""
+    return leader(bank) if bank.wide else largest(bank)
+
+
+@routine
 def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, Vec]:
     """The mixture's attitude, its covariance, the body rate and the first gyro's bias.
 
@@ -120,7 +134,11 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
         spread = la.mat_add_scaled(ekf.block_cov(f, 0), la.outer(offset, offset), 1.0)
         cov = la.mat_add_scaled(cov, spread, weight)
     cov = la.symmetrised(la.mat_add_scaled(cov, la.outer(mean, mean), -1.0))
-    return rot.turned(origin, mean), cov, rate, bias
+    q = rot.turned(origin, mean)
+    if bank.running > bank.count:
+        offset = rot.difference(rot.quat(largest(bank).q), q)
+        cov = la.mat_add_scaled(ekf.block_cov(largest(bank), 0), la.outer(offset, offset), 1.0)
+    return q, cov, rate, bias
 
 
 @routine
@@ -128,5 +146,7 @@ def _bias(model: Record, f: Record) -> Vec:
     if not model.gyros.rows:
         return la.ZERO
     gyro = view(model.sensors)[view(model.gyros)[0]]
-    drift = la.apply(la.mat(gyro.axes), ekf.value(f, model.at.stray_drift))
+    drift = ekf.value(f, model.at.stray_drift)
+    if ekf.has(f, model.at.stray_drift):
+        drift = la.apply(la.inverse(la.mat(view(f.gyros)[0].to_body)), drift)
     return la.add(ekf.value(f, gyro.at.bias), drift)

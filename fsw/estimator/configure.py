@@ -32,6 +32,11 @@ _TIERS: Final = {
 _PAPER_TRANSITION: Final = ((0.9, 0.005, 0.095), (0.0033, 0.9333, 0.0633), (0.0667, 0.1333, 0.8))
 # Beyond this attitude error (rad, 1σ) the filter starts afresh rather than linearise.
 _LOST_SIGMA: Final = 0.35
+# With no gyro: the jerk of the most agile filter (rad/s^2.5) and the rate before any data (rad/s).
+# Neither may turn the body by much more than the last angle (rad) between two measurements.
+_TOP_JERK: Final = 1e-3
+_UNKNOWN_RATE: Final = 1.0
+_TURN_PER_SAMPLE: Final = 0.1
 # A sensor may take this much longer over its first message before it counts as stale.
 _FIRST_MESSAGE_S: Final = 2.0
 # With more checkpoints than fit in this many bytes, they are set further apart.
@@ -60,6 +65,7 @@ def configured(scenario: Scenario, first_tick: int = 0) -> Records:
     layout.write(memory["model"])
     _set_sensors(memory, scenario)
     _set_gyros(memory, scenario)
+    _set_units(memory, scenario)
     _set_bank(memory, scenario, layout)
     _set_limits(memory, scenario)
     if len(view(memory["identifier"]["filters"])):
@@ -90,6 +96,7 @@ def _shapes(scenario: Scenario, layout: Layout) -> Shapes:
     estimate = {
         **under("bank.filters", layout.filter_shapes()),
         **{"bank.filters": SLOTS, "motion.readings": len(gyros), "watches": sensors},
+        "units": len(gyros) + sum(len(gyro.channel_matrix) for gyro in gyros),
     }
     identifier = {
         **under("model", layout.model_shapes()),
@@ -98,6 +105,7 @@ def _shapes(scenario: Scenario, layout: Layout) -> Shapes:
         **dict.fromkeys(("filters", "weights", "prior", "evidence"), hypotheses),
         "places": (hypotheses, 3),
     }
+    channels = max((len(gyro.channel_matrix) for gyro in gyros), default=0)
     status_width = records.STATUS_HEAD + 2 * sensors + 4 * layout.total
     return {
         **under("model", layout.model_shapes()),
@@ -109,7 +117,9 @@ def _shapes(scenario: Scenario, layout: Layout) -> Shapes:
         "timeline.entries": entries,
         "tracks": len(gyros),
         "tracks.samples": samples,
-        "tracks.residuals": (samples, max((len(g.channel_matrix) for g in gyros), default=0)),
+        "tracks.residuals": (samples, channels),
+        "tracks.parity": (channels, channels),
+        "chosen": states,
         "specs": sensors,
         "monitors": sensors,
         "inputs": records.MAX_INPUTS,
@@ -126,8 +136,7 @@ def _status_ticks(scenario: Scenario) -> int:
 
 def _set_sensors(memory: Record, scenario: Scenario) -> None:
     start = memory["tick"] / scenario.estimator.rate_hz + _FIRST_MESSAGE_S
-    watches = view(memory["estimate"]["watches"])
-    watches["heard_t"] = watches["fused_t"] = -np.inf
+    memory["blank"]["watch"]["heard_t"] = memory["blank"]["watch"]["fused_t"] = -np.inf
     for number, (name, sensor) in enumerate(scenario.sensors.items()):
         spec, monitor = view(memory["specs"])[number], view(memory["monitors"])[number]
         spec["period"], spec["clock_offset"] = 1 / sensor.rate_hz, sensor.clock_offset_s
@@ -152,12 +161,36 @@ def _set_gyros(memory: Record, scenario: Scenario) -> None:
         track["arw"], track["quantum"] = max(gyro.arw_rad_per_sqrt_s), gyro.quantisation_urad * URAD
         track["saturation"] = (gyro.saturation_deg_per_s or math.inf) * DEG
         track["acceleration"] = scenario.estimator.angular_accel_deg_per_s2 * DEG
+        track["latency"] = gyro.latency_s + max(gyro.clock_offset_s, 0)
+        track["clock_sigma"] = gyro.clock_offset_sigma_s
+
+
+def _set_units(memory: Record, scenario: Scenario) -> None:
+    """First the gyros, then their redundant channels."""
+    units, first = view(memory["estimate"]["units"]), len(scenario.gyros)
+    units["gyro"][:first], units["channel"][:first] = range(first), -1
+    for number, gyro in enumerate(scenario.gyros.values()):
+        if count := len(axes := gyro.channel_matrix):
+            solver, channels = np.linalg.pinv(axes), units[first : first + count]
+            parity = np.eye(count) - axes @ solver
+            view(view(memory["tracks"])[number]["parity"])[:count, :count] = parity
+            # A channel that the others cannot check has no lever, and so is never suspected.
+            checked = np.where(np.diag(parity) > 1e-3, np.diag(parity), np.inf)
+            channels["gyro"], channels["channel"] = number, range(count)
+            channels["lever"] = solver.T / checked[:, None]
+            noise = max(gyro.arw_rad_per_sqrt_s) / min(np.sqrt(np.sum(solver**2) / 3), 1.0)
+            channels["noise"] = max(noise, 1e-12) * np.sqrt(np.abs(np.diag(parity)))
+            first += count
 
 
 def _set_bank(memory: Record, scenario: Scenario, layout: Layout) -> None:
     settings, options = memory["settings"], scenario.estimator
     sizes = [layout.size(tier) for tier in _TIERS[options.kind]]
-    settings["count"], settings["sizes"][: len(sizes)] = len(sizes), sizes
+    settings["count"] = len(sizes)
+    lacking = (p for p in layout.blocks if _TIERS[options.kind][-1] < p.tier <= Tier.CONSIDERED)
+    if any(placed.sigma.any() or placed.walk.any() for placed in lacking):
+        sizes.append(layout.size(Tier.CONSIDERED))
+    settings["running"], settings["sizes"][: len(sizes)] = len(sizes), sizes
     view(memory["estimate"]["bank"]["filters"])["levels"] = 1.0
     settings["switches"] = options.kind == "imm"
     settings["mixes_states"] = options.mixing == "states"
@@ -176,6 +209,12 @@ def _set_limits(memory: Record, scenario: Scenario) -> None:
     settings["lost_variance"] = max(_LOST_SIGMA, 2 * options.valid_sigma_deg * DEG) ** 2
     settings["quantum_variance"] = tracks["quantum"].max(initial=0) ** 2 / 12
     settings["limits"] = chi2_limits(options.gate_false_alarm, records.MAX_TASTE_DOF)
+    false_alarm = options.integrity_false_alarm if options.gate_false_alarm else 0.0
+    settings["test_limits"] = limits = chi2_limits(false_alarm, 3)
+    settings["test_sigmas"] = math.sqrt(limits[1])
+    period = 1 / max(sensor.rate_hz for sensor in scenario.attitude_sensors.values())
+    settings["top_jerk"] = min(_TOP_JERK, _TURN_PER_SAMPLE / period**2.5)
+    settings["unknown_rate"] = min(_UNKNOWN_RATE, _TURN_PER_SAMPLE / period)
     rates = (gyro.rate_hz for gyro in scenario.gyros.values())
     held = (0.5 * (mask + 1) / rate for mask, rate in zip(tracks["mask"], rates, strict=True))
     settings["window"], settings["max_window"] = _window(scenario), min(held, default=math.inf)

@@ -14,12 +14,14 @@ from starloop.fsw.maths.linear import Mat, Vec
 # What one gyro says of a stretch of time, in its own axes.
 READING: Final = record_type(
     share=float,  # its weight in the mean rate
+    sample=int,  # its number in the gyro's track; -1 if there is none
     rate=(float, 3),
     # The rate without its noise. As a regressor, noise would pass for motion and bias the
     # calibration of a gyro at rest.
     steady=(float, 3),
     slope=(float, 3),  # of the rate, and of the steady rate
     steady_slope=(float, 3),
+    scatter=float,  # the variance of the samples: the scenario's, unless they show far more
     extra_walk=(float, 3),  # angle random walk along one more direction, if a channel is left out
 )
 MOTION: Final = record_type(
@@ -44,7 +46,7 @@ def gyro_rate(model: Record, f: Record, k: int, reading: Vec) -> Vec:
 def body_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
     if motion.coasting:
         return ekf.value(f, model.at.rate)
-    rate = _mean_rate(model, f, motion, steady)
+    rate = mean_rate(model, f, motion, steady)
     if ekf.has(f, model.at.stray_gain):
         rate = la.sub(la.apply(stray_gain(model, f), rate), ekf.value(f, model.at.stray_drift))
     return rate
@@ -56,6 +58,20 @@ def stray_gain(model: Record, f: Record) -> Mat:
     at = model.at.stray_gain
     errors = ekf.value(f, at), ekf.value(f, at + 3), ekf.value(f, at + 6)
     return la.mat_add_scaled(la.EYE, errors, 1.0)
+
+
+@routine
+def calibration_variance(model: Record, f: Record, k: int, speed2: float, prior: bool) -> float:
+    """The variance of the worst axis of gyro k, now or before any data, at this rate squared."""
+    at, bias, matrix = view(model.sensors)[view(model.gyros)[k]].at, 0.0, 0.0
+    for first, size in ((at.bias, 3), (at.scale, 3), (at.misalignment, 6)):
+        for i in range(first, min(first + size, f.n)):
+            variance = view(model.prior_variance)[i] if prior else view(f.cov)[i, i]
+            if first == at.bias:
+                bias = max(bias, variance)
+            else:
+                matrix = max(matrix, variance)
+    return bias + matrix * speed2
 
 
 @routine
@@ -103,10 +119,10 @@ def transition(model: Record, f: Record, motion: Record) -> tuple[rot.Quat, Mat]
     angle = la.scale(rate, dt)
     per_rate = la.mat_scale(rot.jacobian(angle), dt)
     if ekf.has(f, model.at.stray_gain):
-        steady, columns = _mean_rate(model, f, motion, True), la.transpose(per_rate)
+        regressor, columns = clear_rate(model, f, motion), la.transpose(per_rate)
         ekf.add_terms(model, model.at.stray_drift, la.mat_scale(per_rate, -1.0))
         for i in range(3):
-            ekf.add_terms(model, model.at.stray_gain + 3 * i, la.outer(columns[i], steady))
+            ekf.add_terms(model, model.at.stray_gain + 3 * i, la.outer(columns[i], regressor))
         per_rate = la.product(per_rate, gain)
 
     for k in range(len(readings)):
@@ -141,13 +157,22 @@ def propagate(model: Record, f: Record, motion: Record) -> None:
 
 
 @routine
-def _mean_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
+def mean_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
     rate = la.ZERO
     for k in range(motion.readings.rows):
         r = view(motion.readings)[k]
         reading = la.vec(r.steady) if steady else la.vec(r.rate)
         rate = la.add_scaled(rate, gyro_rate(model, f, k, reading), r.share)
     return rate
+
+
+@routine
+def clear_rate(model: Record, f: Record, motion: Record) -> Vec:
+    """The gyros' rate, or zero if it may be mere noise."""
+    steady, scatter = mean_rate(model, f, motion, True), 0.0
+    for reading in view(motion.readings):
+        scatter += reading.share * reading.scatter
+    return mean_rate(model, f, motion, False) if la.dot(steady, steady) > 25 * scatter else la.ZERO
 
 
 @routine

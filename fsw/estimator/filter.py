@@ -182,6 +182,30 @@ def correct(model: Record, f: Record, reorient: bool) -> None:
 
 
 @routine
+def last_correction(f: Record) -> Vec:
+    """The turn of the attitude in the last `correct`."""
+    return la.apply_transposed(
+        _block(view(f.rows), 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
+    )
+
+
+@routine
+def pin(f: Record, at: int) -> None:
+    """Condition on one state's being zero. `absorb` must follow."""
+    p, x = view(f.cov), view(f.x)
+    weight = 1.0 / p[at, at] if p[at, at] > 0 else 0.0
+    for i in range(f.n):
+        if i != at:
+            x[i] -= p[i, at] * weight * x[at]
+            for j in range(i + 1):
+                if j != at:
+                    p[i, j] = p[j, i] = p[i, j] - p[i, at] * weight * p[j, at]
+    x[at] = 0.0
+    for i in range(f.n):
+        p[i, at] = p[at, i] = 0.0
+
+
+@routine
 def absorb(model: Record, f: Record) -> None:
     """Move a correction of `x` into the quaternion and the gyro matrices."""
     x = view(f.x)

@@ -3,14 +3,19 @@
 import math
 
 from starloop.fsw.estimator import bank as banks
+from starloop.fsw.estimator import cross_calibration, modes
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator import gyro, mixing
-from starloop.fsw.estimator.acquisition import acquire, wander
+from starloop.fsw.estimator.acquisition import acquire, curvature, lost_variance, wander
+from starloop.fsw.estimator.integrity import monitoring, redundancy, rejections
+from starloop.fsw.estimator.integrity.records import JUMP
 from starloop.fsw.estimator.measurements import degrees_of_freedom
 from starloop.fsw.estimator.memory import (
     COMMAND,
+    CONTRADICTED,
     DIVERGED,
     FUSED,
+    GYRO_GAP,
+    NO_SAMPLES,
     ORDERED,
     OUTLIER,
     STARTED,
@@ -18,8 +23,7 @@ from starloop.fsw.estimator.memory import (
     WAITING,
 )
 from starloop.fsw.estimator.model import QUATERNION
-from starloop.fsw.estimator.motion import next_stretch
-from starloop.fsw.estimator.recovery import note_fused, note_rejected
+from starloop.fsw.estimator.motion import gyros_are_out, next_stretch
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
@@ -27,96 +31,138 @@ from starloop.fsw.units import TIME_TOLERANCE_S
 
 
 @routine
-def forget(memory: Record) -> None:
-    """Return to the prior."""
-    bank, settings = memory.estimate.bank, memory.settings
-    bank.count = bank.running = settings.count
-    for k in range(bank.running):
-        ekf.reset(memory.model, view(bank.filters)[k], settings.sizes[k])
-        bank.weights[k] = 1.0 / bank.count
-
-
-@routine
 def advance(memory: Record, end: float) -> None:
-    state, bank, motion = memory.estimate.state, memory.estimate.bank, memory.estimate.motion
+    estimate = memory.estimate
+    state, bank, motion = estimate.state, estimate.bank, estimate.motion
     while state.t < end - TIME_TOLERANCE_S:
-        start, state.t = state.t, next_stretch(memory, motion, state.t, end, state.doubt)
-        for k in range(memory.tracks.rows):
-            track = view(memory.tracks)[k]
-            if gyro.covers(track, track.cursor, start):
-                state.doubt = 0.0
+        state.t, covered = next_stretch(memory, motion, state.t, end)
+        if covered and motion.coasting:
+            modes.end_coasting(memory)
+        if estimate.units.rows > 1 and not motion.coasting:
+            redundancy.compare(memory)
         banks.propagate(memory.model, bank, motion)
+        if memory.tracks.rows > 1:
+            cross_calibration.gather(memory)
+        state.guessed = state.guessed or (not motion.coasting and motion.strayed[0] == math.inf)
         if not state.started:
-            state.wander += wander(memory.model, banks.largest(bank), motion)
+            state.wander += wander(memory, banks.largest(bank), motion)
+    if state.t >= estimate.integrity.jump_until:
+        estimate.integrity.named &= ~(1 << JUMP)
 
 
 @routine
 def fuse(memory: Record, entry: Record) -> None:
     """Act on an entry of the timeline, and note the outcome in its `innovation`."""
-    state, bank, report = memory.estimate.state, memory.estimate.bank, entry.innovation
-    model, motion = memory.model, memory.estimate.motion
+    estimate, report, number = memory.estimate, entry.innovation, entry.sensor
+    state, bank = estimate.state, estimate.bank
     variance = la.trace(ekf.block_cov(banks.leader(bank), 0))
-    if entry.sensor == COMMAND or not math.isfinite(variance + bank.weights[0]):
-        forget(memory)
-        _lose(state, ORDERED if entry.sensor == COMMAND else DIVERGED)
-        for number in range(memory.specs.rows):
-            view(memory.estimate.watches)[number].convicted = False
-        if entry.sensor == COMMAND:
+    if number == COMMAND or not math.isfinite(variance + bank.weights[0]):
+        modes.forget(memory)
+        _lose(state, ORDERED if number == COMMAND else DIVERGED)
+        if number == COMMAND:
             return
-    elif state.started and variance > memory.settings.lost_variance:
+    elif state.started and variance > lost_variance(memory):
         _lose(state, UNCERTAIN)
+    if state.started and not estimate.motion.coasting and gyros_are_out(memory):
+        modes.begin_coasting(memory)
 
-    m, sensor = entry.measurement, view(memory.model.sensors)[entry.sensor]
+    monitoring.note_rate(memory, number)
+    m = _as_trusted(memory, entry)
     la.put(report.residual, la.ZERO)
     la.put(report.variance, la.ZERO)
     report.nis, report.dof, report.reason = 0.0, 0.0, WAITING
-    if state.started:
-        dof = degrees_of_freedom(m)
-        least_nis, f = banks.weigh(model, bank, motion, sensor, m), banks.leader(bank)
-        passes = least_nis < memory.settings.limits[dof]
-        report.reason = FUSED if passes else OUTLIER
-        if math.isfinite(least_nis):
-            la.put(report.residual, la.vec(f.residual))
-            la.put(report.variance, la.vec(f.variance))
-            report.nis, report.dof = f.nis, dof
-        if not passes:
-            if not note_rejected(memory, entry):
-                return
-            _lose(state, state.cause)
+    if state.started and not _passes(memory, entry, m):
+        h = la.mat(bank.h)
+        if not (report.dof and rejections.note_rejected(memory, number, m, h)):
+            return
+        _lose(state, GYRO_GAP if estimate.motion.coasting else CONTRADICTED)
     if not state.started:
-        if not acquire(memory, entry):
+        if not acquire(memory, number, m):
             return
         _begin(memory)
-        report.reason = STARTED
-        if not math.isfinite(banks.weigh(model, bank, motion, sensor, m)):
+        report.reason, m = STARTED, _as_trusted(memory, entry)
+        if not math.isfinite(_weigh(memory, number, m)):
             return
-    note_fused(memory, entry)
-    banks.correct(model, bank, m.kind != QUATERNION)
-    if memory.settings.switches and state.t - state.fused_t > TIME_TOLERANCE_S:
-        _switch(memory, state.t - state.fused_t)
-    state.fused_t = state.t
+    _update(memory, number, m, report.reason == STARTED)
 
 
 @routine
-def _switch(memory: Record, elapsed: float) -> None:
-    settings, mixer = memory.settings, memory.mixer
-    if settings.mean_stay:
-        mixing.set_transition(mixer, elapsed / settings.mean_stay)
-    else:
-        for i in range(3):
-            la.put(mixer.transition[i], la.vec(settings.transition[i]))
-    mixing.mix(memory.model, mixer, memory.estimate.bank, settings.mixes_states)
+def _as_trusted(memory: Record, entry: Record) -> Record:
+    """A copy of the measurement, with the noise that it has turned out to have."""
+    watch, memory.offered = view(memory.estimate.watches)[entry.sensor], entry.measurement
+    m, axes = memory.offered, la.mat(view(memory.model.sensors)[entry.sensor].axes)
+    cov = la.mat(m.cov)
+    la.put_mat(watch.cov, la.congruent(la.transpose(axes), cov))
+    if watch.noise:
+        cov = la.mat_scale(cov, math.exp(watch.noise))
+    if memory.estimate.state.rough and m.kind != QUATERNION:
+        cov = la.mat_add_scaled(cov, la.EYE, curvature(memory, m))
+    la.put_mat(m.cov, cov)
+    return m
+
+
+@routine
+def _weigh(memory: Record, number: int, m: Record) -> float:
+    model, estimate = memory.model, memory.estimate
+    return banks.weigh(model, estimate.bank, estimate.motion, view(model.sensors)[number], m)
+
+
+@routine
+def _passes(memory: Record, entry: Record, m: Record) -> bool:
+    """The gate. A measurement passes if any filter finds it plausible."""
+    bank, report, dof = memory.estimate.bank, entry.innovation, degrees_of_freedom(m)
+    least_nis = _weigh(memory, entry.sensor, m)
+    disputed = memory.estimate.integrity.disputed and math.isfinite(least_nis)
+    if disputed and redundancy.vote(memory, la.mat(bank.h)):
+        least_nis = _weigh(memory, entry.sensor, m)
+    f = banks.largest(bank) if bank.running > bank.count else banks.leader(bank)
+    if math.isfinite(least_nis):
+        la.put(report.residual, la.vec(f.residual))
+        la.put(report.variance, la.vec(f.variance))
+        report.nis, report.dof = f.nis, dof
+    report.reason = FUSED if least_nis < memory.settings.limits[dof] else OUTLIER
+    return bool(report.reason == FUSED)
+
+
+@routine
+def _update(memory: Record, number: int, m: Record, first: bool) -> None:
+    estimate = memory.estimate
+    state, bank, h = estimate.state, estimate.bank, la.mat(estimate.bank.h)
+    judge = monitoring.judge(bank, estimate.motion.coasting)
+    rejections.note_fused(memory, number, m)
+    misled = banks.leader(bank).nis > memory.settings.limits[degrees_of_freedom(m)]
+    banks.correct(memory.model, bank, m.kind != QUATERNION)
+    estimate.integrity.steered += la.norm(ekf.last_correction(judge))
+    if estimate.integrity.disputed:
+        redundancy.follow(memory, judge, h)
+    if state.t - state.fused_t > TIME_TOLERANCE_S and bank.count > 1:
+        modes.switch(memory, state.t - state.fused_t)
+    if misled and bank.running > bank.count:
+        modes.rescue(memory)
+    if not first:
+        monitoring.watch_fused(memory, number, m, judge, h)
+    state.fused_t, state.guessed = state.t, False
 
 
 @routine
 def _lose(state: Record, cause: int) -> None:
     state.started, state.cause, state.sighted = False, cause, 0
+    state.lost_t, state.obstacle = state.t, NO_SAMPLES
 
 
 @routine
 def _begin(memory: Record) -> None:
-    state = memory.estimate.state
+    estimate = memory.estimate
+    state = estimate.state
     state.started, state.started_t, state.fused_t = True, state.t, state.t
     state.starts += 1
-    for number in range(memory.specs.rows):
-        view(memory.estimate.watches)[number].rejections = 0
+    estimate.integrity.confirmations = 0
+    for watch in view(estimate.watches):
+        watch.rejections, watch.confirmations, watch.tests = 0, 0, memory.blank.watch.tests
+    for unit in view(estimate.units):
+        la.put(unit.offset, la.ZERO)
+    if estimate.motion.coasting:
+        rate, sigma = la.ZERO, memory.settings.unknown_rate
+        if state.cause == GYRO_GAP:
+            rate = ekf.value(banks.leader(estimate.bank), memory.model.at.rate)
+        modes.set_motion(memory, rate, sigma, 0.1 * sigma**2)

@@ -22,6 +22,8 @@ _SAMPLE: Final = record_type(
     slope=(float, 3),
     steady_slope=(float, 3),
     smooth=(float, 3),
+    bend=(float, 3),  # the second difference of the rate
+    scatter=float,  # the noise variance that the last few dozen samples show
     trend=(float, 3),  # the angular acceleration over the last half second or so
 )
 
@@ -30,6 +32,7 @@ TRACK: Final = record_type(
     samples=span(_SAMPLE),
     # With redundant channels: a row for each sample, of what its rate leaves unexplained in each.
     residuals=span(float, 2),
+    parity=span(float, 2),  # from the channels to those residuals
     cursor=int,  # where the last search ended
     end=int,
     mask=int,
@@ -38,6 +41,8 @@ TRACK: Final = record_type(
     quantum=float,
     saturation=float,
     acceleration=float,
+    latency=float,
+    clock_sigma=float,
 )
 
 
@@ -72,13 +77,20 @@ def last_boundary(track: Record, t: float) -> float:
 
 
 @routine
-def insert(track: Record, t: float, dt: float, rate: Vec) -> float:
+def insert(track: Record, t: float, dt: float, rate: Vec, channels: Record) -> float:
     """Add a sample. Returns the time from which the motion has changed; inf for a duplicate."""
     index = seek(track, t)
     if index > oldest(track) and sample(track, index - 1).t >= t - TIME_TOLERANCE_S:
         return math.inf
+    residuals, parity = view(track.residuals), view(track.parity)
     for later in range(track.end, index, -1):
         view(track.samples)[later & track.mask] = sample(track, later - 1)
+        for i in range(residuals.shape[1]):
+            residuals[later & track.mask, i] = residuals[(later - 1) & track.mask, i]
+    for i in range(residuals.shape[1]):
+        residuals[index & track.mask, i] = 0.0
+        for j in range(residuals.shape[1]):
+            residuals[index & track.mask, i] += parity[i, j] * channels[j] if parity[i, j] else 0.0
     new = sample(track, index)
     new.t, new.dt = t, dt
     la.put(new.rate, rate)
@@ -102,33 +114,23 @@ def covers(track: Record, index: int, t: float) -> bool:
 @routine
 def read(track: Record, index: int, t: float, stop: float, reading: Record) -> None:
     """What sample `index` says of a part of its interval."""
-    now = sample(track, index)
+    now, reading.sample = sample(track, index), index
     off_centre = 0.5 * ((t - now.start) + (stop - now.t))
     la.put(reading.rate, la.add_scaled(la.vec(now.rate), la.vec(now.slope), off_centre))
+    reading.scatter = _scatter(track, now)
     la.put(reading.steady, la.vec(now.steady))
     la.put(reading.slope, la.vec(now.slope))
     la.put(reading.steady_slope, la.vec(now.steady_slope))
 
 
 @routine
-def hold(last: Record, reading: Record) -> None:
+def hold(track: Record, index: int, reading: Record) -> None:
     """In a gap, the rate of the last sample is held."""
+    last, reading.sample = sample(track, index), index
     la.put(reading.rate, la.vec(last.rate))
     la.put(reading.steady, la.vec(last.steady))
     la.put(reading.slope, la.ZERO)
     la.put(reading.steady_slope, la.ZERO)
-
-
-@routine
-def is_missing(track: Record, t: float) -> bool:
-    """Whether the rate at t is a guess, and not merely ahead of the next sample."""
-    index = seek(track, t - 2 * TIME_TOLERANCE_S)
-    if covers(track, index, t):
-        return False
-    if index == oldest(track):
-        return True
-    last = sample(track, index - 1)
-    return bool(t - last.t > 2.5 * last.dt)
 
 
 @routine
@@ -140,14 +142,14 @@ def noise_variance(track: Record, dt: float) -> float:
 def _derive(track: Record, index: int) -> None:
     """Fill in what a sample takes from the one before."""
     now, before = sample(track, index), sample(track, index - 1)
-    now.start = now.t - now.dt
+    now.start, now.scatter = now.t - now.dt, before.scatter if index > oldest(track) else 0.0
     if index <= oldest(track) or now.start - before.t >= 0.5 * now.dt:
         for axis in range(3):
             now.steady[axis] = now.smooth[axis] = now.rate[axis]
-            now.slope[axis] = now.steady_slope[axis] = now.trend[axis] = 0.0
+            now.slope[axis] = now.steady_slope[axis] = now.trend[axis] = now.bend[axis] = 0.0
         return
     now.start = before.t
-    band = _BACKLASH_SIGMAS * math.sqrt(noise_variance(track, now.dt))
+    band = _BACKLASH_SIGMAS * math.sqrt(_scatter(track, now))
     per_s, share = 2.0 / (now.dt + before.dt), min(now.dt / _TREND_S, 1.0)
     for axis in range(3):
         rate = now.rate[axis]
@@ -157,16 +159,29 @@ def _derive(track: Record, index: int) -> None:
         change = share * (rate - before.smooth[axis])
         now.smooth[axis] = before.smooth[axis] + change
         now.trend[axis] = before.trend[axis] + share * (change * per_s - before.trend[axis])
+    bend = la.scale(la.sub(la.vec(now.slope), la.vec(before.slope)), now.dt)
+    # Noise bends the rate to and fro, and motion does not. One step is no noise either.
+    most = 9 * max(now.scatter, noise_variance(track, now.dt))
+    seen = min(max(-la.dot(bend, la.vec(before.bend)) / 12, -most), most)
+    la.put(now.bend, bend)
+    now.scatter = max(now.scatter + (seen - now.scatter) / 32, 0.0)
 
 
 @routine
-def held_error(track: Record, last: Record, held_s: float, doubt: float) -> Vec:
+def _scatter(track: Record, now: Record) -> float:
+    """The variance of a sample: the scenario's, unless the samples show far more."""
+    stated = noise_variance(track, now.dt)
+    return float(now.scatter if now.scatter > 9 * stated else stated)
+
+
+@routine
+def held_error(track: Record, last: Record, held_s: float) -> Vec:
     """The attitude error, 1σ in body axes, after holding a sample's rate for so long."""
     span = max(last.dt, 2 * _TREND_S)
     trend_noise = 18 * noise_variance(track, span) / span**2  # (3σ)²
     trend = la.apply_transposed(la.mat(track.mount), la.vec(last.trend))
     lag2 = (0.5 * (held_s + last.dt)) ** 2
-    common = noise_variance(track, last.dt) + doubt**2 + track.acceleration**2 * lag2
+    common = noise_variance(track, last.dt) + track.acceleration**2 * lag2
     return (
         held_s * math.sqrt(common + max(trend[0] ** 2 - trend_noise, 0.0) * lag2),
         held_s * math.sqrt(common + max(trend[1] ** 2 - trend_noise, 0.0) * lag2),

@@ -9,8 +9,7 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.devices.kinds import ReferenceSensor
+from starloop.fsw.devices.kinds import ReferenceSensor, measures_rate
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.estimator.memory import COMMAND, DISABLE, ENABLE, INPUT, RESET
 from starloop.fsw.estimator.rows import columns_of
@@ -137,6 +136,6 @@ def _places(sensor: Sensor) -> dict[str, Any]:
     """Where each field of its messages goes."""
     names = [field.name for field in sensor.message().own_fields]
     places = {name: _PLACES[name] for name in names if name in _PLACES}
-    if isinstance(sensor, Gyro) and sensor.channel_axes:
+    if measures_rate(sensor) and sensor.channel_axes:
         places["channels"] = slice(_MORE, _MORE + len(sensor.channel_axes))
     return places

@@ -8,8 +8,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
-from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.devices.kinds import AttitudeSensor
+from starloop.fsw.devices.kinds import AttitudeSensor, measures_rate
 from starloop.fsw.devices.sensor import Prior, Sensor
 from starloop.fsw.estimator.blocks import BLOCKS, FIXED, JERK, RRW, Block, Tier
 from starloop.fsw.estimator.model import KINDS
@@ -21,7 +20,7 @@ from starloop.fsw.maths.simd import WIDTH
 from starloop.fsw.units import ARCSEC
 
 # An undeclared correlated error is sought with a correlation time of this many samples.
-_STRAY_PERIODS: Final = 20.0
+_STRAY_PERIODS: Final = 10.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Source:
     def of(cls, sensor: Sensor, used: bool = True) -> Self:
         terms = sensor.correlated if isinstance(sensor, AttitudeSensor) else []
         correlated = [(np.array(term.sigma_arcsec) * ARCSEC, term.tau_s) for term in terms]
-        arw = sensor.arw_rad_per_sqrt_s if isinstance(sensor, Gyro) else cls.arw
+        arw = sensor.arw_rad_per_sqrt_s if measures_rate(sensor) else cls.arw
         errors, period = sensor.errors(), 1 / sensor.rate_hz
         return cls(sensor.measures, sensor.mount, errors, correlated, arw, period, used)
 

@@ -1,6 +1,7 @@
 """What a filter expects of each kind of measurement."""
 
 import math
+from typing import Final
 
 from starloop.fsw.estimator import filter as ekf
 from starloop.fsw.estimator.dynamics import body_rate
@@ -13,10 +14,19 @@ from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
+_ROUGH: Final = 0.02
+
 
 @routine
 def degrees_of_freedom(m: Record) -> int:
     return 1 if m.kind == COSINE else 2 if m.kind == DIRECTION else 3
+
+
+@routine
+def is_rough(sensor: Record, m: Record) -> bool:
+    """Whether a vector's declared errors are too large for the filter to be linear at first."""
+    variance = sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref)) + sensor.scale_variance
+    return bool(m.kind == VECTOR and variance > 3 * _ROUGH**2)
 
 
 @routine
@@ -112,6 +122,8 @@ def _against_reference(
     if ekf.has(f, sensor.at.scale):
         per_scale = la.diagonal(la.times(along, _per_unit(f, sensor, 1.0)))
         ekf.add_terms(model, sensor.at.scale, per_scale)
+    if is_rough(sensor, m):  # this form is exactly linear in the bias
+        return la.sub(seen, along), per_turn
     return la.add_scaled(_arc(along, seen), along, la.norm(seen) - 1.0), per_turn
 
 

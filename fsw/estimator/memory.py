@@ -10,6 +10,7 @@ from starloop.fsw.estimator.bank import BANK
 from starloop.fsw.estimator.dynamics import MOTION
 from starloop.fsw.estimator.filter import FILTER
 from starloop.fsw.estimator.gyro import TRACK
+from starloop.fsw.estimator.integrity.records import INTEGRITY, UNIT, WATCH
 from starloop.fsw.estimator.mixing import MIXER
 from starloop.fsw.estimator.model import MEASUREMENT, MODEL
 from starloop.fsw.maths.arena import span
@@ -33,10 +34,13 @@ COMMAND: Final = -1
 ENABLE, DISABLE, RESET = range(3)
 # Why the filter had to start.
 FIRST, ORDERED, CONTRADICTED, UNCERTAIN, GYRO_GAP, DIVERGED = range(6)
-# Events. The first six are alarms, which RECOVERED clears.
-IS_STALE, IS_STUCK, IS_REJECTED, IS_INVALID, IS_SATURATED, IS_LOST, RECOVERED, HAS_STARTED = range(
-    8
-)
+# What keeps it from starting.
+NO_SAMPLES, ONE_DIRECTION, GYRO_DRIFT, SENSOR_ERRORS, DIRECTIONS_DISAGREE = range(5)
+# Events. All but the last four are alarms, which RECOVERED clears.
+(
+    IS_STALE, IS_STUCK, IS_REJECTED, IS_INVALID, IS_SATURATED, IS_ISOLATED, IS_LOST,
+    IS_INCONSISTENT, RECOVERED, HAS_STARTED, IS_WAITING, IS_ANOMALOUS,
+) = range(12)  # fmt: skip
 
 # What Python exchanges with the kernel is all floats: numpy moves plain matrices far faster.
 INPUT: Final = record_type(
@@ -71,7 +75,7 @@ INNOVATION: Final = record_type(
     dof=float,
     reason=float,
 )
-EVENT: Final = record_type(t=float, sensor=float, what=float, detail=float)
+EVENT: Final = record_type(t=float, sensor=float, what=float, detail=float, other=float, size=float)
 # A status is a row of these, then the precision of each sensor with its error, and then for each
 # state its estimate and three columns of its row of the covariance, from the diagonal on.
 STATUS: Final = record_type(t=float, noise=(float, 9))  # each noise level with its two bounds
@@ -79,38 +83,40 @@ STATUS_HEAD: Final = STATUS.itemsize // 8
 
 # A direction seen before the filter has started, in the axes that the gyro alone holds still.
 _SIGHTING: Final = record_type(
-    seen=(float, 3), ref=(float, 3), variance=float, t=float, wander=float, sensor=int
+    seen=(float, 3),
+    ref=(float, 3),
+    variance=float,
+    own=float,
+    t=float,
+    wander=float,
+    sensor=int,
 )
 _STATE: Final = record_type(
     t=float,
     done=int,  # the next entry of the timeline to run
-    doubt=float,
+    guessed=bool,  # the rate has been unknown for a time since the last measurement
     started=bool,
     starts=int,
     cause=int,
     started_t=float,
     fused_t=float,
+    rescued_t=float,
+    lost_t=float,
+    obstacle=int,
+    rough=bool,  # a vector's errors are so large that the filter is not linear at first
     wander=float,  # before the start: how far the gyro may have drifted in all, 1σ
     sighted=int,
     sightings=(_SIGHTING, (3,)),
 )
-# A sensor's standing with the filter.
-_WATCH: Final = record_type(
-    heard_t=float,
-    fused_t=float,
-    since=float,  # the first of the current rejections
-    rejections=int,
-    agreeing=int,  # how many of them in a row told the same story
-    abrupt=bool,  # the first of them was far beyond the gate
-    convicted=bool,
-    seen=(float, 3),  # inertial axes; for a tracker, the turn that it asks for
-    ref=(float, 3),
-    first_offset=(float, 3),
-    whitened=(float, 3),
-    cov=(float, 9),  # of the last rejected measurement, inertial axes
-)
 # All that the measurements so far have led to. This is what the timeline saves and goes back to.
-_ESTIMATE: Final = record_type(state=_STATE, bank=BANK, motion=MOTION, watches=span(_WATCH))
+_ESTIMATE: Final = record_type(
+    state=_STATE,
+    bank=BANK,
+    motion=MOTION,
+    integrity=INTEGRITY,
+    watches=span(WATCH),
+    units=span(UNIT),
+)
 # `t` is the true time, as far as it is known; the time tag is in the innovation.
 _ENTRY: Final = record_type(
     t=float, sensor=int, reported=bool, measurement=MEASUREMENT, innovation=INNOVATION
@@ -180,7 +186,12 @@ _SETTINGS: Final = record_type(
     valid_variance=float,
     lost_variance=float,
     quantum_variance=float,
-    count=int,  # the filters of `estimator.kind`, and the states of each
+    test_limits=(float, 4),  # of the tests of the innovations, by degrees of freedom
+    test_sigmas=float,  # the same for a normal distribution
+    top_jerk=float,  # with no gyro: of the most agile filter, in rad/s^2.5
+    unknown_rate=float,
+    count=int,  # the filters of `estimator.kind`; those with their guard; and the states of each
+    running=int,
     sizes=(int, 4),
     switches=bool,
     mixes_states=bool,
@@ -201,10 +212,17 @@ MEMORY: Final = record_type(
     pair=(float, (2, 2, 3)),  # QUEST's arguments
     pair_weights=(float, 2),
     incoming=_ENTRY,
+    offered=MEASUREMENT,
+    chosen=span(int),  # a list of states
+    blank=record_type(integrity=INTEGRITY, watch=WATCH),
     tick=int,
     now=float,
     late=int,
     announced_starts=int,
+    announced_causes=int,
+    announced_wait=bool,
+    announced_anomalies=int,
+    in_doubt=bool,
     was_valid=bool,
     is_lost=bool,
     n_innovations=int,

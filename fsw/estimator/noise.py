@@ -10,7 +10,7 @@ from typing import Final
 
 from starloop.fsw.estimator import dynamics, timeline
 from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.bank import apply_evidence
+from starloop.fsw.estimator.bank import apply_evidence, reference
 from starloop.fsw.estimator.blocks import RRW, SCALE_WALK
 from starloop.fsw.estimator.measurements import linearise
 from starloop.fsw.estimator.memory import FUSED, HYPOTHESES, NOISE_GRID
@@ -30,12 +30,13 @@ _TAIL: Final = 0.00135  # beyond 3σ, on one side
 def digest(memory: Record, first: int, settled: Record) -> None:
     """Take in the entries from `first` up to a checkpoint, which can no longer change."""
     inner, state, filters = memory.identifier, settled.state, view(memory.identifier.filters)
-    if not state.started:
+    if not state.started or settled.motion.coasting:
+        inner.starts = -1
         return
     if state.starts != inner.starts:
-        source, n = view(settled.bank.filters)[settled.bank.count - 1], filters[0].n
         for k in range(HYPOTHESES):
-            ekf.copy(source, filters[k], n)
+            ekf.copy(reference(settled.bank), filters[k], filters[k].n)
+            ekf.resize(inner.model, filters[k], filters[k].n)
         inner.starts, inner.t, inner.weighed_t = state.starts, state.t, state.t
         return
     for index in range(first, state.done):
@@ -128,7 +129,7 @@ def _propagate(memory: Record, end: float) -> None:
             la.put(values, la.ZERO)
     la.put(motion.straying, la.ZERO)
     while inner.t < end - TIME_TOLERANCE_S:
-        inner.t = next_stretch(memory, part, inner.t, end, 0.0)
+        inner.t = next_stretch(memory, part, inner.t, end)[0]
         for k in range(len(sums)):
             _gather(sums[k], view(part.readings)[k], part.dt)
         if la.norm(la.vec(motion.straying)) == 0:

@@ -34,7 +34,7 @@ class Outbox:
         self._names, self._rate_hz = list(scenario.sensors), scenario.estimator.rate_hz
         self._first_tick = self._consumed_tick = first_tick
         self._identifies = len(view(memory["identifier"]["filters"])) > 0
-        self._published = _published(scenario)
+        self._scenario, self._published = scenario, _published(scenario)
         modes = _ATTITUDE["mode_prob"].start
         self._lists = {name: at for name, at in _ATTITUDE.items() if isinstance(at, slice)}
         self._lists["mode_prob"] = slice(modes, modes + memory["settings"]["count"])
@@ -118,9 +118,9 @@ class Outbox:
 
     def _events(self, table: Floats) -> Iterator[Batch]:
         messages = []
-        for t, number, what, detail in table.tolist():
-            sensor = self._names[int(number)] if number >= 0 else None
-            fields = describe(sensor, int(what), int(detail))
+        for t, *codes, size in table.tolist():
+            number, what, detail, other = map(int, codes)
+            fields = describe(self._scenario, number, what, detail, other, size)
             messages.append({"t": t, "seq": self._seqs["event"], **fields})
             self._seqs["event"] += 1
         yield Batch.from_messages("event", messages)

@@ -102,10 +102,12 @@ def catch_up(memory: Record) -> None:
 @routine
 def copy(source: Record, target: Record) -> None:
     """One estimate into another."""
-    target.state = source.state
+    target.state, target.integrity = source.state, source.integrity
     banks.copy(source.bank, target.bank)
     for k in range(source.watches.rows):
         view(target.watches)[k] = view(source.watches)[k]
+    for k in range(source.units.rows):
+        view(target.units)[k] = view(source.units)[k]
     target.motion.coasting = source.motion.coasting
     for k in range(source.motion.readings.rows):
         view(target.motion.readings)[k] = view(source.motion.readings)[k]

@@ -20,6 +20,7 @@ class Mag(ScaledSensor):
     """`type = "mag"`: a three-axis magnetometer in the IGRF field."""
 
     unit: ClassVar[str] = "T"
+    noise_key: ClassVar[str] = "sigma_nt"
     longest: ClassVar[float] = 0.01
     typical: ClassVar[float] = 4e-5
     own_faults: ClassVar[tuple[str, ...]] = ("scale_step", "saturation")

@@ -10,12 +10,6 @@ from starloop.fsw.devices.sensor import Sensor
 
 TYPES = {name: model for name, model in Sensor.registry.items() if not model.from_plugin()}
 CLASSES = {model.__name__ for model in TYPES.values()} | {"StarCamera"}
-EXEMPT = (
-    "fsw/devices/",
-    # These still ask for the class Gyro, where `measures_rate` would do.
-    "fsw/estimator/inbox.py",
-    "fsw/estimator/layout.py",
-)
 NAMES = {*TYPES, *(f"{name}/" for name in TYPES)}
 
 
@@ -72,7 +66,7 @@ def test_no_python_file_branches_on_a_type():
     found = [
         f"{path.relative_to(ROOT)}:{line}"
         for path in files
-        if not path.relative_to(ROOT).as_posix().startswith(EXEMPT)
+        if not path.is_relative_to(ROOT / "fsw/devices")
         for line in branches_in(path.read_text(encoding="utf-8"))
     ]
     assert len(files) > 100 and found == []

@@ -65,7 +65,7 @@ def test_a_small_gyro_drift_is_not_blamed_on_the_tracker_that_sees_it_best():
         run = Run(
             faulty(fault, duration_s=70, settings=[*upright, "world.profile=[]", f"seed={seed}"])
         )
-        assert "restarted" in names(run.events("estimator"))
+        assert "anomaly" in names(run.events("estimator"))
         assert set(run.reasons("st2", 65)) == {"fused"}
 
 
@@ -96,7 +96,7 @@ def test_a_cubesat_recovers_from_a_jump(about, degrees):
     axis = data["sun/sun"]["obs"][200] if about == "the Sun" else np.array([0.6, 0.0, 0.8])
     jump(data, 200, axis * degrees * DEG)
     run = Run(scenario, data)
-    assert names(run.events("estimator"))[-1] == "restarted"
+    assert names(run.events("estimator")).count("restarted") == 1
     assert run.nees(220).max() < WORST_NEES
 
 
@@ -131,7 +131,7 @@ def test_a_step_in_the_gyros_bias_is_learnt(size):
             f'sensor="gyro", kind="bias_step", start_s=60, size_deg_per_h={size}', duration_s=115
         )
     )
-    assert "restarted" in names(run.events("estimator"))
+    assert "inconsistent" in names(run.events("estimator"))
     assert run.nees(90).max() < WORST_NEES
     assert run.attitude["bias"][-1] == pytest.approx(size * ARCSEC, abs=4 * ARCSEC)
 

@@ -124,9 +124,11 @@ def test_without_a_gyro_it_follows_the_tracker():
     spin = {"profile": [{"mode": "spin", "rate_deg_per_s": [0.3, 0.2, -0.4]}]}
     tables = {"duration_s": 30, "world": spin, "sensors": {"st": {"type": "tracker"}}}
     run = Run(parse_scenario(tables))
-    assert run.attitude["valid"].all()
-    assert run.nees().mean() < 3
+    # One frame gives no rate.
+    np.testing.assert_array_equal(run.attitude["valid"], run.t >= 0.1)
+    assert run.nees(0.1).max() < 30.7
     assert run.worst_arcsec(30) < 60
+    np.testing.assert_allclose(np.degrees(run.attitude["rate"][-1]), [0.3, 0.2, -0.4], atol=0.005)
 
 
 def test_a_missing_reference_is_computed_from_the_orbit():

@@ -97,12 +97,18 @@ def test_every_tick_and_every_filter_agree_with_the_twin(sensors, options):
     scenario = scenario_with(sensors, **options)
     run = Run(scenario)
     filters = [started(scenario, run.data, size) for size in SIZES[options["kind"]]]
+    # The guard has every declared error, where the filters do not.
+    guards = []
+    if options["kind"] in ("mekf6", "mekf9"):
+        guards = [started(scenario_with(sensors, **options, align=True), run.data, 9)]
     weights, mixed_t = np.full(len(filters), 1 / len(filters)), 0.0
     for tick, (t, reading, steady, frames) in enumerate(steps(scenario, run.data)):
-        for f in filters if t else ():
+        for f in filters + guards if t else ():
             f.propagate(reading, steady, 0.5)
         for name, message in frames:
             weights = twin.reweighed(weights, [f.update(name, message) for f in filters], 1e-9)
+            for guard in guards:
+                guard.update(name, message)
             if options["kind"] == "imm" and t > mixed_t:
                 rates = (np.ones((3, 3)) - 3 * np.eye(3)) / (2 * scenario.estimator.mean_stay_s)
                 transition = expm(rates * (t - mixed_t))
@@ -113,6 +119,9 @@ def test_every_tick_and_every_filter_agree_with_the_twin(sensors, options):
                     t,
                 )
         attitude, cov = twin.blend(filters, weights)
+        for guard in guards:
+            apart = (attitude.inv() * guard.attitude).as_rotvec()
+            cov = guard.p[:3, :3] + np.outer(apart, apart)
         offset = (attitude.inv() * Rotation.from_quat(run.attitude["q"][tick])).as_rotvec()
         assert_close(offset, run.attitude["cov"][tick].reshape(3, 3), cov)
         np.testing.assert_allclose(run.attitude["mode_prob"][tick], weights, atol=1e-3)

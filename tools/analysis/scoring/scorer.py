@@ -1,6 +1,7 @@
 """Scores a run from its messages, as they stream past."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,7 +20,21 @@ from starloop.fsw.world.validity import date_warnings
 from starloop.tools.analysis.scoring.tally import PATIENCE_S, Tally
 
 # A fault counts as detected by one of these events, or by a measurement refused for these reasons.
-_ALARMS: Final = ("stale", "stuck", "rejected", "invalid", "saturated", "lost")
+_ALARMS: Final = (
+    "stale",
+    "stuck",
+    "rejected",
+    "invalid",
+    "saturated",
+    "lost",
+    "anomaly",
+    "inconsistent",
+)
+# The texts of these events are warnings of the run, up to a number.
+_FINDINGS: Final = ("inconsistent", "waiting")
+_MOST_FINDINGS: Final = 8
+# With a smaller share of valid ticks, the summary says why.
+_FEW_VALID: Final = 0.5
 _REFUSALS: Final = ("invalid", "outlier", "taste", "stuck", "duplicate")
 _IS_REFUSAL: Final = np.isin(FUSION_REASONS, _REFUSALS)
 _REASON_CODES: Final = {reason: code for code, reason in enumerate(FUSION_REASONS)}
@@ -103,6 +118,7 @@ class Scorer:
             i: _Watch(check) for i, check in checks if check.metric in _COUNTED_METRICS
         }
         self._events: Counter[str] = Counter()
+        self._findings: dict[str, str] = {}
         self._restarts: Counter[str] = Counter()
         self._overruns: dict[str, tuple[int, int]] = {}
         self.end_s = 0.0
@@ -143,6 +159,7 @@ class Scorer:
             tally.finish(self._truth)
         estimates = {name: self._summary(name) for name in self._tallies if name is not None}
         checks = [self._verdict(index, check) for index, check in enumerate(self._scenario.checks)]
+        findings = self._explained()
         return {
             "passed": all(check["passed"] for check in checks),
             "seed": self._scenario.seed,
@@ -153,8 +170,23 @@ class Scorer:
             "events": dict(sorted(self._events.items())),
             "restarted_processes": dict(self._restarts),
             "checks": checks,
-            "warnings": date_warnings(self._scenario),
+            "warnings": [*date_warnings(self._scenario), *findings],
+            "findings": findings,
         }
+
+    def _explained(self) -> list[str]:
+        """What the estimator found wrong with the scenario, and why it was seldom valid."""
+        texts, share = list(self._findings.values()), self._summary(None)["valid_fraction"]
+        if share is not None and share < _FEW_VALID:
+            limit = self._scenario.estimator.valid_sigma_deg
+            why = "see above" if texts else "the sensors gave too little to hold it"
+            if not self._events["started"] and not texts:
+                why = "the filter had not started"
+            texts.append(
+                f"Only {share:.1%} of the ticks are valid. In the others the attitude was less "
+                f"certain than estimator.valid_sigma_deg = {limit:g}: {why}."
+            )
+        return texts
 
     def _error_checks(self, estimate: str | None) -> dict[int, Check]:
         checks = enumerate(self._scenario.checks)
@@ -218,6 +250,10 @@ class Scorer:
     def _count_events(self, batch: Batch) -> None:
         for event in batch.messages():
             self._events[event["name"]] += 1
+            if event["name"] in _FINDINGS and len(self._findings) < _MOST_FINDINGS:
+                # The same cause may recur with another size.
+                text = f"{event['name']} at {event['t']:.6g} s: {event['text']}."
+                self._findings.setdefault(re.sub(r"(?<!\w)\d[\d.e+-]*", "", event["text"]), text)
             if event["name"] == "process_died":
                 self._restarts[event["source"]] += 1
                 for watch in self._watching("process_restarts"):

@@ -41,6 +41,7 @@ def describe(result: dict[str, Any]) -> str:
         parts.append(f"Recorded to {files}")
     if result["events"]:
         parts.append(f"Events: {counts(result['events'])}")
+    parts += [f"Warning: {printable(text)}" for text in result["findings"]]
     if checks := result["checks"]:
         parts.append(table(*checks_table(checks)))
         parts.append(f"{sum(check['passed'] for check in checks)} of {len(checks)} checks passed")

@@ -105,7 +105,7 @@ def test_sentinel_2_from_its_files_alone(tmp_path, gyro):
     turns, nis = against_on_board(fitted.scenario, files, tmp_path)
     scatter = rms_arcsec(turns.mean().inv() * turns)
     print(f"mount {(own.inv() * known).magnitude() / ARCSEC:.2f}, scatter {scatter:.2f}, NIS {nis}")
-    assert not gyro or all(2.3 < value < 3.8 for value in nis)
+    assert all(2.3 < value < 3.8 for value in nis)
     assert scatter < (1.5 if gyro else 4)
 
 

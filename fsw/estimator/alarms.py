@@ -35,6 +35,7 @@ def announce(memory: Record, sensor: int, what: int, detail: int) -> None:
     if memory.n_events < memory.events.rows:
         event = view(memory.events)[memory.n_events]
         event.t, event.sensor, event.what, event.detail = memory.now, sensor, what, detail
+        event.other = event.size = 0.0
         memory.n_events += 1
 
 
