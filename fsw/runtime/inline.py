@@ -73,7 +73,8 @@ def simulate(
     if not estimate:
         del parts["estimator"]
     seqs = itertools.count()
-    return (_merged(outputs, seqs) for outputs in run_inline(scenario, parts, block_s))
+    blocks = (_merged(outputs, seqs) for outputs in run_inline(scenario, parts, block_s))
+    return (block for block in blocks if block)
 
 
 def run_inline(scenario: Scenario, parts: Parts, block_s: float | None = None) -> Iterator[Outputs]:

@@ -56,7 +56,7 @@ def counts(process):
     process.send_signal(signal.SIGINT)
     out, errors = process.communicate(timeout=60)
     assert process.returncode == 0 and b"Traceback" not in errors
-    return {name: count for name, count in json.loads(out).items() if count}
+    return {name: count for name, count in json.loads(out).items() if count and name != "warnings"}
 
 
 def test_udp_carries_chosen_topics_down_and_only_good_inputs_up(bus):

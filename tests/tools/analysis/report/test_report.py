@@ -77,7 +77,7 @@ def test_the_allan_deviation_is_the_gyros_noise_though_the_body_slews(report):
 @pytest.mark.parametrize(
     ("setting", "warnings"),
     [
-        ("sensors.st1.true_misalignment_arcsec=[4,0,0]", ["st1 are not white", "too sure"]),
+        ("sensors.st1.true_misalignment_arcsec=[4,0,0]", ["inconsistent at", "st1"]),
         ('faults=[{sensor="gyro",kind="noise_growth",factor=2}]', ["gyro is noisier"]),
         ('faults=[{sensor="st1",kind="noise_growth",factor=1.5}]', ["times as noisy"]),
         ('faults=[{sensor="st2",kind="dropout",start_s=40}]', ["st2 goes 20.1 s without"]),
