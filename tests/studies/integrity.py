@@ -3,6 +3,7 @@
 python tests/studies/integrity.py [SEEDS] [CLEAN_SEEDS]
 """
 
+import json
 import sys
 import tempfile
 from pathlib import Path
@@ -14,11 +15,12 @@ sys.path += [str(TESTS / "support"), str(TESTS / "fsw/estimator")]
 
 import test_integrity as cases  # noqa: E402
 from replayed import flown  # noqa: E402
+from telemetry_files import invoke  # noqa: E402
 
-from starloop.fsw.runtime.inline import simulate  # noqa: E402
-from starloop.fsw.scenario import load_scenario  # noqa: E402
-
-CLEAN = "alignment cubesat demo directions euve khz sentinel2 slews slews_ideal_gyro taste"
+CLEAN = (
+    "alignment closed_loop cubesat demo directions euve khz sentinel2 slews slews_ideal_gyro taste"
+)
+DAMPER = f"controller={TESTS.parent}/docs/examples/damper.py:damper"
 
 
 def table(title, makers, seeds):
@@ -37,9 +39,11 @@ def table(title, makers, seeds):
 
 
 def alarms(name, *settings):
-    blocks = simulate(load_scenario(name, settings))
-    events = (m for block in blocks for b in block if b.topic == "event" for m in b.messages())
-    return sum(event["name"] in ("anomaly", "inconsistent") for event in events)
+    options = [f"--set={setting}" for setting in (*settings, "checks=[]")]
+    options += [f"--participant={DAMPER}"] * (name == "closed_loop")
+    events = json.loads(invoke("simulate", name, *options, "--json"))["events"]
+    assert events["started"]
+    return events.get("anomaly", 0) + events.get("inconsistent", 0)
 
 
 def main(seeds=10, clean_seeds=50):

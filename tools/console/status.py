@@ -15,7 +15,8 @@ _RECENT_INNOVATIONS: Final = 100
 # An event of the first name stands as an alarm until its source has one of the others.
 _ENDED_BY: Final = {
     **dict.fromkeys(("stale", "stuck", "rejected", "invalid", "saturated"), ("recovered",)),
-    **dict.fromkeys(("anomaly", "inconsistent"), ("consistent",)),
+    "anomaly": ("inconsistent", "consistent"),
+    "inconsistent": ("consistent",),
     "waiting": ("restarted", "started"),
     "lost": ("restarted", "started", "recovered"),
     "process_died": ("process_restarted",),
