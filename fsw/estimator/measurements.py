@@ -15,6 +15,7 @@ from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
 _ROUGH: Final = 0.02
+_SMALL_TURN: Final = 0.2
 
 
 @routine
@@ -89,7 +90,11 @@ def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Recor
             ekf.add_terms(model, at.theta, per_theta)
         if ekf.has(f, at.stray_mount):
             turn = la.scale(ekf.value(f, at.stray_mount), -1.0)
-            ekf.add_terms(model, at.stray_mount, la.product(per_theta, rot.jacobian(turn)))
+            exact = la.product(per_theta, rot.jacobian(turn))
+            # The exact one moves with the estimate, so a turn that all mounts share would seem
+            # to be observed.
+            small = la.norm(turn) < _SMALL_TURN
+            ekf.add_terms(model, at.stray_mount, la.mat_scale(h, -1.0) if small else exact)
     if timed:
         per_second = la.scale(la.apply(h, body_rate(model, f, motion, True)), -1.0)
         for first in (at.clock_offset, at.stray_clock):

@@ -194,3 +194,10 @@ def test_a_tracker_that_reports_nonsense_never_takes_over():
     run = Run(scenario, data)
     assert names(run.events("estimator")) == ["started"]
     assert run.nees(1).max() < WORST_NEES
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_at_rest_the_estimate_stays_between_two_trackers_that_disagree(seed):
+    wrong = "sensors.st2.true_misalignment_arcsec=[700,0,0]"
+    run = Run(shipped("demo", wrong, "world.profile=[]", duration_s=60, seed=seed))
+    assert run.worst_arcsec(2) < 700
