@@ -167,6 +167,16 @@ _TABLE = (
         real("sigma", "rad", "Estimated noise per star and axis"),
         real("sigma_error", "rad", "The 1σ of that estimate"),
     ), named=True),
+    Kind("frame", "What a tracker's camera sees, reduced, at the camera's `preview_hz`", (
+        whole("width", "Of the image, in pixels"),
+        whole("height", "Of the image, in pixels"),
+        whole("columns", "Of the preview"),
+        whole("preview", "Brightness from 0 to 127, row by row from the top left", variable=True),
+        real("centroids", "", "x and y of each spot, in pixels from the top left corner (2N)",
+             variable=True),
+        whole("star_ids", "Hipparcos number of each spot; 0 if it has none (N)", variable=True),
+        Field("mode", "text", "", "How the stars were sought", choices=("lost", "tracking")),
+    ), named=True),
     Kind("consumed", "The inputs that one tick took, in order, for exact replay", (
         Field("fresh", "bool", "", "The first tick of a newly started estimator"),
         whole("sensors", "Place of each sensor in the scenario; -1 for a command", variable=True),

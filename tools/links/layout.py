@@ -18,7 +18,7 @@ BASE_APIDS: Final = {
     "estimate": 0x280, "health": 0x300, "ack": 0x380,
     "clock_offset": 0x440, "gyro_calibration": 0x480, "scale": 0x4C0,
 }  # fmt: skip
-NOT_CARRIED: Final = ("consumed", "scenario")
+NOT_CARRIED: Final = ("consumed", "frame", "scenario")
 IDLE_APID: Final = 0x7FF
 NO_CHOICE: Final = 255
 
