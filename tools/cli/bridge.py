@@ -14,16 +14,11 @@ from starloop.bus.security import ClientKeys
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
 from starloop.tools.files.recordings.topics import choose_topics
-from starloop.tools.links import layout
+from starloop.tools.links import c_header, layout
 from starloop.tools.links.bridge import Bridge, Downlink
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, MAX_BYTES
-from starloop.tools.links.ports import (
-    DEFAULT_UDP_LISTEN,
-    DEFAULT_UDP_SEND,
-    Port,
-    SerialPort,
-    UdpPort,
-)
+from starloop.tools.links.ports import DEFAULT_UDP_LISTEN, DEFAULT_UDP_SEND, Port, UdpPort
+from starloop.tools.links.streams import Pty, Serial
 
 _POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -37,6 +32,13 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 )
 @click.option("--insecure", is_flag=True, help="Allow --udp-listen beyond loopback.")
 @click.option("--serial", "device", metavar="DEVICE", help="Use this serial port, not UDP.")
+@click.option(
+    "--pty",
+    "link",
+    type=options.FILE,
+    metavar="LINK",
+    help="Make a pseudo-terminal, and this link to it.",
+)
 @click.option("--baud", type=click.IntRange(50), default=115_200, metavar="N", show_default=True)
 @click.option(
     "--topic", "patterns", multiple=True, metavar="T", help="Send only this topic or family."
@@ -53,6 +55,7 @@ _POSITIVE = click.FloatRange(0, min_open=True)
     help="A larger packet is sent without its star lists.",
 )
 @click.option("--layout", "show_layout", is_flag=True, help="Print the APIDs and layouts, and end.")
+@click.option("--c-header", "show_header", is_flag=True, help="Print the packets as C, and end.")
 @options.wall_duration
 @options.telemetry
 @options.inbound
@@ -65,11 +68,13 @@ def command(
     udp_listen: str | None,
     insecure: bool,
     device: str | None,
+    link: Path | None,
     baud: int,
     patterns: tuple[str, ...],
     max_rate: float | None,
     max_packet: int,
     show_layout: bool,
+    show_header: bool,
     duration: float | None,
     telemetry: str | None,
     inbound: str | None,
@@ -82,17 +87,27 @@ def command(
     The scenario sets the APIDs; without one, the bridge takes the one that the bus announces.
     If only one of --udp-send and --udp-listen is given, packets go that way alone.
     """
-    needed = source or settings or show_layout
+    needed = source or settings or show_layout or show_header
     scenario = load_scenario(source or "demo", settings) if needed else None
     if scenario and show_layout:
         return _print_layout(scenario, patterns, as_json)
-    if device and (udp_send or udp_listen):
-        raise InputError("--serial and UDP exclude each other; start a bridge for each")
-    if not (device or udp_send or udp_listen):
+    if scenario and show_header:
+        return click.echo(c_header.header(scenario), nl=False)
+    if bool(device) + bool(link) + bool(udp_send or udp_listen) > 1:
+        raise InputError("--serial, --pty and UDP exclude each other; start a bridge for each")
+    if not (device or link or udp_send or udp_listen):
         udp_send, udp_listen = DEFAULT_UDP_SEND, DEFAULT_UDP_LISTEN
-    downlink = Downlink(bool(device or udp_send), patterns, max_rate or math.inf, max_packet)
+    downlink = Downlink(
+        bool(device or link or udp_send), patterns, max_rate or math.inf, max_packet
+    )
     stop = options.stop_on_signals()
-    port: Port = SerialPort(device, baud) if device else UdpPort(udp_send, udp_listen, insecure)
+    port: Port = (
+        Serial(device, baud)
+        if device
+        else Pty(link)
+        if link
+        else UdpPort(udp_send, udp_listen, insecure)
+    )
     telemetry = telemetry or sockets.DEFAULT_TELEMETRY
     with (
         contextlib.closing(port),

@@ -18,13 +18,14 @@ from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.files.recordings.topics import choose_topics
+from starloop.tools.links.framing import Deframer, frame
 from starloop.tools.links.layout import NOT_CARRIED, assign_apids, layout_for
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, Packets, is_telecommand, split
 from starloop.tools.links.ports import Port
 
 COUNTS: Final = ("sent", "trimmed", "dropped", "received", "corrupt", "malformed", "refused")
 # Each of these is news in itself, or is waited for in lockstep.
-_NEVER_THINNED: Final = ("clock", "command", "event")
+_NEVER_THINNED: Final = ("ack", "clock", "command", "event")
 _IDLE_MS, _BUSY_MS = 100, 2
 _WARN_EVERY_S: Final = 10.0
 
@@ -56,6 +57,7 @@ class Bridge:
         self._telemetry, self._inbound, self._port = telemetry, inbound, port
         self._given, self._downlink = scenario, downlink
         self._packets: Packets | None = None
+        self._deframer = Deframer()
         self._announced = ""
         self._chosen: Collection[str] = ()
         self._periods: dict[str, int] = {}
@@ -76,9 +78,10 @@ class Bridge:
                 self._from_bus(topic.decode(errors="replace"), payload)
             self._watch_bus()
             for data in self._port.receive():
-                for packet in split(data):
-                    self._from_port(packet)
-        self._counts["corrupt"] = self._port.corrupt
+                for packets in self._deframer.feed(data) if self._port.is_stream else [data]:
+                    for packet in split(packets):
+                        self._from_port(packet)
+        self._counts["corrupt"] = self._deframer.corrupt
         self._counts["trimmed"] += self._packets.trimmed if self._packets else 0
         return {name: self._counts[name] for name in COUNTS}
 
@@ -123,12 +126,14 @@ class Bridge:
             self._drop("dropped", str(error))
 
     def _send(self, packets: Packets, topic: str, message: Message) -> None:
-        if math.isfinite(self._downlink.max_rate_hz) and topic not in _NEVER_THINNED:
+        thinned = topic.partition("/")[0] not in _NEVER_THINNED
+        if thinned and math.isfinite(self._downlink.max_rate_hz):
             period = math.floor(message["t"] * self._downlink.max_rate_hz + 1e-6)
             if self._periods.get(topic) == period:
                 return
             self._periods[topic] = period
-        if self._port.send(packets.encode(topic, message)):
+        packet = packets.encode(topic, message)
+        if self._port.send(frame(packet) if self._port.is_stream else packet):
             self._counts["sent"] += 1
         else:
             self._drop("dropped", "the link is down or too slow; see --topic and --max-rate")

@@ -104,6 +104,7 @@ def assign_apids(scenario: Scenario) -> dict[str, int]:
     others = scenario.participants[: _BLOCK - 2]
     places += [("health", name, _BLOCK + place) for place, name in enumerate(_PROCESSES)]
     places += [("ack", name, _BLOCK + place) for place, name in enumerate(["truth", *others])]
+    places += [("ack", "starloop", 2 * _BLOCK - 1)]
     places += [("estimate", name, place) for place, name in enumerate(["external", *others])]
     for family, name, place in places:
         apids.setdefault(f"{family}/{name}", BASE_APIDS[family] + place)

@@ -1,34 +1,29 @@
-"""The two ends that a bridge can have: UDP and a serial port. Neither ever blocks."""
+"""What a link needs of its port, and UDP. No port ever blocks."""
 
 import contextlib
 import ipaddress
-import os
 import socket
-import time
 from typing import Any, Final, Protocol
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.tools.links.framing import Deframer, frame
 
 DEFAULT_UDP_SEND: Final = "127.0.0.1:10015"
 DEFAULT_UDP_LISTEN: Final = "127.0.0.1:10025"
 
-_REOPEN_S: Final = 0.25
-_READ_BYTES: Final = 65_536
+READ_BYTES: Final = 65_536
 _DATAGRAMS_AT_ONCE: Final = 200
 
 
 class Port(Protocol):
-    @property
-    def corrupt(self) -> int:
-        """How many frames failed their check."""
+    is_stream: bool
+    """True if the bytes come in pieces of any size, and so need framing."""
 
     def fileno(self) -> int | None:
         """What to wait on, if anything."""
 
     def receive(self) -> list[bytes]:
-        """The datagrams or frames that have arrived."""
+        """The datagrams or bytes that have arrived."""
 
     def send(self, packet: bytes) -> bool:
         """False if the packet had to be dropped."""
@@ -42,7 +37,7 @@ class Port(Protocol):
 class UdpPort:
     """One packet a datagram. Either direction may be left out."""
 
-    corrupt = 0
+    is_stream = False
 
     def __init__(self, send_to: str | None, listen_on: str | None, insecure: bool) -> None:
         self._sender = self._listener = None
@@ -66,7 +61,7 @@ class UdpPort:
         datagrams: list[bytes] = []
         with contextlib.suppress(BlockingIOError):
             while self._listener and len(datagrams) < _DATAGRAMS_AT_ONCE:
-                datagrams.append(self._listener.recv(_READ_BYTES))
+                datagrams.append(self._listener.recv(READ_BYTES))
         return datagrams
 
     def send(self, packet: bytes) -> bool:
@@ -112,75 +107,3 @@ def _listen(text: str, insecure: bool) -> socket.socket:
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
     listener.setblocking(False)
     return listener
-
-
-class SerialPort:
-    """8N1 with no flow control. A port that goes away is opened again when it is back.
-
-    New packets are dropped while a second's worth of bytes waits for the line.
-    """
-
-    def __init__(self, device: str, baud: int) -> None:
-        try:
-            import serial
-        except ImportError:
-            raise InputError("--serial needs pyserial: pip install 'starloop[serial]'") from None
-        self._device, self._room = device, baud // 10
-        self._deframer, self._queue, self._retry_at = Deframer(), bytearray(), 0.0
-        try:
-            self._port = serial.Serial(device, baud, timeout=0, exclusive=True)
-        except (OSError, ValueError, OverflowError) as error:
-            raise InputError(
-                f"--serial {device}: {getattr(error, 'strerror', '') or error}"
-            ) from error
-        log.info(f"serial: {device} at {baud} baud")
-
-    @property
-    def corrupt(self) -> int:
-        return self._deframer.corrupt
-
-    def fileno(self) -> int | None:
-        if not self._port.is_open and time.monotonic() >= self._retry_at:
-            try:
-                self._port.open()
-                log.info(f"serial: {self._device} is back")
-            except (OSError, ValueError):
-                self._retry_at = time.monotonic() + _REOPEN_S
-        return int(self._port.fileno()) if self._port.is_open else None
-
-    def receive(self) -> list[bytes]:
-        try:
-            return self._deframer.feed(self._port.read(_READ_BYTES)) if self._port.is_open else []
-        except OSError:
-            self._lose()
-            return []
-
-    def send(self, packet: bytes) -> bool:
-        if not self._port.is_open or (len(self._queue) > self._room and self._is_behind()):
-            return False
-        self._queue += frame(packet)
-        return True
-
-    def _is_behind(self) -> bool:
-        return self.flush() and len(self._queue) > self._room
-
-    def flush(self) -> bool:
-        try:
-            if self._queue and self._port.is_open:
-                # pyserial's own write spins while the line is full.
-                del self._queue[: os.write(self._port.fileno(), self._queue)]
-        except BlockingIOError:
-            pass
-        except OSError:
-            self._lose()
-        return bool(self._queue)
-
-    def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._port.close()
-
-    def _lose(self) -> None:
-        log.warning(f"serial: lost {self._device}; waiting for it")
-        self.close()
-        self._queue.clear()
-        self._retry_at = time.monotonic() + _REOPEN_S

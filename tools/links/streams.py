@@ -1,0 +1,144 @@
+"""Ports that are streams of bytes, and whose far end may come and go."""
+
+import contextlib
+import os
+import time
+from pathlib import Path
+from typing import Any, Final
+
+from starloop.bus.errors import InputError
+from starloop.bus.log import log
+from starloop.tools.links.ports import READ_BYTES
+
+_REOPEN_S: Final = 0.25
+
+
+class Stream:
+    """New data is dropped while `room` bytes wait. A lost end is opened again when it is back."""
+
+    is_stream = True
+
+    def __init__(self, name: str, room: int = 1 << 18) -> None:
+        self._name, self._room = name, room
+        self._end: Any = None
+        self._queue, self._retry_at = bytearray(), 0.0
+
+    def _open(self) -> Any:
+        """An object with `fileno` and `close`, or else OSError."""
+        raise NotImplementedError
+
+    def _read(self) -> bytes:
+        return os.read(self._end.fileno(), READ_BYTES)
+
+    def _write(self, data: bytearray) -> int:
+        return os.write(self._end.fileno(), data)
+
+    def fileno(self) -> int | None:
+        if not self._end and time.monotonic() >= self._retry_at:
+            try:
+                self._end = self._open()
+                log.info(f"{self._name} is back")
+            except OSError:
+                self._retry_at = time.monotonic() + _REOPEN_S
+        return int(self._end.fileno()) if self._end else None
+
+    def receive(self) -> list[bytes]:
+        try:
+            return [data] if self._end and (data := self._read()) else []
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._lose()
+        return []
+
+    def send(self, packet: bytes) -> bool:
+        if len(self._queue) > self._room:
+            self.flush()
+        if not self._end or len(self._queue) > self._room:
+            return False
+        self._queue += packet
+        return True
+
+    def flush(self) -> bool:
+        try:
+            if self._queue:
+                del self._queue[: self._write(self._queue)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._lose()
+        return bool(self._queue)
+
+    def close(self) -> None:
+        if self._end:
+            with contextlib.suppress(OSError):
+                self._end.close()
+
+    def _lose(self) -> None:
+        log.warning(f"lost {self._name}; waiting for it")
+        Stream.close(self)
+        self._queue.clear()
+        self._end, self._retry_at = None, time.monotonic() + _REOPEN_S
+
+
+class Serial(Stream):
+    """8N1 with no flow control, and room for a second's worth of bytes."""
+
+    def __init__(self, device: str, baud: int) -> None:
+        super().__init__(device, baud // 10)
+        self._baud = baud
+        try:
+            self._end = self._open()
+        except ImportError:
+            raise InputError("--serial needs pyserial: pip install 'starloop[serial]'") from None
+        except (OSError, ValueError, OverflowError) as error:
+            reason = getattr(error, "strerror", "") or error
+            raise InputError(f"--serial {device}: {reason}") from error
+        log.info(f"serial: {device} at {baud} baud")
+
+    def _open(self) -> Any:
+        import serial
+
+        return serial.Serial(self._name, self._baud, timeout=0, exclusive=True)
+
+    def _read(self) -> bytes:
+        # pyserial tells an unplugged port from a silent one. Its write would spin on a full line.
+        return bytes(self._end.read(READ_BYTES))
+
+
+class Pty(Stream):
+    """A pseudo-terminal and a link to it. Both ends stay open here, so clients can come and go."""
+
+    def __init__(self, link: Path) -> None:
+        if not hasattr(os, "openpty"):
+            raise InputError("--pty needs a POSIX system")
+        import tty
+
+        super().__init__(str(link))
+        near, self._far = os.openpty()
+        tty.setraw(self._far)
+        for end in (near, self._far):
+            os.set_blocking(end, False)
+        self._end, self._link = os.fdopen(near, "r+b", 0), link
+        self._terminal = Path(os.ttyname(self._far))
+        try:
+            if self._link_is_left_over():
+                link.unlink()
+            link.symlink_to(self._terminal)
+        except OSError as error:
+            raise InputError(f"--pty {link}: {error.strerror}") from error
+        log.info(f"pty: {link} is {self._terminal}")
+
+    def _link_is_left_over(self) -> bool:
+        """By a process that was killed: its terminal is gone, or was made anew after the link."""
+        link = self._link
+        if not link.is_symlink() or link.readlink().parent != self._terminal.parent:
+            return False
+        return not link.exists() or link.stat().st_ctime > link.lstat().st_mtime
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            if self._link.readlink() == self._terminal:
+                self._link.unlink()
+        super().close()
+        os.close(self._far)
