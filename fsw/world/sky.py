@@ -20,17 +20,18 @@ _NEIGHBOUR_MAGNITUDES = 2.0
 
 @dataclass(frozen=True)
 class Sky:
-    """Hipparcos numbers and inertial unit vectors, brightest first."""
+    """Hipparcos numbers, inertial unit vectors and magnitudes, brightest first."""
 
     ids: NDArray[np.int64]
     directions: Floats
+    magnitudes: Floats
 
 
-@lru_cache(maxsize=16)
-def guide_stars(epoch: datetime, magnitude_limit: float, separation_arcsec: float) -> Sky:
-    """The stars to a magnitude, moved to the epoch, without close doubles."""
+@lru_cache(maxsize=4)
+def all_stars(epoch: datetime, magnitude_limit: float = np.inf) -> Sky:
+    """The stars to a magnitude, moved to the epoch. A star has the same row at every epoch."""
     stars = _catalogue()
-    stars = stars[: np.searchsorted(stars[:, 5], magnitude_limit + _NEIGHBOUR_MAGNITUDES, "right")]
+    stars = stars[: np.searchsorted(stars[:, 5], magnitude_limit, "right")]
     ids, ra, dec, pm_ra, pm_dec, magnitude = stars.T
     years = 1970 + epoch.timestamp() / (365.25 * 86400) - _CATALOGUE_YEAR
     up = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=1)
@@ -38,12 +39,19 @@ def guide_stars(epoch: datetime, magnitude_limit: float, separation_arcsec: floa
     motion = pm_ra[:, None] * east + pm_dec[:, None] * np.cross(up, east)
     directions = up + motion * (years * ARCSEC / 1000)
     directions /= np.linalg.norm(directions, axis=1)[:, None]
+    return Sky(ids.astype(np.int64), directions, magnitude.copy())
 
+
+@lru_cache(maxsize=16)
+def guide_stars(epoch: datetime, magnitude_limit: float, separation_arcsec: float) -> Sky:
+    """The same without close doubles."""
+    sky = all_stars(epoch, magnitude_limit + _NEIGHBOUR_MAGNITUDES)
+    magnitude = sky.magnitudes
     keep = magnitude <= magnitude_limit
-    brighter, fainter = _close_pairs(directions, separation_arcsec * ARCSEC)
+    brighter, fainter = _close_pairs(sky.directions, separation_arcsec * ARCSEC)
     keep[fainter] = False
     keep[brighter[magnitude[fainter] - magnitude[brighter] <= _NEIGHBOUR_MAGNITUDES]] = False
-    return Sky(ids[keep].astype(np.int64), directions[keep])
+    return Sky(sky.ids[keep], sky.directions[keep], magnitude[keep])
 
 
 def _close_pairs(directions: Floats, separation: float) -> tuple[NDArray[np.intp], ...]:
