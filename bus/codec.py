@@ -20,6 +20,9 @@ NORMS: Final = {
     "dt": (math.nextafter(1e-7, 1), 3600.0, "must be positive and at most an hour"),
     "obs": (1e-15, math.inf, "has no direction"),
     "ref": (1e-15, math.inf, "has no direction"),
+    "sun": (1e-15, math.inf, "has no direction"),
+    "position": (6.3e6, math.inf, "is inside the Earth; it must be in metres"),
+    "field": (0.0, 0.01, "is too strong; it must be in tesla"),
 }
 STAR_LISTS: Final = ("star_obs", "star_ref")
 

@@ -114,11 +114,13 @@ _TABLE = (
         _Q,
         real("rate", "rad/s", "Body rate at t", XYZ, optional=True),
     ), inbound=True),
-    Kind("environment", "Where the spacecraft and the Sun are, once a second", (
+    Kind("environment", "The surroundings, once a second or as an external world sends them", (
         real("position", "m", "From the Earth's centre, inertial axes", XYZ),
-        real("sun", "", "Direction of the Sun, inertial axes", XYZ),
-        Field("eclipse", "bool", "", "Whether the Earth hides the Sun"),
-    )),
+        real("sun", "", "Direction of the Sun, inertial axes", XYZ, optional=True),
+        Field("eclipse", "bool", "", "Whether the Earth hides the Sun", optional=True),
+        real("velocity", "m/s", "Inertial axes", XYZ, optional=True, in_packets=False),
+        real("field", "T", "Magnetic field, inertial axes", XYZ, optional=True, in_packets=False),
+    ), inbound=True),
     Kind("attitude", "The estimate, one a tick", _attitude_fields(optional=False)),
     Kind("estimate", "The output of an external estimator", _attitude_fields(optional=True),
          named=True, inbound=True),
@@ -186,6 +188,17 @@ _TABLE = (
     Kind("torque", "The control torque, held until the next one", (
         real("torque", "N m", "Body axes", XYZ),
     ), inbound=True),
+    Kind("drive", "What an actuator is told to do, held until the next one", (
+        real("value", "", "The torque on a wheel about its axis, in N m, or a magnetorquer's "
+               "dipole, in A m²"),
+    ), named=True, inbound=True),
+    Kind("wheel", "The true state of a wheel, with each `truth`", (
+        real("speed", "rad/s", "About its axis, relative to the body"),
+        real("momentum", "N m s", "About its axis, relative to inertial space"),
+    ), named=True, inbound=True),
+    Kind("magnetorquer", "The true state of a magnetorquer, with each `truth`", (
+        real("dipole", "A m^2", "Along its axis, just before t"),
+    ), named=True, inbound=True),
     Kind("command", "A command; once accepted, its t is when it takes effect", (
         Field("id", "text", "", "The sender's label, text or an integer, repeated in the answer"),
         Field("name", "text", "", "What to do"),

@@ -9,6 +9,7 @@ DEG_PER_H: Final = DEG / 3600
 PPM: Final = 1e-6
 URAD: Final = 1e-6
 NT: Final = 1e-9
+RPM: Final = math.pi / 30
 
 # Times closer than this are the same instant: sums of periods differ in their last bits.
 TIME_TOLERANCE_S: Final = 1e-7

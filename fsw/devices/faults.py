@@ -33,18 +33,22 @@ _SIZES: Final[dict[str, SizeKey | str | None]] = {
     "loss": _SHARE,
     "duplication": _SHARE,
     "reordering": _SHARE,
+    "gain_step": SizeKey("gain", 1.0, "Gain"),
+    "friction": SizeKey("friction_nm", 1.0, "Friction, N m"),
 }
-_ONLY_SOME_SENSORS: Final = ("scale_step", "saturation", "misidentified_star", "blinding")
+_ONLY_SOME_DEVICES: Final = (
+    "scale_step", "saturation", "misidentified_star", "blinding", "gain_step", "friction",
+)  # fmt: skip
 
 
 class Fault(Registered):
-    """`[[faults]]`: something that goes wrong with an emulated sensor or its link."""
+    """`[[faults]]`: something that goes wrong with an emulated sensor, its link or an actuator."""
 
     tag: ClassVar[str] = "kind"
     registry: ClassVar[dict[str, Any]] = {}
 
     sensor: str
-    """The sensor's name."""
+    """The name of the sensor or the actuator."""
     kind: str
     """What goes wrong."""
     start_s: NonNegative = 0.0
@@ -77,6 +81,10 @@ class Fault(Registered):
     """A link's extra delay; for reordering, that of the messages which it holds back."""
     probability: Probability = 0.5
     """The share of messages lost, duplicated or held back."""
+    gain: Number = 0.5
+    """A gain step multiplies an actuator's output by this; -1 reverses it."""
+    friction_nm: NonNegative = 0.001
+    """A wheel's extra Coulomb friction. Above the motor's torque, it seizes the wheel."""
 
     @property
     def end_s(self) -> float:
@@ -84,7 +92,7 @@ class Fault(Registered):
 
     def fits(self, sensor: Sensor) -> bool:
         """Whether that sensor can have this fault."""
-        return self.kind not in _ONLY_SOME_SENSORS or sensor.can_have(self.kind)
+        return self.kind not in _ONLY_SOME_DEVICES or sensor.can_have(self.kind)
 
     def size_key(self, sensor: Sensor) -> SizeKey | None:
         """The key that says how large this fault is on that sensor."""

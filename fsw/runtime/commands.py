@@ -42,7 +42,7 @@ def check_command(scenario: Scenario, name: str, args: dict[str, Any], emulated:
     except InputError as error:
         raise ValueError("; ".join(str(error).splitlines()[:3])[:400]) from None
     if (sensor := getattr(parsed, "sensor", None)) is not None:
-        scenario.check_sensor(sensor[:100])
+        scenario.check_sensor(sensor[:100], or_actuator=not isinstance(parsed, _Switch))
     if isinstance(parsed, _Clear) and parsed.kind not in (None, *Fault.registry):
         kind = str(parsed.kind)[:40]
         raise ValueError(f"kind: unknown value {kind!r}; {suggest(kind, Fault.registry)}")
@@ -50,7 +50,7 @@ def check_command(scenario: Scenario, name: str, args: dict[str, Any], emulated:
         scenario.check_fault(parsed)
         if "start_s" in args:
             raise ValueError("start_s: a commanded fault starts at once")
-        if parsed.sensor not in emulated:
+        if ("truth" if parsed.sensor in scenario.actuators else parsed.sensor) not in emulated:
             raise ValueError(f"'{parsed.sensor}' is external, so it has no emulator to break")
     if name == "slew" and scenario.world.dynamics == "rigid_body":
         raise ValueError("a rigid body follows its torque, so it cannot be told to slew")

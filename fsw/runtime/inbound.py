@@ -7,6 +7,7 @@ from typing import Any, Final
 
 from starloop.bus.codec import MalformedError, pack, unpack_untrusted, validate
 from starloop.bus.messages import Kind, Message, kind_of
+from starloop.fsw.runtime.completion import Completion
 from starloop.fsw.runtime.health import HealthMeter
 from starloop.fsw.runtime.parts import Parts
 from starloop.fsw.scenario import Scenario
@@ -46,6 +47,7 @@ class InboundChecks:
         self.meter, self._tick_hz = HealthMeter(), scenario.estimator.rate_hz
         rates = {topic: self._tick_hz for part in parts.values() for topic in part.takes}
         rates |= {t: p.rate_hz if p.external else 0.0 for p in parts.values() for t in p.gives}
+        rates["environment"] = min(rates["environment"], 1.0)
         self.rates_hz = {t: hz for t, hz in rates.items() if hz and (k := kind_of(t)) and k.inbound}
         self._buckets = {"command": _Bucket(_COMMAND_LIMIT_HZ)}
         self._estimates = 0
@@ -53,6 +55,7 @@ class InboundChecks:
         self._window_s = TIME_WINDOW_S + slowest_s + 1 / self._tick_hz
         self._ack_hz = self._tick_hz * max(sum(part.external for part in parts.values()), 1)
         self._seqs: Counter[str] = Counter()
+        self._completion = Completion(scenario)
         self._speed, self._step_t = max(speed, 1.0), 0.0
         self._recent: tuple[set[bytes], set[bytes]] = (set(), set())
 
@@ -88,8 +91,9 @@ class InboundChecks:
         return message | {"t": float(message["t"])}
 
     def numbered(self, topic: str, message: Message) -> Message:
+        """The message as the run passes it on: with the topic's next `seq`, and completed."""
         self._seqs[topic] += 1
-        return message | {"seq": self._seqs[topic] - 1}
+        return self._completion.completed(topic, message) | {"seq": self._seqs[topic] - 1}
 
     def is_new(self, topic: str, message: Message) -> bool:
         """A lockstep participant may answer a repeated `clock` with the same data again."""

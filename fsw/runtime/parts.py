@@ -73,25 +73,27 @@ Parts = dict[str, Part]
 
 def parts_of(scenario: Scenario, logger: bool = False) -> Parts:
     """The rows of a scenario by name, in the order of their stages."""
+    inputs, states = World.inputs_of(scenario), tuple(map(scenario.topic, scenario.actuators))
     world = Part(
         "world",
         Stage.WORLD,
-        takes=World.inputs,
-        gives=("truth", "environment"),
+        takes=inputs,
+        gives=("truth", "environment", *states),
         make=partial(_world, scenario),
         external=scenario.world.external,
         rate_hz=scenario.truth_rate_hz,
-        remembers=("truth", "torque"),
+        remembers=("truth", *states, *(topic for topic in inputs if topic != "command")),
     )
     sensors = [
         Part(
             name,
             Stage.SENSORS,
-            takes=("command", "truth"),
+            takes=scenario.emulator_inputs(name),
             gives=(scenario.topic(name),),
             make=partial(_emulator, scenario, name),
             external=sensor.external,
             rate_hz=sensor.rate_hz,
+            remembers=("environment",),
         )
         for name, sensor in scenario.sensors.items()
     ]
@@ -158,7 +160,7 @@ def external_key(part: Part) -> str:
 def _world(scenario: Scenario, start: Start) -> Component:
     # `starloop component world` is the world that a run calls external.
     world = scenario.world.model_copy(update={"external": False})
-    return World(scenario.model_copy(update={"world": world}), start.t, start.last.get("truth"))
+    return World(scenario.model_copy(update={"world": world}), start.t, start.last)
 
 
 def _emulator(scenario: Scenario, name: str, start: Start) -> Component:

@@ -182,6 +182,8 @@ class Standalone:
             if topic == "event":
                 for event in batch.messages():
                     log.info(event["text"], t=round(event["t"], 3))
+            elif topic == "environment" and not self._part.supplied:
+                continue  # the sensors have the same orbit, and at any time
             elif (kind := kind_of(topic)) and kind.inbound:
                 for message in batch.messages():
                     self._client.publish(topic, message)

@@ -12,6 +12,7 @@ from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.kinds import AttitudeSensor, measures_rate
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.keys import Matrix, NonNegative, Positive, RateHz, Table
+from starloop.fsw.scenario.actuators import Actuator, Magnetorquer
 from starloop.fsw.scenario.checks import Check
 from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.scenario.world import Orbit, World
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64
+MAX_ACTUATORS: Final = 64
 RESERVED_NAMES: Final = ("world", "truth", "estimator", "logger", "launcher", "starloop")
 
 
@@ -94,11 +96,12 @@ class Scenario(Table):
     silence_s: Positive | None = None
     """In real time, a participant is silent after this long; by default 1 s, or three periods."""
     on_silence: Literal["hold", "zero"] = "hold"
-    """Whether the last `torque` of a silent participant is held, or set to zero."""
+    """Whether the last `torque` or `drive/NAME` of a silent participant is held, or set to zero."""
     estimator: Estimator = Estimator()
     orbit: Orbit | None = None
     world: World = World()
     sensors: dict[str, SerializeAsAny[Sensor]] = {}
+    actuators: dict[str, Actuator] = {}
     data: dict[str, DataFile] = {}
     faults: list[SerializeAsAny[Fault]] = []
     checks: list[Check] = []
@@ -128,8 +131,21 @@ class Scenario(Table):
         gyros = (sensor.rate_hz for sensor in self.sensors.values() if measures_rate(sensor))
         return self.world.rate_hz or max([self.estimator.rate_hz, *gyros])
 
-    def topic(self, sensor: str) -> str:
-        return f"{self.sensors[sensor].type}/{sensor}"
+    def topic(self, name: str) -> str:
+        """That of a sensor's samples, or of an actuator's state."""
+        return f"{(self.sensors.get(name) or self.actuators[name]).type}/{name}"
+
+    def stray_fields(self, sensor: str) -> dict[str, tuple[float, ...]]:
+        """The topic of each magnetorquer that a sensor feels, and its field in nT for each A m²."""
+        return {
+            self.topic(name): actuator.stray_field_nt_per_am2[sensor]
+            for name, actuator in self.actuators.items()
+            if isinstance(actuator, Magnetorquer) and sensor in actuator.stray_field_nt_per_am2
+        }
+
+    def emulator_inputs(self, sensor: str) -> tuple[str, ...]:
+        supplied = ["environment"] * (self.world.external and sensor in self.attitude_sensors)
+        return "command", "truth", *supplied, *self.stray_fields(sensor)
 
     def emulator(self, sensor: str, start_s: float = 0.0) -> "Emulator":
         return self.sensors[sensor].emulator(self, sensor, start_s)
@@ -142,22 +158,40 @@ class Scenario(Table):
         microseconds = (self.start - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1)
         return Header(self.to_json(), self.seed, microseconds * 1000)
 
-    def check_sensor(self, name: str) -> None:
-        if name not in self.sensors:
-            raise ValueError(f"there is no sensor '{name}'; {suggest(name, self.sensors)}")
+    def check_sensor(self, name: str, or_actuator: bool = False) -> None:
+        if name not in (known := [*self.sensors, *(self.actuators if or_actuator else ())]):
+            raise ValueError(f"there is no sensor '{name}'; {suggest(name, known)}")
 
     def check_fault(self, fault: Fault) -> None:
         """Raise ValueError unless this scenario can have the fault."""
-        self.check_sensor(fault.sensor)
+        if actuator := self.actuators.get(fault.sensor):
+            if fault.kind not in actuator.own_faults:
+                raise ValueError(
+                    f"the {actuator.type} '{fault.sensor}' cannot have the fault '{fault.kind}'; "
+                    f"choose from {', '.join(actuator.own_faults)}"
+                )
+            return
+        self.check_sensor(fault.sensor, or_actuator=True)
         sensor = self.sensors[fault.sensor]
         if not fault.fits(sensor):
             raise ValueError(
                 f"the {sensor.type} sensor '{fault.sensor}' cannot have the fault '{fault.kind}'"
             )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_dynamics(cls, values: Any) -> Any:
+        """Actuators make the body a rigid one, unless the scenario says otherwise."""
+        if isinstance(values, dict) and values.get("actuators"):
+            world = values.get("world", {})
+            if isinstance(world, dict) and not world.get("profile"):
+                return values | {"world": {"dynamics": "rigid_body"} | world}
+        return values
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_sensors()
+        self._check_actuators()
         for name in self.data:
             if name not in (known := [*self.sensors, "truth"]):
                 raise ValueError(f"data.{name}: there is no such sensor; {suggest(name, known)}")
@@ -173,8 +207,8 @@ class Scenario(Table):
         return self
 
     def _check_sensors(self) -> None:
-        for table, names in (("sensors", self.sensors), ("participants", self.participants)):
-            for name in names:
+        for table in ("sensors", "actuators", "participants"):
+            for name in getattr(self, table):
                 if name in RESERVED_NAMES or not NAME_PATTERN.fullmatch(name):
                     raise ValueError(
                         f"{table}: {name!r} cannot be a name; use 1 to 64 characters without '/', "
@@ -186,3 +220,22 @@ class Scenario(Table):
             raise ValueError(f"sensors: at most {MAX_SENSORS} are supported")
         if self.gyro_name and not measures_rate(self.sensors.get(self.gyro_name)):
             raise ValueError(f"estimator.gyro: there is no gyro '{self.gyro_name}'")
+
+    def _check_actuators(self) -> None:
+        if len(self.actuators) > MAX_ACTUATORS:
+            raise ValueError(f"actuators: at most {MAX_ACTUATORS} are supported")
+        if self.actuators and self.world.dynamics == "profile" and not self.world.external:
+            raise ValueError(
+                'actuators: a prescribed attitude ignores them; use world.dynamics = "rigid_body" '
+                "and no profile"
+            )
+        magnetometers = [name for name, sensor in self.sensors.items() if sensor.unit == "T"]
+        for name, actuator in self.actuators.items():
+            if name in self.sensors:
+                raise ValueError(f"actuators.{name}: a sensor has the same name")
+            for sensor in getattr(actuator, "stray_field_nt_per_am2", ()):
+                if sensor not in magnetometers:
+                    raise ValueError(
+                        f"actuators.{name}.stray_field_nt_per_am2: there is no magnetometer "
+                        f"'{sensor}'; {suggest(sensor, magnetometers)}"
+                    )

@@ -15,6 +15,7 @@ from starloop.fsw.keys import (
     PositivePerAxis,
     Quaternion,
     RateHz,
+    SigmaPerAxis,
     Table,
     Vector,
 )
@@ -93,6 +94,19 @@ class Slew(Table):
 Segment = Hold | Nadir | Spin | Slew
 
 
+class Drag(Table):
+    """`[world.drag]`: the air's torque on a box."""
+
+    area_m2: SigmaPerAxis
+    """The area seen along the body's x, y and z."""
+    centre_m: Vector
+    """The centre of pressure, from the centre of mass, in body axes."""
+    coefficient: Positive = 2.2
+    """The drag coefficient."""
+    density_kg_per_m3: Positive | None = None
+    """A constant density, in place of the exponential atmosphere."""
+
+
 class World(Table):
     """`[world]`: the true attitude."""
 
@@ -107,15 +121,18 @@ class World(Table):
     repeat: bool = False
     """Start the profile again when it ends."""
     dynamics: Literal["profile", "rigid_body"] = "profile"
-    """`rigid_body`: Euler's equations, driven by the `torque` topic."""
+    """`rigid_body`: Euler's equations, driven by `torque` and actuators, and their default."""
     inertia_kg_m2: PositivePerAxis | Matrix = (10.0, 12.0, 8.0)
-    """A rigid body's principal moments, or its 3×3 inertia matrix."""
+    """A rigid body's principal moments, or its 3×3 inertia matrix, without wheels' spin."""
     initial_rate_deg_per_s: Vector = ZERO
     """A rigid body's rate at the start."""
     gravity_gradient: bool = True
     """Whether a rigid body feels the gravity-gradient torque."""
     max_torque_nm: Positive = 10.0
     """Each axis of `torque` is clipped to this."""
+    residual_dipole_am2: Vector = ZERO
+    """A rigid body's own magnetic dipole, in body axes."""
+    drag: Drag | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -125,6 +142,8 @@ class World(Table):
                 raise ValueError(f"profile[{index}] needs duration_s, as a segment follows it")
         if self.dynamics == "rigid_body" and self.profile:
             raise ValueError("a rigid body follows its torque, so it takes no profile")
+        if self.dynamics == "profile" and (self.drag or any(self.residual_dipole_am2)):
+            raise ValueError('drag and residual_dipole_am2 need dynamics = "rigid_body"')
         if not _positive_definite(self.inertia_matrix):
             raise ValueError("inertia_kg_m2 must be symmetric and positive definite")
         return self

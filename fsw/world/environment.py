@@ -1,33 +1,39 @@
 """The spacecraft's surroundings at a set of times, as a sensor's model sees them."""
 
+import itertools
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.bus.messages import Message
 from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.world.ephemeris import FIELD, POSITION, SUN, VELOCITY, Ephemeris, in_eclipse
+from starloop.fsw.world.held import Held
 
 
 class Surroundings:
-    """Gives the Environment of a scenario. The field is tabulated only if it is asked for."""
+    """Gives the Environment of a scenario's orbit, or of the `environment` that is supplied."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.has_orbit, self._scenario = scenario.orbit is not None, scenario
+        self.supplied = Held()
 
     @cached_property
     def orbit(self) -> Ephemeris:
         return Ephemeris(self._scenario)
 
-    @cached_property
-    def field(self) -> Ephemeris:
-        return Ephemeris(self._scenario, field=True)
-
     def at(self, times: Floats) -> "Environment":
         return Environment(self, times)
+
+    def supply(self, message: Message) -> None:
+        """Take an external world's message, with all of its fields."""
+        vectors = (message[name] for name in ("position", "velocity", "sun", "field"))
+        self.supplied.push(message["t"], [*itertools.chain(*vectors), message["eclipse"]])
+        self.has_orbit = True
 
 
 class Environment:
@@ -39,30 +45,34 @@ class Environment:
     @property
     def position(self) -> Floats:
         """From the Earth's centre."""
-        return _vectors(self._samples, POSITION)
+        return _vectors(self.samples, POSITION)
 
     @property
     def velocity(self) -> Floats:
-        return _vectors(self._samples, VELOCITY)
+        return _vectors(self.samples, VELOCITY)
 
     @property
     def sun(self) -> Floats:
         """The direction of the Sun."""
-        return _vectors(self._samples, SUN)
+        return _vectors(self.samples, SUN)
 
     @property
     def eclipse(self) -> Any:
-        """Whether the Earth hides the Sun. Without an `[orbit]` it never does."""
-        return in_eclipse(self._samples) & self._surroundings.has_orbit
+        """Whether the Earth hides the Sun. Without an orbit it never does."""
+        if self._surroundings.supplied:
+            return self.samples[:, -1] != 0
+        return in_eclipse(self.samples) & self._surroundings.has_orbit
 
     @property
     def field(self) -> Floats:
         """The geomagnetic field."""
-        return _vectors(self._surroundings.field.sample(self.t), FIELD)
+        return _vectors(self.samples, FIELD)
 
     @cached_property
-    def _samples(self) -> Floats:
-        return self._surroundings.orbit.sample(self.t)
+    def samples(self) -> Floats:
+        """All the vectors side by side, as Ephemeris gives them."""
+        supplied = self._surroundings.supplied
+        return supplied.at(self.t) if supplied else self._surroundings.orbit.sample(self.t)
 
 
 def reference_of(sensor: ReferenceSensor, environment: Environment) -> Floats:

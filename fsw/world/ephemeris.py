@@ -18,9 +18,10 @@ from starloop.fsw.maths.jit import kernel, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.world import Orbit
-from starloop.fsw.units import DEG, NT
+from starloop.fsw.units import DEG
 from starloop.fsw.world import frames
-from starloop.fsw.world.validity import IGRF_END, TLE_LIFE, date_warnings, tle_age
+from starloop.fsw.world.igrf import igrf
+from starloop.fsw.world.validity import TLE_LIFE, date_warnings, tle_age
 
 EARTH_RADIUS_M: Final = 6_378_135.0
 EARTH_MU_M3_PER_S2: Final = 3.986008e14
@@ -42,10 +43,10 @@ _SGP4_CAUSES: Final = {
 
 
 class Ephemeris:
-    """Samples the environment at any times. The field is filled in only if asked for."""
+    """Samples the environment at any times."""
 
-    def __init__(self, scenario: Scenario, field: bool = False) -> None:
-        self._key = ((scenario.orbit or Orbit()).model_dump_json(), scenario.start, field)
+    def __init__(self, scenario: Scenario) -> None:
+        self._key = ((scenario.orbit or Orbit()).model_dump_json(), scenario.start)
         self.sample(np.zeros(1))
         for warning in date_warnings(scenario):
             _warn_once(warning)
@@ -102,11 +103,11 @@ def _interpolate(table: Floats, index: int, times: Floats, first: int, samples: 
 
 
 @lru_cache(maxsize=64)
-def _table(orbit_json: str, epoch: datetime, field: bool, index: int) -> Floats:
+def _table(orbit_json: str, epoch: datetime, index: int) -> Floats:
     """One hour of knots, with one more at each end."""
     times = index * _TABLE_S + _KNOT_S * np.arange(-1, _KNOTS_PER_TABLE + 2)
-    day, fraction = divmod(epoch.timestamp() / 86400, 1)
-    jd, fractions = 2440587.5 + day, fraction + times / 86400
+    jd, fraction, to_tt = _dates(epoch)
+    fractions = fraction + times / 86400
     orbit, when = Orbit.model_validate_json(orbit_json), epoch + timedelta(seconds=index * _TABLE_S)
     satellite = _satellite(orbit, jd + fraction)
     if orbit.tle_epoch and abs(when - orbit.tle_epoch) > TLE_LIFE:
@@ -118,20 +119,29 @@ def _table(orbit_json: str, epoch: datetime, field: bool, index: int) -> Floats:
         cause = _SGP4_CAUSES.get(errors[first], SGP4_ERRORS[errors[first]])
         raise InputError(f"orbit: at t = {max(times[first], 0):.0f} s{age}, {cause}")
 
+    to_teme = frames.teme_from_inertial(jd, fractions + to_tt)
+    position, velocity = (erfa.trxp(to_teme, km) * 1e3 for km in (position, velocity))
+    sun = _sun(jd, fractions + to_tt, position)
+    return np.hstack([position, velocity, sun, _field(jd, fractions, to_teme, position, when)])
+
+
+def sun_and_field(epoch: datetime, t: float, position: Floats) -> tuple[Floats, Floats]:
+    """The Sun and the field for a spacecraft that is not on the scenario's orbit."""
+    jd, fraction, to_tt = _dates(epoch)
+    day, when = np.array([fraction + t / 86400]), epoch + timedelta(seconds=t - t % _TABLE_S)
+    field = _field(jd, day, frames.teme_from_inertial(jd, day + to_tt), position[None], when)
+    return _sun(jd, day + to_tt, position[None])[0], field[0]
+
+
+@lru_cache(maxsize=8)
+def _dates(epoch: datetime) -> tuple[float, float, float]:
+    """The Julian date of the epoch's midnight, the rest of it in UTC, and TT less UTC, in days."""
+    day, fraction = divmod(epoch.timestamp() / 86400, 1)
     with warnings.catch_warnings():
         # ERFA calls a year dubious when it cannot know its leap seconds yet.
         warnings.simplefilter("ignore", erfa.ErfaWarning)
-        tt = fractions + (erfa.dat(epoch.year, epoch.month, epoch.day, 0.0) + 32.184) / 86400
-    teme_from_inertial = frames.teme_from_inertial(jd, tt)
-    table = np.zeros((len(times), 12))
-    table[:, POSITION : POSITION + 3] = erfa.trxp(teme_from_inertial, position) * 1e3
-    table[:, VELOCITY : VELOCITY + 3] = erfa.trxp(teme_from_inertial, velocity) * 1e3
-    table[:, SUN : SUN + 3] = _sun(jd, tt, table[:, POSITION : POSITION + 3])
-    if field:
-        fixed_from_inertial = erfa.rz(erfa.gmst82(jd, fractions), teme_from_inertial)
-        fixed_km = erfa.rxp(fixed_from_inertial, table[:, POSITION : POSITION + 3]) / 1e3
-        table[:, FIELD : FIELD + 3] = erfa.trxp(fixed_from_inertial, _igrf(fixed_km, when))
-    return table
+        leap_s = erfa.dat(epoch.year, epoch.month, epoch.day, 0.0)
+    return 2440587.5 + day, fraction, (leap_s + 32.184) / 86400
 
 
 def _satellite(orbit: Orbit, jd: float) -> Any:
@@ -170,23 +180,17 @@ def _check_reach(satellite: Any, tle_epoch: datetime, when: datetime) -> None:
 def _sun(jd: float, tt: Floats, position: Floats) -> Any:
     """The Sun from the spacecraft, with annual aberration."""
     # The series is slow and the Earth's path is smooth, so three points carry an hour.
-    nodes = tt[[0, len(tt) // 2, -1]]
+    nodes = tt[[0, len(tt) // 2, -1]] if len(tt) > 3 else tt
     earth = erfa.epv00(jd, nodes)[0]
     apparent = -earth["p"] + earth["v"] * np.linalg.norm(earth["p"], axis=1)[:, None] / erfa.DC
-    parabola = np.polynomial.polynomial.polyfit(nodes - nodes[1], apparent * erfa.DAU, 2)
-    sun = np.polynomial.polynomial.polyval(tt - nodes[1], parabola).T - position
+    sun = apparent * erfa.DAU
+    if len(tt) > 3:
+        parabola = np.polynomial.polynomial.polyfit(nodes - nodes[1], sun, 2)
+        sun = np.polynomial.polynomial.polyval(tt - nodes[1], parabola).T
+    sun = sun - position
     return sun / np.linalg.norm(sun, axis=1)[:, None]
 
 
-def _igrf(position_km: Floats, when: datetime) -> Any:
-    """The field in Earth-fixed axes."""
-    import ppigrf  # brings in pandas, which only a magnetometer should pay for
-
-    radius = np.linalg.norm(position_km, axis=1)
-    up = position_km / radius[:, None]
-    longitude = np.arctan2(up[:, 1], up[:, 0])
-    east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(up))], axis=1)
-    date = min(when, IGRF_END).replace(tzinfo=None)
-    parts = ppigrf.igrf_gc(radius, np.arccos(up[:, 2]) / DEG, longitude / DEG, date)
-    axes = up, np.cross(east, up), east
-    return sum(part[0][:, None] * axis for part, axis in zip(parts, axes, strict=True)) * NT
+def _field(jd: float, utc: Floats, to_teme: Floats, position: Floats, when: datetime) -> Any:
+    to_fixed = erfa.rz(erfa.gmst82(jd, utc), to_teme)
+    return erfa.trxp(to_fixed, igrf(erfa.rxp(to_fixed, position), when))

@@ -31,4 +31,6 @@ def _value(field, rng, stars):
     values = [rng.randrange(2**40) if whole else rng.uniform(0.1, 1) for _ in range(count)]
     if field.name == "q":
         values = [value / math.hypot(*values) for value in values]
+    if size := {"position": 1e8, "field": 1e-5}.get(field.name):
+        values = [value * size for value in values]
     return values if field.size else values[0]

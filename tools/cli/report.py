@@ -13,7 +13,10 @@ from starloop.tools.cli import options
 from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
 
-_NOT_SHOWN: Final = ("consumed", "environment", "torque", "command", "clock", "ack", "scenario")
+_NOT_SHOWN: Final = (
+    "consumed", "environment", "torque", "command", "clock", "ack", "scenario",
+    "drive", "wheel", "magnetorquer",
+)  # fmt: skip
 _UNUSED: Final = {"attitude": ("seq", "rate", "bias", "inv_cov"), "tracker": ("star_ids",)}
 
 

@@ -17,6 +17,7 @@ BASE_APIDS: Final = {
     "innovation": 0x180, "alignment": 0x1C0, "mag_bias": 0x200, "precision": 0x240,
     "estimate": 0x280, "health": 0x300, "ack": 0x380,
     "clock_offset": 0x440, "gyro_calibration": 0x480, "scale": 0x4C0,
+    "drive": 0x500, "wheel": 0x540, "magnetorquer": 0x580,
 }  # fmt: skip
 NOT_CARRIED: Final = ("consumed", "frame", "scenario")
 IDLE_APID: Final = 0x7FF
@@ -101,6 +102,8 @@ def assign_apids(scenario: Scenario) -> dict[str, int]:
         families = ["health", "ack", "clock_offset", *_ESTIMATED[sensor.measures]]
         families += ["precision"] * ("taste" in sensor.message().fields)
         places += [(family, name, place) for family in families]
+    for place, (name, actuator) in enumerate(scenario.actuators.items()):
+        places += [("drive", name, place), (actuator.type, name, place)]
     others = scenario.participants[: _BLOCK - 2]
     places += [("health", name, _BLOCK + place) for place, name in enumerate(_PROCESSES)]
     places += [("ack", name, _BLOCK + place) for place, name in enumerate(["truth", *others])]

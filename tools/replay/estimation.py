@@ -164,7 +164,7 @@ def _check_data(recording: Recording, scenario: Scenario) -> None:
 
 def _is_kept(topic: str) -> bool:
     kind = kind_of(topic)
-    return kind is None or kind.inbound or topic in ("environment", "event")
+    return kind is None or kind.inbound or topic == "event"
 
 
 def _are_inputs(entries: Entries) -> NDArray[np.bool_]:
@@ -179,5 +179,5 @@ def _output_topics(scenario: Scenario) -> Iterator[str]:
     """Whatever is repeatable, and is neither an input nor the smoother's, is the estimator's."""
     yield "event"
     for name, kind in KINDS.items():
-        if kind.reproducible and not kind.inbound and name not in ("environment", "smoothed"):
+        if kind.reproducible and not kind.inbound and name != "smoothed":
             yield from [f"{name}/{sensor}" for sensor in scenario.sensors] if kind.named else [name]

@@ -20,6 +20,7 @@ from starloop.fsw.maths.noise import Noise, drawn, stream
 from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.fsw.world.environment import Surroundings
 from starloop.fsw.world.truth_track import TruthTrack
 
 # A seed must go on drawing the same misalignment, so its stream keeps this name.
@@ -29,7 +30,6 @@ _STREAMS: Final = {"theta": "misalignment"}
 class Emulator(ABC):
     """A Component that turns `truth` into one sensor's messages."""
 
-    inputs: tuple[str, ...] = ("truth", "command")
     true_errors: dict[str, Floats]
     """What was drawn for the start of the run, in SI units, named as the estimator names it."""
 
@@ -40,6 +40,8 @@ class Emulator(ABC):
         sensor = scenario.sensors[name]
         sensor.require_plugin()
         self.name, self.topic = name, scenario.topic(name)
+        self.inputs = scenario.emulator_inputs(name)
+        self._surroundings = Surroundings(scenario)
         self._seed, self._start_s, self._latency_s = scenario.seed, start_s, sensor.latency_s
         self.true_errors = {
             error: drawn(self._stream(_STREAMS.get(error, error)), p.mean, p.sigma, p.true) * p.unit
@@ -81,6 +83,8 @@ class Emulator(ABC):
             self._truth.push_message(message)
         elif topic == "command":
             self._faults.command(message)
+        elif topic == "environment":
+            self._surroundings.supply(message)
 
     def advance(self, t: float) -> list[Batch]:
         known_s = self._truth.last_t + max(self._reach_s - 1.5 * TIME_TOLERANCE_S, 0.0)

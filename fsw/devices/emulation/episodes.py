@@ -1,4 +1,4 @@
-"""One sensor's faults: when each is active, and the events that say so."""
+"""One device's faults: when each is active, and the events that say so."""
 
 import math
 from collections.abc import Iterator
@@ -53,11 +53,10 @@ class Episode:
 
 
 class Faults:
-    """The scheduled and the commanded faults of one sensor."""
+    """The scheduled and the commanded faults of one sensor or actuator."""
 
     def __init__(self, scenario: Scenario, name: str, cadence: Cadence, start_s: float) -> None:
         self._scenario, self._name, self._cadence, self._start_s = scenario, name, cadence, start_s
-        self._sensor = scenario.sensors[name]
         self._first_index = cadence.index
         self._added = self._events = 0
         self._episodes: list[Episode] = []
@@ -68,7 +67,7 @@ class Faults:
                 self._add(fault)
 
     def command(self, message: Message) -> None:
-        """Act on an `inject` or a `clear` that concerns this sensor."""
+        """Act on an `inject` or a `clear` that concerns this device."""
         t, args = float(message["t"]), message.get("args") or {}
         if message["name"] == "inject" and args.get("sensor") == self._name:
             try:
@@ -97,10 +96,10 @@ class Faults:
         """A record for each sample, or one for all. Faults that overlap add up."""
         if not active:
             return _HEALTHY
-        effects = np.repeat(_HEALTHY, len(times))
+        effects, sensor = np.repeat(_HEALTHY, len(times)), self._scenario.sensors[self._name]
         for episode, rows in active:
             with users_code(episode.fault):
-                episode.fault.apply(self._sensor, times[rows], effects[rows])
+                episode.fault.apply(sensor, times[rows], effects[rows])
         return effects
 
     def silenced(self, first: int, end: int) -> int:

@@ -5,14 +5,16 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
+from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Records, kernel
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.units import ARCSEC
-from starloop.fsw.world.environment import Environment, Surroundings, reference_of
+from starloop.fsw.units import ARCSEC, NT
+from starloop.fsw.world.environment import Environment, reference_of
+from starloop.fsw.world.held import Held
 
 
 class _General(Emulator):
@@ -22,7 +24,6 @@ class _General(Emulator):
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         super().__init__(scenario, name, start_s)
         self._sensor: Any = scenario.sensors[name]
-        self._surroundings = Surroundings(scenario)
         self._noise = self._white_noise(self._width)
 
     def _visible(self, environment: Environment, value: Floats, effects: Records) -> Any:
@@ -62,8 +63,22 @@ class DirectionEmulator(_General):
 class VectorEmulator(_General):
     _width = 3
 
+    def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
+        super().__init__(scenario, name, start_s)
+        self._couplings = scenario.stray_fields(name)
+        self._stray_fields = {topic: Held() for topic in self._couplings}
+
+    def push_message(self, topic: str, message: Message) -> None:
+        if topic in self._couplings:
+            field = [part * NT * message["dipole"] for part in self._couplings[topic]]
+            self._stray_fields[topic].push(message["t"], field)
+        else:
+            super().push_message(topic, message)
+
     def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
         ref, value, valid = self._observe(times, q, effects)
+        for field in filter(None, self._stray_fields.values()):
+            value += field.at(times)
         obs = (1 + self.true_errors["scale"] + effects["scale"]) * value + self.true_errors["bias"]
         noise = self._sensor.noise * effects["noise"][:, None] * self._noise.take(len(times))
         limit = effects["limit"][:, None]

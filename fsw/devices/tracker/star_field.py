@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
+from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.devices.star import Star
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
@@ -16,7 +17,7 @@ from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG
-from starloop.fsw.world.ephemeris import POSITION, SUN, Ephemeris, earth_clearance
+from starloop.fsw.world.ephemeris import POSITION, SUN, earth_clearance
 from starloop.fsw.world.sky import guide_stars
 
 Integers = NDArray[np.int64]
@@ -51,15 +52,10 @@ class Camera(Emulator):
         self, scenario: Scenario, name: str, camera: Tracker | Star, start_s: float
     ) -> None:
         super().__init__(scenario, name, start_s)
-        sun, earth = camera.sun_exclusion_deg, camera.earth_exclusion_deg
-        if sun is None:
-            sun = _SUN_EXCLUSION_DEG if scenario.orbit else -math.inf
-        if earth is None:
-            earth = _EARTH_EXCLUSION_DEG if scenario.orbit else -math.inf
-        angles = np.array([camera.fov_deg / 2, sun, earth, camera.max_rate_deg_per_s]) * DEG
-        self._camera = np.zeros(1, _CAMERA)
+        self._keys, self._camera = camera, np.zeros(1, _CAMERA)
+        angles = np.array([camera.fov_deg / 2, 0, 0, camera.max_rate_deg_per_s]) * DEG
         self._camera[0] = self._mount, camera.sigma_arcsec * ARCSEC, *angles, 0, 0
-        self._ephemeris = Ephemeris(scenario)
+        self._set_exclusions()
         self._max_stars = camera.max_stars
         if getattr(camera, "output", None) == "quaternion":
             self._noise = self._white_noise(3)
@@ -69,10 +65,21 @@ class Camera(Emulator):
         self._sky = guide_stars(scenario.start, *limits)
         self._nearby = np.empty(len(self._sky.ids), np.int64)
 
+    def push_message(self, topic: str, message: Message) -> None:
+        super().push_message(topic, message)
+        if topic == "environment":
+            self._set_exclusions()
+
+    def _set_exclusions(self) -> None:
+        for name, default in (("sun", _SUN_EXCLUSION_DEG), ("earth", _EARTH_EXCLUSION_DEG)):
+            if (angle := getattr(self._keys, f"{name}_exclusion_deg")) is None:
+                angle = default if self._surroundings.has_orbit else -math.inf
+            self._camera[f"{name}_exclusion"] = angle * DEG
+
     def _point(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Integers:
         """Turn the body's attitudes into the camera's, and give each frame's reason."""
         reasons = np.empty(len(times), np.int64)
-        _point(self._camera, q, rate, self._ephemeris.sample(times), effects, reasons)
+        _point(self._camera, q, rate, self._surroundings.at(times).samples, effects, reasons)
         return reasons
 
     def _expose(self, q: Floats, reasons: Integers, effects: Records) -> tuple[NDArray[Any], ...]:

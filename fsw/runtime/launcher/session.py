@@ -61,7 +61,7 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
         if setup.console:
             url = stack.enter_context(setup.console(*local_ports(folder)))
             log.info(f"the console is at {url}")
-        for name in {f.sensor for f in scenario.faults if scenario.sensors[f.sensor].external}:
+        for name in {f.sensor for f in scenario.faults if _is_external(scenario, f.sensor)}:
             log.warning(f"{name} is external: its faults happen only in `starloop component`")
         warm_up(scenario, watch.rehearse)
         older = set(_continuations(setup.out))
@@ -84,6 +84,10 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     passed = result["passed"] and "disk_full" not in result["events"]
     ending = {"wall_s": wall_s, "files": files, "recording_faults": launcher.recording_faults}
     return result | {"passed": passed} | ending
+
+
+def _is_external(scenario: Scenario, device: str) -> bool:
+    return scenario.sensors.get(device, scenario.world).external
 
 
 def _continuations(out: Path | None) -> Iterator[Path]:

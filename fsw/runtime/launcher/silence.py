@@ -57,6 +57,8 @@ class SilenceAlarm:
     def _sender(self, topic: str) -> str:
         """Messages do not name their sender, so this is the only one that it can be."""
         declared = self._plan.scenario.participants
-        if topic.startswith("estimate/") or topic in self._plan.parts["world"].gives:
+        if topic in self._plan.parts["world"].gives:
+            return "truth"
+        if topic.startswith("estimate/"):
             return topic.rpartition("/")[2]
         return declared[0] if len(declared) == 1 else topic

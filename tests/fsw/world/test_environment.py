@@ -1,6 +1,7 @@
 from datetime import UTC, datetime
 
 import numpy as np
+import ppigrf
 import pytest
 from scipy.spatial.distance import pdist
 
@@ -8,6 +9,7 @@ from starloop.bus.errors import InputError
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.ephemeris import Ephemeris, in_eclipse
+from starloop.fsw.world.igrf import igrf
 from starloop.fsw.world.sky import guide_stars
 
 VANGUARD = [
@@ -17,7 +19,7 @@ VANGUARD = [
 
 
 def sample(times, *settings):
-    return Ephemeris(load_scenario("demo", settings), field=True).sample(np.array(times, float))
+    return Ephemeris(load_scenario("demo", settings)).sample(np.array(times, float))
 
 
 def test_the_orbit_matches_the_sgp4_verification_case():
@@ -48,6 +50,19 @@ def test_the_field_is_near_a_dipole_that_points_south():
     up = rows[:, :3] / radius
     dipole = 29.4e-6 * (6371.2e3 / radius) ** 3 * ([0, 0, 1] - 3 * up[:, 2:] * up)
     assert np.linalg.norm(rows[:, 9:] - dipole) < 0.35 * np.linalg.norm(dipole)
+
+
+@pytest.mark.parametrize("year", [1971, 2015, 2026])
+def test_the_field_is_ppigrfs(year):
+    rng, when = np.random.default_rng(year), datetime(year, 8, 3, 5)
+    km, colatitude, longitude = rng.uniform([6400, 0, 0], [42000, np.pi, 2 * np.pi], (200, 3)).T
+    east = np.stack([-np.sin(longitude), np.cos(longitude), 0 * km], axis=1)
+    up = np.cross(east, [0, 0, 1]) * np.sin(colatitude)[:, None]
+    up[:, 2] = np.cos(colatitude)
+    field = igrf(up * km[:, None] * 1e3, when.replace(tzinfo=UTC)) * 1e9
+    parts = [(field * axis).sum(axis=1) for axis in (up, np.cross(east, up), east)]
+    expected = ppigrf.igrf_gc(km, colatitude / DEG, longitude / DEG, when)
+    assert np.abs(np.array(parts) - np.vstack(expected)).max() < 1e-8
 
 
 def test_the_share_of_eclipse_follows_the_geometry():

@@ -143,5 +143,5 @@ def test_a_restarted_world_goes_on_where_it_was():
 def test_a_restarted_rigid_body_goes_on_from_its_last_truth():
     scenario = scenario_with(world=rigid())
     whole = truth_of(scenario, [torque(0.0, 0.1, 0.2, 0), torque(2.0, 0, 0, 0)])
-    truth = World(scenario, 7.0, list(whole.messages())[400]).advance(10)[0]
+    truth = World(scenario, 7.0, {"truth": list(whole.messages())[400]}).advance(10)[0]
     assert angles(truth["q"], whole["q"][700:]).max() < 1e-10

@@ -16,7 +16,8 @@ from starloop.tools.links.packets import DEFAULT_MAX_BYTES, Packets, split
 
 TYPES = ("gyro", "tracker", "star", "sun", "mag")
 SENSORS = {f"my {kind}": {"type": kind} for kind in TYPES}
-APIDS = layout.assign_apids(parse_scenario({"sensors": SENSORS, "orbit": {}}))
+ACTUATORS = {f"my {kind}": {"type": kind} for kind in ("wheel", "magnetorquer")}
+APIDS = layout.assign_apids(parse_scenario({"sensors": SENSORS, "actuators": ACTUATORS}))
 EPOCH_NS = 1_774_008_000 * 10**9
 
 
