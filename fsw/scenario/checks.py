@@ -4,12 +4,12 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from starloop.fsw.keys import NonNegative, Number, Positive, Table
+from starloop.fsw.keys import IDENTITY, NonNegative, Number, Positive, Quaternion, Table
 
 Metric = Literal[
     "attitude_error_rms_arcsec", "attitude_error_max_arcsec", "nees_mean", "within_3_sigma",
     "nis_mean", "valid_fraction", "convergence_time_s", "detection_time_s", "overruns",
-    "process_restarts",
+    "process_restarts", "rate_max_deg_per_s", "pointing_error_max_arcsec", "wheel_momentum_max_nms",
 ]  # fmt: skip
 
 
@@ -31,9 +31,11 @@ class Check(Table):
     estimate: str | None = None
     """Score the external `estimate/NAME` in place of `attitude`."""
     sensor: str | None = None
-    """The sensor, for `nis_mean` and `detection_time_s`; by default any."""
+    """The sensor, for `nis_mean` and `detection_time_s`, or the wheel; by default any."""
     threshold_arcsec: Positive = 30.0
     """Converged means that the error angle stays below this."""
+    target_q: Quaternion = IDENTITY
+    """The attitude from which the pointing error is measured."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -201,7 +201,7 @@ class Scenario(Table):
                     if isinstance(entry, Fault):
                         self.check_fault(entry)
                     elif isinstance(entry, Check) and entry.sensor is not None:
-                        self.check_sensor(entry.sensor)
+                        self.check_sensor(entry.sensor, entry.metric.startswith("wheel"))
                 except ValueError as error:
                     raise ValueError(f"{table}[{index}]: {error}") from None
         return self

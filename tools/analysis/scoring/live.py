@@ -18,7 +18,7 @@ from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.analysis.scoring.summary import figure, printable
 
-_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health")
+_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health", "wheel")
 _LOG_PERIOD_S: Final = 2.0
 
 

@@ -17,6 +17,7 @@ from starloop.fsw.scenario.checks import Check
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
 from starloop.fsw.world.truth_track import TruthTrack
 from starloop.fsw.world.validity import date_warnings
+from starloop.tools.analysis.scoring.control import PEAKS
 from starloop.tools.analysis.scoring.tally import PATIENCE_S, Tally
 
 # A fault counts as detected by one of these events, or by a measurement refused for these reasons.
@@ -38,7 +39,7 @@ _FEW_VALID: Final = 0.5
 _REFUSALS: Final = ("invalid", "outlier", "taste", "stuck", "duplicate")
 _IS_REFUSAL: Final = np.isin(FUSION_REASONS, _REFUSALS)
 _REASON_CODES: Final = {reason: code for code, reason in enumerate(FUSION_REASONS)}
-_COUNTED_METRICS: Final = ("nis_mean", "detection_time_s", "overruns", "process_restarts")
+_COUNTED_METRICS: Final = ("nis_mean", "detection_time_s", "overruns", "process_restarts", *PEAKS)
 _WHOLE_RUN: Final = (0.0, math.inf, Check.model_fields["threshold_arcsec"].default)
 
 
@@ -84,6 +85,7 @@ class _Watch:
     check: Check
     values: _Sum = field(default_factory=_Sum)
     first_alarm_s: float = math.inf
+    peak: float = math.nan
 
     def covers(self, t: Any) -> Any:
         end_s = self.check.end_s or math.inf
@@ -92,7 +94,16 @@ class _Watch:
     def alarm(self, times: Floats) -> None:
         self.first_alarm_s = float(times[self.covers(times)].min(initial=self.first_alarm_s))
 
+    def follow(self, batch: Batch) -> None:
+        family, values_of = PEAKS[self.check.metric]
+        kind, _, name = batch.topic.partition("/")
+        if kind == family and (not name or self.check.sensor in (None, name)):
+            values = values_of(batch, self.check)[self.covers(batch["t"])]
+            self.peak = float(np.fmax.reduce(values, initial=self.peak))
+
     def value(self) -> float | None:
+        if self.check.metric in PEAKS:
+            return None if math.isnan(self.peak) else self.peak
         if self.check.metric == "detection_time_s":
             delay_s = max(self.first_alarm_s - self.check.start_s, 0.0)
             return delay_s if math.isfinite(delay_s) else None
@@ -127,6 +138,9 @@ class Scorer:
         if not len(batch):
             return
         family, _, name = batch.topic.partition("/")
+        for watch in self._watches.values():
+            if watch.check.metric in PEAKS:
+                watch.follow(batch)
         if family == "truth":
             self._truth.keep_from = self._truth.last_t - PATIENCE_S
             self._truth.push(batch)
