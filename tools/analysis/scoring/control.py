@@ -23,7 +23,7 @@ def _pointing_error(truth: Batch, check: Check) -> Floats:
 
 
 def _momentum(wheel: Batch, _: Check) -> Floats:
-    return np.abs(wheel["momentum"])
+    return np.asarray(np.abs(wheel["momentum"]))
 
 
 # Each metric's family of topics, and its value for each message.
