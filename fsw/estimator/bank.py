@@ -123,7 +123,11 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
 
     Eqs. 21 and 22, with the filters' own covariances, which eq. 22 leaves out.
     """
-    origin = rot.quat(leader(bank).q)
+    best = leader(bank)
+    origin = rot.quat(best.q)
+    if bank.running == 1:
+        rate = dynamics.body_rate(model, best, motion, False)
+        return origin, ekf.block_cov(best, 0), rate, _bias(model, best)
     mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, la.NONE
     for k in range(bank.count):
         f, weight = view(bank.filters)[k], bank.weights[k]

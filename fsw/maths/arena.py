@@ -10,9 +10,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Final
 
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import lower_builtin, type_callable
-from numba.np.arrayobj import populate_array
 
 from starloop.fsw.maths.jit import Record, Records, aligned_zeros, record_type
 
@@ -83,26 +80,3 @@ def _spans(dtype: np.dtype[Any], path: str) -> Iterator[tuple[str, np.dtype[Any]
 
 def _address(record: Record) -> int:
     return int(np.frombuffer(record.data, np.uint8).ctypes.data)
-
-
-def _array_type(field: Any) -> Any:
-    element = field.typeof("element")
-    return types.Array(element.dtype, element.ndim, "C")
-
-
-def _emit_view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind, word = signature.return_type, context.get_value_type(types.intp)
-    header = builder.bitcast(arguments[0], context.get_value_type(types.int64).as_pointer())
-    fields = (builder.load(cgutils.gep(builder, header, k)) for k in range(1 + kind.ndim))
-    offset, *shape = (context.cast(builder, field, types.int64, types.intp) for field in fields)
-    array = context.make_array(kind)(context, builder)
-    first = builder.gep(builder.bitcast(arguments[0], cgutils.voidptr_t), [offset])
-    size = word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides = [*(builder.mul(size, columns) for columns in shape[1:]), size]
-    populate_array(array, builder.bitcast(first, array.data.type), shape, strides, size, None)
-    return array._getvalue()
-
-
-# Not an overload, which could return an array only with numba's runtime.
-type_callable(view)(lambda _: _array_type)
-lower_builtin(view, types.Record)(_emit_view)

@@ -1,57 +1,55 @@
-"""The two decorators of compiled code.
+"""The two decorators of compiled code, and the records that it works on.
 
-Both compile without numba's runtime, so a kernel cannot allocate, and with no fast-math but fused
+Code is compiled without numba's runtime, so it cannot allocate, and with no fast-math but fused
 multiply-add, so NaN checks survive. Small vectors are tuples; everything larger is passed in.
 """
 
-import hashlib
-import re
-import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from functools import wraps
+from typing import Any, Final, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
-from numba.extending import register_jitable
+from numpy import ndarray, void
 from numpy.typing import NDArray
 
-from starloop.bus.log import log
-from starloop.fsw.cache import cache_folder
-from starloop.fsw.maths.linking import KernelCompiler, RoutineCompiler
+from starloop.fsw.maths import machine_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# One element of a structured array; numba reads its fields as attributes.
+# One element of a structured array; compiled code reads its fields as attributes.
 Record = Any
 Records = NDArray[Any]
 
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
-_IMPORT = re.compile(r"^from (starloop[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk."""
-    # numba misses changes to callees in other files, so the folder names all of the sources.
-    digest = hashlib.sha256(b"".join(sorted(_sources(function.__module__)))).hexdigest()[:16]
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / digest)
-    try:
-        return cast(
-            Function, numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
-        )
-    finally:
-        numba.config.CACHE_DIR = previous
+ROUTINES: Final[set[Callable[..., Any]]] = set()
+# numpy's flags for an array that is in row order, in column order, aligned, and writeable.
+_LAYOUT: Final = 0x503
 
 
 def routine(function: Function) -> Function:
     """Compile a function into the kernels that call it. From Python it runs uncompiled."""
-    return cast(Function, register_jitable(pipeline_class=RoutineCompiler, **_OPTIONS)(function))
+    ROUTINES.add(function)
+    return function
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, once for each set of argument types.
+
+    It takes arrays, records and numbers, by position, and returns numbers or tuples of them.
+    """
+    compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        # The machine code checks nothing, so this must hold all that it takes for granted.
+        kinds = tuple([
+            (a.dtype, a.ndim, a.flags.num & _LAYOUT) if isinstance(a, ndarray)
+            else a.dtype if type(a) is void else type(a)
+            for a in arguments
+        ])  # fmt: skip
+        if (code := compiled.get(kinds)) is None:
+            code = compiled[kinds] = machine_code.load(call, arguments)
+        return code(*arguments)
+
+    return cast(Function, routine(call))
 
 
 def aligned_zeros(count: int, dtype: np.dtype[Any]) -> Records:
@@ -70,32 +68,3 @@ def padded_record_type(**fields: Any) -> np.dtype[Any]:
     """A `record_type` that fills whole cache lines, so that what follows it starts on one."""
     spare = -record_type(**fields).itemsize % 64
     return record_type(**fields, padding=(np.uint8, spare or 64))
-
-
-@cache
-def _sources(module: str) -> frozenset[bytes]:
-    """The text of a module and of the compiled code and constants that it imports."""
-    path = getattr(sys.modules.get(module), "__file__", None)
-    if path is None or module.startswith(("starloop.bus", "starloop.fsw.scenario")):
-        return frozenset()
-    text = Path(path).read_text(encoding="utf-8")
-    found = {text.encode()}
-    for package, names in _IMPORT.findall(text):
-        for name in re.findall(r"\w+", names):
-            found |= _sources(f"{package}.{name}") or _sources(package)
-    return frozenset(found)
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    announced = False
-
-    def on_start(self, _: object) -> None:
-        if not self.announced:
-            self.announced = True
-            log.info("compiling the kernels; this happens once and takes up to a minute")
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())

@@ -6,26 +6,12 @@ import signal
 from collections.abc import Callable
 from functools import partial
 
-from numba.core import event
-
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
+from starloop.fsw.maths.machine_code import NotCompiledError, only_cached
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.runtime.processes.system import become_child, drop_inherited_files
 from starloop.fsw.scenario import Scenario
-
-
-class _NotCachedError(Exception):
-    pass
-
-
-class _Interrupter(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: object) -> None:
-        raise _NotCachedError
-
-    def on_end(self, _: object) -> None:
-        pass
-
 
 Rehearsal = Callable[[Scenario, list[Batch]], None]
 
@@ -38,9 +24,9 @@ def warm_up(scenario: Scenario, rehearse: Rehearsal = lambda *_: None) -> None:
         rehearse(moment, [batch for block in simulate(moment, estimate) for batch in block])
 
     try:
-        with event.install_listener("numba:compile", _Interrupter()):
+        with only_cached():
             play()
-    except _NotCachedError:
+    except NotCompiledError:
         jobs = partial(Estimator, moment), partial(play, estimate=False)
         for pid in [_compile_aside(job) for job in jobs]:
             os.waitpid(pid, 0)

@@ -1,11 +1,9 @@
 """When inputs arrive, and how time is cut into calls, must not matter."""
 
-import numba
 import numpy as np
 import pytest
 from emulation import angles, command
 from estimation import Run, by_topic, sensed, shipped
-from numba.core.runtime import _nrt_python, rtsys
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, validate
@@ -147,22 +145,3 @@ def test_a_magnetometer_that_gives_unit_vectors_is_used_for_its_direction():
     run = Run(scenario, data)
     assert set(run.reasons("mag", 1)) == {"fused"}
     assert run.nees(100)[0] < 16
-
-
-def test_ticks_allocate_nothing():
-    scenario = shipped("demo", "estimator.identify_noise=true", duration_s=3)
-    estimator = Estimator(scenario)
-    for topic, message in each_message(scenario, sensed(scenario)):
-        estimator.push_message(topic, message)
-    allocating = numba.njit(lambda: np.zeros(3).sum())
-    allocating()
-    _nrt_python.memsys_enable_stats()
-    try:
-        before = rtsys.get_allocation_stats().alloc
-        for _ in range(300):
-            estimator.tick()
-        assert rtsys.get_allocation_stats().alloc == before
-        allocating()
-        assert rtsys.get_allocation_stats().alloc > before
-    finally:
-        _nrt_python.memsys_disable_stats()

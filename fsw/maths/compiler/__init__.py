@@ -1,0 +1,1 @@
+"""From a kernel's Python to machine code. Only this package imports numba."""
