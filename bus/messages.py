@@ -6,6 +6,7 @@ Each type of sensor adds its own message, from one of the general shapes here.
 
 import contextlib
 import json
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,6 +45,8 @@ class Field:
     choices: tuple[str, ...] = ()
     in_packets: bool = True
     """False for a field that is newer than its topic's packet, whose layout may not change."""
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    """The lowest and highest value in normal operation. Displays mark any other."""
 
     @property
     def size(self) -> int:
@@ -70,15 +73,19 @@ class Kind:
 
 
 def real(name: str, unit: str, meaning: str, parts: tuple[str, ...] = (), **how: bool) -> Field:
-    return Field(name, "float", unit, meaning, parts, choices=(), **how)
+    return Field(name, "float", unit, meaning, parts, choices=(), limits=Field.limits, **how)
 
 
 def whole(name: str, meaning: str, **how: bool) -> Field:
-    return Field(name, "int", "", meaning, (), choices=(), **how)
+    return Field(name, "int", "", meaning, (), choices=(), limits=Field.limits, **how)
+
+
+def _mishaps(name: str, meaning: str) -> Field:
+    return Field(name, "int", "", meaning, limits=(-math.inf, 0))
 
 
 _HEADER = (real("t", "s", "Time since the epoch"), whole("seq", "Count on this topic, from 0"))
-_VALID = Field("valid", "bool", "", "Whether the other fields may be used")
+_VALID = Field("valid", "bool", "", "Whether the other fields may be used", limits=(1, math.inf))
 _Q = real("q", "", "Attitude, inertial to body", XYZW)
 ARRIVAL = real(
     "arrival_t", "s", "When it is delivered, if a fault moves that from t + latency", optional=True
@@ -134,7 +141,8 @@ _TABLE = (
         real("residual", "rad", "Observed minus predicted, sensor axes; a magnetometer's is "
                "divided by the field strength", XYZ),
         real("variance", "rad^2", "Predicted variance of the residual", XYZ),
-        real("nis", "", "Normalised innovation squared"),
+        # χ² with three degrees of freedom passes this limit once in 10,000.
+        Field("nis", "float", "", "Normalised innovation squared", limits=(-math.inf, 21.1)),
         whole("dof", "Its degrees of freedom; 0 if no residual was formed"),
         Field("fused", "bool", "", "Whether it was used"),
         Field("reason", "text", "", "How it was used, or why not", choices=FUSION_REASONS),
@@ -220,11 +228,11 @@ _TABLE = (
         real("lateness", "s", "Median lateness of a tick since the last report"),
         real("lateness_p99", "s", "Its 99th percentile"),
         real("lateness_max", "s", "Its maximum"),
-        whole("overruns", "Ticks more than one period late, in all"),
-        whole("lost", "Input messages missing by seq, in all"),
-        whole("late", "Input messages too old or too far ahead to use, in all"),
-        whole("malformed", "Input messages dropped as malformed, in all"),
-        whole("limited", "Input messages dropped by the rate limit, in all"),
+        _mishaps("overruns", "Ticks more than one period late, in all"),
+        _mishaps("lost", "Input messages missing by seq, in all"),
+        _mishaps("late", "Input messages too old or too far ahead to use, in all"),
+        _mishaps("malformed", "Input messages dropped as malformed, in all"),
+        _mishaps("limited", "Input messages dropped by the rate limit, in all"),
     ), named=True, reproducible=False),
     Kind("clock", "The time of the run", (
         real("speed", "", "Run time per wall time; 0 in lockstep"),

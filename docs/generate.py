@@ -1,6 +1,7 @@
 """Rewrites the reference tables of messages.md and scenarios.md from the code: `make docs`."""
 
 import json
+import math
 import typing
 from pathlib import Path
 
@@ -25,7 +26,10 @@ def field_row(field: Field) -> list[str]:
     shape = "[]" if field.variable else f"[{field.size}]" if field.size else ""
     choices = ": " + ", ".join(f"`{c}`" for c in field.choices) if field.choices else ""
     optional = ", optional" * field.optional
-    return [f"`{field.name}`", field.type + shape + optional, field.unit, field.meaning + choices]
+    sides = zip(("below", "above"), field.limits, strict=True)
+    limits = [f". Displays mark it {side} {at:g}" for side, at in sides if math.isfinite(at)]
+    meaning = field.meaning + choices + "".join(limits if field.type != "bool" else ())
+    return [f"`{field.name}`", field.type + shape + optional, field.unit, meaning]
 
 
 def messages() -> str:

@@ -18,6 +18,7 @@ from starloop.tools.analysis.precision.directions import direction_precision
 from starloop.tools.analysis.precision.quaternions import quaternion_precision
 from starloop.tools.analysis.precision.taste import star_losses, star_precision
 from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.feeds.newest import latest
 from starloop.tools.scripted_run import Run
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "direction_precision",
     "estimate_alignment",
     "fit_telemetry",
+    "latest",
     "quaternion_precision",
     "read_topic",
     "register",

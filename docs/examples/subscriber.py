@@ -1,4 +1,7 @@
-"""Prints `attitude` and `tracker/*`.    python subscriber.py [TELEMETRY]"""
+"""Prints `attitude` and `tracker/*`.    python subscriber.py [TELEMETRY]
+
+A reader that is slower than the bus falls behind: see newest.py.
+"""
 
 import sys
 

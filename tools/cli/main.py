@@ -18,6 +18,7 @@ COMMANDS: Final = {
     "send": "Send a command to a running bus.",
     "echo": "Print the topics of a running bus.",
     "display": "Serve the browser console for a running bus.",
+    "feed": "Feed Foxglove, InfluxDB and Open MCT from a running bus.",
     "bridge": "Carry topics as CCSDS packets over UDP or a serial port.",
     "component": "Run one component alone, against a bus elsewhere.",
     "keygen": "Make CURVE keys for a bus that is open to other hosts.",

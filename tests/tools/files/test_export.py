@@ -234,8 +234,10 @@ def test_the_json_mcap_holds_every_message_under_a_schema(flight, tmp_path):
             message = json.loads(record.data)
             assert (channel.message_encoding, schema.encoding) == ("json", "jsonschema")
             assert message.keys() <= json.loads(schema.data)["properties"].keys()
-            assert record.log_time == epoch_ns + round(message["t"] * 1e9)
             found.setdefault(channel.topic, []).append(message)
+            if channel.topic != "tf":
+                assert record.log_time == epoch_ns + round(message["t"] * 1e9)
+    assert len(found.pop("tf")) == len(found["truth"])
     assert found == {topic: decoded(flight, topic) for topic in Recording(flight).topics}
 
 

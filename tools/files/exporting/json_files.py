@@ -8,6 +8,7 @@ from typing import Any, Final
 
 from starloop.bus.container_writer import ContainerWriter
 from starloop.bus.messages import json_schema, kind_of
+from starloop.tools.files.exporting import frames
 from starloop.tools.files.exporting.source import Source
 from starloop.tools.files.layout import UTC_COLUMN
 
@@ -53,10 +54,18 @@ def write_json_mcap(source: Source, path: Path) -> int:
             schema = to_json(json_schema(kind) if kind else {"type": "object"}).encode()
             name = f"starloop.{topic.partition('/')[0]}"
             channels[topic] = writer.add_channel(topic, "json", name, schema)
+        moving = frames.Frames(header.scenario)
+        if frames.BODIES.keys() & channels.keys():
+            schema = to_json(frames.SCHEMA).encode()
+            channels[frames.TOPIC] = writer.add_channel(
+                frames.TOPIC, "json", frames.SCHEMA_NAME, schema
+            )
         for chunk in source.chunks():
             for entry, message in chunk:
                 time_ns = max(header.epoch_ns + round(entry.t * 1e9), 0)
                 writer.add_message(channels[entry.topic], time_ns, to_json(message).encode())
+                if moves := moving.moved_by(entry.topic, message, time_ns):
+                    writer.add_message(channels[frames.TOPIC], time_ns, moves)
             count += len(chunk)
         writer.finish()
     return count

@@ -1,0 +1,1 @@
+"""Feeds for other ground displays: Foxglove, InfluxDB and Open MCT."""
