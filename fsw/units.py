@@ -6,6 +6,7 @@ from typing import Final
 DEG: Final = math.pi / 180
 ARCSEC: Final = DEG / 3600
 DEG_PER_H: Final = DEG / 3600
+DEG_PER_SQRT_H: Final = DEG / 60
 PPM: Final = 1e-6
 URAD: Final = 1e-6
 NT: Final = 1e-9

@@ -55,6 +55,9 @@ class AttitudeSensor(Sensor):
         theta = Prior(ZERO, self.misalignment_sigma_arcsec, self.true_misalignment_arcsec, ARCSEC)
         return super().errors() | {"theta": theta}
 
+    def gauss_markov_terms(self) -> list[tuple[Floats, float]]:
+        return [(np.array(term.sigma_arcsec) * ARCSEC, term.tau_s) for term in self.correlated]
+
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
         from starloop.fsw.devices.emulation.general import EMULATORS
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, NamedTuple
 
 from pydantic import Field
 
+from starloop.bus.batch import Floats
 from starloop.bus.messages import Kind, Measures, declare_sensor, sensor_kind
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.registry import Registered
@@ -89,6 +90,13 @@ class Sensor(Registered):
         true = None if self.true_clock_offset_s is None else (self.true_clock_offset_s,)
         prior = Prior((self.clock_offset_s,), (self.clock_offset_sigma_s,), true, 1.0)
         return {"clock_offset": prior}
+
+    def gauss_markov_terms(self) -> list[tuple[Floats, float]]:
+        """The 1σ on each axis, in SI units, and the correlation time of each correlated error.
+
+        They turn an attitude sensor, and they change a gyro's bias.
+        """
+        return []
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
         """Its emulator from `start_s` on, with the errors and `seq` of a run from 0."""

@@ -74,8 +74,9 @@ BLOCKS: Final = (
     Block("bias", 3, Tier.BASE, _VECTOR, "sensor", topic=Topic("mag_bias", "bias")),
     Block("scale", 3, Tier.BASE, _VECTOR, topic=Topic("scale", "scale")),
     Block("clock_offset", 1, Tier.BASE, _GYRO + _AIDING, topic=Topic("clock_offset", "offset")),
-    # One for each of a sensor's Gauss-Markov terms, next to each other.
-    Block("correlated", 3, Tier.BASE, _AIDING),
+    # One for each of a sensor's Gauss-Markov terms, next to each other. A gyro's are a part of its
+    # bias, which follows each change of theirs.
+    Block("correlated", 3, Tier.BASE, _GYRO + _AIDING),
     # What the scenario may have left out: a turn of the mount, a clock offset, a vector's bias,
     # a Gauss-Markov error in units of the white noise, and errors of the rate in body axes.
     Block("stray_mount", 3, Tier.EXPLANATION, _AIDING, "body", always=True),

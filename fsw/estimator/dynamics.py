@@ -190,17 +190,14 @@ def _own_transition(model: Record, f: Record, dt: float) -> rot.Quat:
 @routine
 def _accelerate(model: Record, f: Record, dt: float) -> None:
     """The rate's rows of Φ, and the noise of a white jerk on attitude, rate and acceleration."""
-    p, x, jerk = view(f.cov), view(f.x), f.levels[JERK] * dt
+    p, jerk = view(f.cov), f.levels[JERK] * dt
     for axis in range(3):
         w, a = model.at.rate + axis, model.at.acceleration + axis
-        x[w] += dt * x[a]
-        own = p[w, w] + dt * (2 * p[w, a] + dt * p[a, a])
-        for j in range(f.n):
-            p[w, j] = p[j, w] = p[w, j] + dt * p[a, j]
+        _add_state(f, w, a, dt)
         p[axis, axis] += jerk * dt**4 / 20
         p[axis, w] = p[w, axis] = p[axis, w] + jerk * dt**3 / 8
         p[axis, a] = p[a, axis] = p[axis, a] + jerk * dt**2 / 6
-        p[w, w] = own + jerk * dt**2 / 3
+        p[w, w] += jerk * dt**2 / 3
         p[w, a] = p[a, w] = p[w, a] + jerk * dt / 2
         p[a, a] += jerk
 
@@ -221,13 +218,30 @@ def _fade(f: Record, term: Record, dt: float) -> None:
     kept = 1.0 - lost
     for axis in range(3):
         i = term.at + axis
-        own = kept * kept * p[i, i] + lost * (1 + kept) * term.variance[axis] * f.levels[term.level]
+        fresh = lost * (1 + kept) * term.variance[axis] * f.levels[term.level]
+        own, whole = kept * kept * p[i, i] + fresh, term.part_of + axis
+        if term.part_of:
+            _add_state(f, whole, i, -lost)
         # Far above the least float, so that an error which has died out costs no slow arithmetic.
         shrink = kept if own > 1e-60 else 0.0
         x[i] *= shrink
         for j in range(f.n):
             p[i, j] = p[j, i] = shrink * p[i, j]
         p[i, i] = own if own > 1e-60 else 0.0
+        if term.part_of:
+            p[whole, whole] += fresh
+            p[whole, i] = p[i, whole] = p[whole, i] + fresh
+
+
+@routine
+def _add_state(f: Record, to: int, i: int, factor: float) -> None:
+    """The step that adds a multiple of state i to another."""
+    p, x = view(f.cov), view(f.x)
+    x[to] += factor * x[i]
+    own = p[to, to] + factor * (2 * p[to, i] + factor * p[i, i])
+    for j in range(f.n):
+        p[to, j] = p[j, to] = p[to, j] + factor * p[i, j]
+    p[to, to] = own
 
 
 @routine

@@ -8,7 +8,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
-from starloop.fsw.devices.kinds import AttitudeSensor, measures_rate
+from starloop.fsw.devices.kinds import measures_rate
 from starloop.fsw.devices.sensor import Prior, Sensor
 from starloop.fsw.estimator.blocks import BLOCKS, FIXED, JERK, RRW, Block, Tier
 from starloop.fsw.estimator.model import KINDS
@@ -17,7 +17,6 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.arena import Shapes, view
 from starloop.fsw.maths.jit import Record
 from starloop.fsw.maths.simd import WIDTH
-from starloop.fsw.units import ARCSEC
 
 # An undeclared correlated error is sought with a correlation time of this many samples.
 _STRAY_PERIODS: Final = 10.0
@@ -38,8 +37,7 @@ class Source:
 
     @classmethod
     def of(cls, sensor: Sensor, used: bool = True) -> Self:
-        terms = sensor.correlated if isinstance(sensor, AttitudeSensor) else []
-        correlated = [(np.array(term.sigma_arcsec) * ARCSEC, term.tau_s) for term in terms]
+        correlated = sensor.gauss_markov_terms()
         arw = sensor.arw_rad_per_sqrt_s if measures_rate(sensor) else cls.arw
         errors, period = sensor.errors(), 1 / sensor.rate_hz
         return cls(sensor.measures, sensor.mount, errors, correlated, arw, period, used)
@@ -91,10 +89,12 @@ class Layout:
             for k, walk in enumerate(placed.walk)
             if walk or (tunable and not placed.tau and placed.block.level not in (FIXED, JERK))
         ]
+        biases = {p.owner: p.at for p in self.blocks if p.block.level == RRW}
         self._gauss_markovs = [
-            (p.at, p.block.level, p.tau, p.sigma**2 if p.tier == Tier.BASE else np.ones(3))
+            (p.at, biases.get(p.owner, 0), p.block.level, p.tau, variance)
             for p in self.blocks
             if p.tau
+            for variance in [p.sigma**2 if p.tier == Tier.BASE else np.ones(3)]
         ]
         self._vectors = [
             (p.at, self._axes(p.owner) if p.block.axes == "sensor" else np.eye(3).ravel())

@@ -34,7 +34,8 @@ MEASUREMENT: Final = record_type(
 # A Jacobian has three rows, of which few columns are not zero. This is one such column.
 _TERM: Final = record_type(at=int, column=(float, 3))
 _WALK: Final = record_type(at=int, level=int, density=float)
-_GAUSS_MARKOV: Final = record_type(at=int, level=int, tau=float, variance=(float, 3))
+# `part_of` is the first state of a block that includes this one, or 0.
+_GAUSS_MARKOV: Final = record_type(at=int, part_of=int, level=int, tau=float, variance=(float, 3))
 _VECTOR_BLOCK: Final = record_type(at=int, axes=(float, 9))
 
 # Its lists of states are in the order of the states.

@@ -13,6 +13,7 @@ from typing import Any, Final, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from starloop.bus.errors import InputError, suggest
+from starloop.fsw.devices.gyro import ARW_KEYS
 from starloop.fsw.devices.registry import Registered
 from starloop.fsw.keys import Table
 from starloop.fsw.scenario.encoding import detect_encoding
@@ -89,6 +90,8 @@ def apply_overrides(tables: Mapping[str, Any], overrides: Iterable[str]) -> dict
         try:
             for part in parents:
                 node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
+            for same in ARW_KEYS if last in ARW_KEYS else ():
+                node.pop(same, None)
             node[int(last) if isinstance(node, list) else last] = parse_value(text)
         except (AttributeError, IndexError, TypeError, ValueError):
             raise InputError(f"--set {override}: the scenario has no such table or entry") from None

@@ -1,5 +1,6 @@
 """The gyro: a sensor of the body rate."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, ClassVar, Final, Self
 
 import numpy as np
@@ -21,13 +22,16 @@ from starloop.fsw.keys import (
     RateHz,
     SigmaPerAxis,
 )
-from starloop.fsw.units import DEG, DEG_PER_H, PPM, URAD
+from starloop.fsw.units import DEG, DEG_PER_H, DEG_PER_SQRT_H, PPM, URAD
 
 if TYPE_CHECKING:
     from starloop.fsw.devices.emulation.emulator import Emulator
     from starloop.fsw.scenario import Scenario
 
 MAX_CHANNELS: Final = 16
+# Keys that state one quantity in two units. A table has one of them, so `--set` drops the other.
+ARW_KEYS: Final = ("arw_rad_per_sqrt_s", "arw_deg_per_sqrt_h")
+_SHORTEST_FLICKER_S, _LONGEST_FLICKER_S = 0.1, 1e4
 
 
 @register
@@ -46,6 +50,10 @@ class Gyro(Sensor):
     """Samples per second."""
     arw_rad_per_sqrt_s: SigmaPerAxis = (3e-6,) * 3
     """Angle random walk."""
+    arw_deg_per_sqrt_h: Annotated[SigmaPerAxis | None, Field(exclude=True)] = None
+    """The same as data sheets give it, in place of `arw_rad_per_sqrt_s`."""
+    bias_instability_deg_per_h: SigmaPerAxis = ZERO
+    """The flat floor of the Allan deviation, as read off the curve: not divided by 0.664."""
     rrw_rad_per_s_sqrt_s: SigmaPerAxis = (3e-9,) * 3
     """Rate random walk: how the bias wanders."""
     scale_walk_ppm_per_sqrt_s: SigmaPerAxis = ZERO
@@ -100,6 +108,21 @@ class Gyro(Sensor):
             ),
         }
 
+    def gauss_markov_terms(self) -> list[tuple[Floats, float]]:
+        """Bias instability: a term a decade, from where it nears the angle random walk.
+
+        Terms of the variance σ² have the spectrum σ² / (f ln 10), whose Allan variance is flat at
+        2 ln 2 σ² / ln 10.
+        """
+        floor = np.array(self.bias_instability_deg_per_h) * DEG_PER_H
+        if not floor.any():
+            return []
+        crossing_s = min(np.array(self.arw_rad_per_sqrt_s)[floor > 0] / floor[floor > 0]) ** 2
+        taus = [max(float(crossing_s) / 3, 2 / self.rate_hz, _SHORTEST_FLICKER_S)]
+        while taus[-1] < _LONGEST_FLICKER_S:
+            taus.append(10 * taus[-1])
+        return [(floor * math.sqrt(math.log(10) / math.log(4)), tau) for tau in taus]
+
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
         from starloop.fsw.devices.gyro.emulator import GyroEmulator
 
@@ -107,6 +130,11 @@ class Gyro(Sensor):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.arw_deg_per_sqrt_h is not None:
+            if self.model_fields_set.issuperset(ARW_KEYS):
+                raise ValueError(f"give either {' or '.join(ARW_KEYS)}, and not both")
+            in_si = tuple(arw * DEG_PER_SQRT_H for arw in self.arw_deg_per_sqrt_h)
+            vars(self)["arw_rad_per_sqrt_s"] = in_si  # the table is frozen
         if self.channel_axes and np.linalg.matrix_rank(self.channel_matrix, 1e-3) < 3:
             raise ValueError("channel_axes lie in one plane, so they do not give all three axes")
         return self

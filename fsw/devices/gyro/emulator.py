@@ -8,6 +8,7 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at
 from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.devices.gyro.flicker import Flicker
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.jit import Records, kernel, record_type
@@ -53,6 +54,8 @@ class GyroEmulator(Emulator):
 
         self._white = self._white_noise(3)
         self._bias_walk = Noise(self._stream("bias_walk"), 3)
+        flickers = any(gyro.bias_instability_deg_per_h)
+        self._flicker = Flicker(gyro, self._stream("flicker")) if flickers else None
         wanders = scale_walk.any() or misalignment_walk.any()
         self._matrix_walk = Noise(self._stream("matrix_walk"), 9 if wanders else 0)
         self._channels = axes = gyro.channel_matrix
@@ -66,6 +69,7 @@ class GyroEmulator(Emulator):
     def current_errors(self) -> dict[str, Floats]:
         """`true_errors` as they have wandered by the last sample, without any fault."""
         parts = np.split(self._state["errors"][0].copy(), [3, 6])
+        parts[0] += self._flicker.change if self._flicker else 0.0
         return dict(zip(_ERRORS, parts, strict=True))
 
     def _start(self) -> None:
@@ -75,12 +79,17 @@ class GyroEmulator(Emulator):
         if self._start_s:
             walked = np.concatenate([self._bias_walk.skip(before), self._matrix_walk.skip(before)])
             state["errors"][: len(walked)] += state["steps"][: len(walked)] * walked
+            if self._flicker:
+                self._flicker.skip(before)
 
     def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
         n = len(times)
         dt, valid = np.empty(n), np.empty(n, bool)
         dt.fill(self._dt)
         valid.fill(True)
+        if self._flicker:
+            effects = np.resize(effects, n)
+            effects["offset"] += self._flicker.take(n)
         white, bias_walk = self._white.take(n), self._bias_walk.take(n)
         _measure(self._state, q, effects, white, bias_walk, self._matrix_walk.take(n), rate)
         batch = Batch(self.topic, {"t": times, "valid": valid, "dt": dt, "rate": rate})

@@ -217,7 +217,7 @@ class DynamicEstimator:
 
 def _process_noise(gyro: Rates, t: Floats, by_bias: Floats, walk: Floats) -> Floats:
     """The upper triangle of Q. The bias's walk within a step is taken at the mean attitude."""
-    wander = np.diff(t, prepend=t[0])[:, None, None] * np.diag(np.ones(3) * gyro.rrw**2)
+    wander = np.diff(t, prepend=t[0])[:, None, None] * np.diag(gyro.bias_walk_bound)
     noise = np.zeros((len(t), 6, 6))
     noise[:, :3, :3] = walk + by_bias @ wander @ by_bias.mT / 3
     noise[:, :3, 3:], noise[:, 3:, 3:] = by_bias @ wander / 2, wander

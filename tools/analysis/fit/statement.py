@@ -11,6 +11,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError, suggest
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.units import DEG_PER_SQRT_H
 from starloop.tools.analysis.fit.constants import Belief, Given
 from starloop.tools.analysis.fit.model import SKEW, Key, Model
 from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
@@ -81,6 +82,9 @@ class Statement:
 def kept_keys(tables: Mapping[str, Any], refit: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Each of `refit` is `all`, a sensor, one of GROUPS, or a sensor and a group with a dot."""
     kept = {name: dict(keys) for name, keys in tables.items()}
+    for keys in kept.values():
+        if (arw := keys.pop("arw_deg_per_sqrt_h", None)) is not None:
+            keys["arw_rad_per_sqrt_s"] = np.multiply(arw, DEG_PER_SQRT_H).tolist()
     choices = {"all": (list(kept), list(GROUPS))} | {g: (list(kept), [g]) for g in GROUPS}
     choices |= {f"{name}.{g}": ([name], [g]) for name in kept for g in GROUPS}
     choices |= {name: ([name], list(GROUPS)) for name in kept}

@@ -110,6 +110,7 @@ def gyro_rates(flight: Flight, name: str | None = None) -> Rates | None:
         mount=np.array(gyro.mount),
         quantum=gyro.quantisation_urad * URAD,
         clock_offset_sigma=gyro.clock_offset_sigma_s,
+        correlated=gyro.gauss_markov_terms(),
     )
     return rates if len(batch) else None
 
@@ -130,7 +131,7 @@ def _common(sensor: AttitudeSensor) -> dict[str, Any]:
     return {
         "mount": np.array(sensor.mount),
         "clock_offset_sigma": sensor.clock_offset_sigma_s,
-        "correlated": [(np.array(c.sigma_arcsec) * ARCSEC, c.tau_s) for c in sensor.correlated],
+        "correlated": sensor.gauss_markov_terms(),
     }
 
 

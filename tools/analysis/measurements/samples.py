@@ -200,6 +200,14 @@ class Rates(_Timed):
     quantum: float = 0.0
     steady_s: float = 0.0
     """The smoother's Jacobians take the mean rate over at least this long, to keep noise out."""
+    correlated: Sequence[tuple[Floats | float, float]] = ()
+    """Bias instability: the σ and the correlation time of each Gauss-Markov part of the bias."""
+
+    @property
+    def bias_walk_bound(self) -> Floats:
+        """The density of a random walk that is at no frequency below the bias's own wander."""
+        terms = (2 * np.square(sigma) / tau for sigma, tau in self.correlated)
+        return sum(terms, np.ones(3) * np.square(self.rrw))
 
     def take(self, rows: Rows) -> Self:
         dt = np.broadcast_to(self.dt, self.t.shape)[rows]

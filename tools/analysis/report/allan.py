@@ -95,5 +95,8 @@ def _less_motion(samples: Batch, gyro: Sensor, truth: Batch | None) -> tuple[Flo
 def _stated(gyro: "Gyro", tau: Floats) -> Floats:
     arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
     tau, count = tau[:, None], gyro.quantisation_urad * URAD
-    deviation: Floats = np.sqrt(count**2 / (4 * tau**2) + arw**2 / tau + rrw**2 * tau / 3)
-    return deviation
+    variance = count**2 / (4 * tau**2) + arw**2 / tau + rrw**2 * tau / 3
+    for sigma, correlation_s in gyro.gauss_markov_terms():
+        x = np.maximum(tau / correlation_s, 1e-4)  # below that, rounding would swamp it
+        variance += (sigma / x) ** 2 * (2 * x + 4 * np.expm1(-x) - np.expm1(-2 * x))
+    return np.asarray(np.sqrt(variance))

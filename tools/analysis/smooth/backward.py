@@ -84,8 +84,12 @@ def _undo_motion(
         term = view(model.gauss_markovs)[k]
         gained = -math.expm1(-2 * dt / term.tau) * f.levels[term.level]
         for axis in range(3):
-            _add_variance(n, info, rows, term.at + axis, gained * term.variance[axis])
-            _scale_state(n, info, term.at + axis, math.exp(-dt / term.tau))
+            i, whole = term.at + axis, term.part_of + axis
+            along = 1.0, 1.0 if term.part_of else 0.0, 0.0
+            _add_noise(n, info, rows, (i, whole, i), along, gained * term.variance[axis])
+            _scale_state(n, info, i, math.exp(-dt / term.tau))
+            if term.part_of:
+                _undo_addition(n, info, whole, i, math.expm1(-dt / term.tau))
     for axis in range(0 if model.gyros.rows else 3):
         at = axis, model.at.rate + axis, model.at.acceleration + axis
         _undo_acceleration(n, info, rows, at, dt, step.jerk)
@@ -109,11 +113,16 @@ def _undo_acceleration(
         (dt**2 / 6, dt / 2, 1.0),
     )
     _add_covariance(n, info, rows, at, la.mat_scale(cov, jerk * dt))
-    _, rate, acceleration = at
+    _undo_addition(n, info, at[1], at[2], dt)
+
+
+@routine
+def _undo_addition(n: int, info: Floats, to: int, i: int, factor: float) -> None:
+    """Undo a step that adds a multiple of state i to another."""
     for j in range(n):
-        info[acceleration, j] += dt * info[rate, j]
+        info[i, j] += factor * info[to, j]
     for j in range(n + 1):
-        info[j, acceleration] += dt * info[j, rate]
+        info[j, i] += factor * info[j, to]
 
 
 @routine

@@ -77,7 +77,7 @@ def _average(one: Intervals, begins: Floats, ends: Floats, parts: Records) -> ND
     # Where a window cuts a sample, the slope within that sample is only a guess.
     bends = one.gradient(one.slopes)[sample] * spans[sample] * bulge
     cut = bends[len(ends) :] ** 2 + bends[: len(ends)] ** 2 + gyro.quantum**2 / 6
-    walks = np.square(gyro.arw) / length + np.square(gyro.rrw) * length / 3
+    walks = np.square(gyro.arw) / length + gyro.bias_walk_bound * length / 3
     parts["variance"] = walks + cut / length**2 + _LEAST_VARIANCE
     return np.asarray(mean_slope(integral(np.ones_like(spans)))[:, 0] > 1 - 10 * TIME_TOLERANCE_S)
 

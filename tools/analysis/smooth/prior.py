@@ -64,8 +64,7 @@ def _source(samples: Aiding, misalignment_sigma: Floats | float) -> Source:
     if isinstance(samples, Fields):
         errors["bias"] = _prior(samples.bias, samples.bias_sigma)
         errors["scale"] = _prior(samples.scale, samples.scale_sigma)
-    correlated = [(np.ones(3) * sigma, tau) for sigma, tau in samples.correlated]
-    return Source(samples.measures, tuple(samples.mount), errors, correlated)
+    return Source(samples.measures, tuple(samples.mount), errors, _terms(samples))
 
 
 def _gyro_source(gyro: Rates) -> Source:
@@ -75,7 +74,11 @@ def _gyro_source(gyro: Rates) -> Source:
         "scale": _prior(*(np.diag(matrix) for matrix in matrices)),
         "misalignment": _prior(*(matrix[OFF_DIAGONAL] for matrix in matrices)),
     }
-    return Source("rate", tuple(gyro.mount), errors, arw=tuple(np.ones(3) * gyro.arw))
+    return Source("rate", tuple(gyro.mount), errors, _terms(gyro), tuple(np.ones(3) * gyro.arw))
+
+
+def _terms(samples: Aiding | Rates) -> list[tuple[Floats, float]]:
+    return [(np.ones(3) * sigma, tau) for sigma, tau in samples.correlated]
 
 
 def _clock(samples: Aiding | Rates) -> dict[str, Prior]:
