@@ -55,7 +55,7 @@ def read_tables(source: str | Path) -> dict[str, Any]:
         if name not in shipped:
             raise InputError(f"{source}: no such file or scenario; {suggest(name, shipped)}")
         path = shipped[name]
-    return _read_toml(path)
+    return read_toml(path)
 
 
 def parse_scenario(
@@ -105,7 +105,7 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SCENARIO_BYTES + 1)

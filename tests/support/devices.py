@@ -1,8 +1,11 @@
-"""The far end of `starloop bridge`: a device on UDP, or on a pseudo-terminal."""
+"""The far end of a link: a device on UDP, or on a pseudo-terminal."""
 
 import contextlib
+import functools
+import json
 import os
 import select
+import signal
 import socket
 import subprocess
 import time
@@ -15,14 +18,25 @@ PATIENCE_S = 120
 
 
 @contextlib.contextmanager
-def bridge(*args):
-    command = [*STARLOOP, "bridge", "--json", *map(str, args)]
+def client(name, *args):
+    command = [*STARLOOP, name, "--json", *map(str, args)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
     with subprocess.Popen(command, **pipes) as process:
         try:
             yield process
         finally:
             process.kill()
+
+
+bridge = functools.partial(client, "bridge")
+
+
+def counts(process):
+    """End a link, and return the counts that are not 0."""
+    process.send_signal(signal.SIGINT)
+    out, errors = process.communicate(timeout=60)
+    assert process.returncode == 0 and b"Traceback" not in errors
+    return {name: count for name, count in json.loads(out).items() if count and name != "warnings"}
 
 
 def log_until(process, text, meanwhile=lambda: None):
@@ -73,6 +87,11 @@ class SerialDevice(contextlib.AbstractContextManager):
 
     def write(self, data):
         assert os.write(self._line, data) == len(data)
+
+    def read(self, wait_s):
+        return (
+            os.read(self._line, 65_536) if select.select([self._line], [], [], wait_s)[0] else b""
+        )
 
     def send(self, packet):
         self.write(space_packets.frame(packet))

@@ -5,17 +5,15 @@ import math
 from pathlib import Path
 
 import click
-import zmq
 
-from starloop.bus import sockets
 from starloop.bus.errors import InputError
-from starloop.bus.log import log
 from starloop.bus.security import ClientKeys
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.tools.cli import options
 from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.links import c_header, layout
 from starloop.tools.links.bridge import Bridge, Downlink
+from starloop.tools.links.link import Bus
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, MAX_BYTES
 from starloop.tools.links.ports import DEFAULT_UDP_LISTEN, DEFAULT_UDP_SEND, Port, UdpPort
 from starloop.tools.links.streams import Pty, Serial
@@ -32,13 +30,7 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 )
 @click.option("--insecure", is_flag=True, help="Allow --udp-listen beyond loopback.")
 @click.option("--serial", "device", metavar="DEVICE", help="Use this serial port, not UDP.")
-@click.option(
-    "--pty",
-    "link",
-    type=options.FILE,
-    metavar="LINK",
-    help="Make a pseudo-terminal, and this link to it.",
-)
+@options.pty
 @click.option("--baud", type=click.IntRange(50), default=115_200, metavar="N", show_default=True)
 @click.option(
     "--topic", "patterns", multiple=True, metavar="T", help="Send only this topic or family."
@@ -108,23 +100,11 @@ def command(
         if link
         else UdpPort(udp_send, udp_listen, insecure)
     )
-    telemetry = telemetry or sockets.DEFAULT_TELEMETRY
-    with (
-        contextlib.closing(port),
-        sockets.subscriber([]) as from_bus,
-        sockets.open_socket(zmq.XPUB) as to_bus,
-    ):
-        to_bus.immediate = 1
-        for end, endpoint in ((from_bus, telemetry), (to_bus, inbound or sockets.DEFAULT_INBOUND)):
-            ClientKeys(key, server_key).protect(end)
-            sockets.connect(end, endpoint)
-        bridge = Bridge(from_bus, to_bus, port, scenario, downlink)
-        log.info(f"waiting for the bus at {telemetry}")
-        counts = bridge.run(stop, duration or math.inf)
-    if as_json:
-        options.print_json(counts)
-    else:
-        click.echo(", ".join(f"{count} {name}" for name, count in counts.items()))
+    with contextlib.closing(port):
+        bridge = Bridge(
+            Bus(telemetry, inbound, ClientKeys(key, server_key)), port, scenario, downlink
+        )
+        options.print_counts(bridge.run(stop, duration or math.inf), as_json)
 
 
 def _print_layout(scenario: Scenario, patterns: tuple[str, ...], as_json: bool) -> None:

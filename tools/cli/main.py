@@ -20,6 +20,8 @@ COMMANDS: Final = {
     "display": "Serve the browser console for a running bus.",
     "feed": "Feed Foxglove, InfluxDB and Open MCT from a running bus.",
     "bridge": "Carry topics as CCSDS packets over UDP or a serial port.",
+    "device": "Speak a real device's protocol for a sensor or a wheel.",
+    "nasa42": "Make NASA's 42 the world of a run.",
     "component": "Run one component alone, against a bus elsewhere.",
     "keygen": "Make CURVE keys for a bus that is open to other hosts.",
     "fit": "Find mounts, clock offsets and noise from telemetry files.",

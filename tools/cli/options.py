@@ -77,6 +77,19 @@ telemetry = click.option(
 inbound = click.option(
     "--inbound", metavar="ENDPOINT", help=f"Inputs and commands come in here [{DEFAULT_INBOUND}]."
 )
+pty = click.option(
+    "--pty", "link", type=FILE, metavar="LINK", help="Make a pseudo-terminal, and this link to it."
+)
+
+
+def tcp(function: Function) -> Function:
+    for option in (
+        click.option("--insecure", is_flag=True, help="Allow listening beyond loopback."),
+        click.option("--tcp-connect", metavar="HOST:PORT", help="Connect to this TCP server."),
+        click.option("--tcp-listen", metavar="HOST:PORT", help="Wait here for a TCP client."),
+    ):
+        function = option(function)
+    return function
 
 
 def out(what: str, required: bool = False) -> Callable[[Function], Function]:
@@ -147,6 +160,12 @@ def print_json(result: dict[str, Any]) -> None:
     """With the command's own `warnings`, and then those that were logged."""
     texts = dict.fromkeys([*result.get("warnings", ()), *warnings()])
     click.echo(json_text(result | {"warnings": list(texts)}))
+
+
+def print_counts(counts: dict[str, int], as_json: bool) -> None:
+    if as_json:
+        return print_json(counts)
+    click.echo(", ".join(f"{count} {name}" for name, count in counts.items()))
 
 
 def json_text(result: dict[str, Any]) -> str:

@@ -14,9 +14,16 @@ _CRC_BYTES: Final = 4
 MAX_FRAME_BYTES: Final = 2 * (MAX_BYTES + _CRC_BYTES)
 
 
-def frame(packet: bytes) -> bytes:
-    data = packet + zlib.crc32(packet).to_bytes(_CRC_BYTES)
+def slip(data: bytes) -> bytes:
     return _END + data.replace(_ESC, _ESCAPED_ESC).replace(_END, _ESCAPED_END) + _END
+
+
+def unescape(escaped: bytes) -> bytes:
+    return escaped.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESC, _ESC)
+
+
+def frame(packet: bytes) -> bytes:
+    return slip(packet + zlib.crc32(packet).to_bytes(_CRC_BYTES))
 
 
 class Deframer:
@@ -32,7 +39,7 @@ class Deframer:
             self.corrupt, self.pending = self.corrupt + 1, b""
         packets = []
         for escaped in filter(None, frames):
-            content = escaped.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESC, _ESC)
+            content = unescape(escaped)
             packet, crc = content[:-_CRC_BYTES], content[-_CRC_BYTES:]
             if packet and zlib.crc32(packet) == int.from_bytes(crc):
                 packets.append(packet)

@@ -31,16 +31,26 @@ class Port(Protocol):
     def flush(self) -> bool:
         """Pass on what is queued. True if some still waits."""
 
+    def forget(self, age_s: float) -> int:
+        """Discard what is unread although it was sent that long ago. Returns how many bytes."""
+
     def close(self) -> None: ...
 
 
 class UdpPort:
-    """One packet a datagram. Either direction may be left out."""
+    """One packet a datagram. Either direction may be left out.
+
+    With `answers` it goes both ways all the same: back to the last sender, or from the receiver.
+    """
 
     is_stream = False
 
-    def __init__(self, send_to: str | None, listen_on: str | None, insecure: bool) -> None:
+    def __init__(
+        self, send_to: str | None, listen_on: str | None, insecure: bool, answers: bool = False
+    ) -> None:
         self._sender = self._listener = None
+        self._peer: Any = None
+        self._follows = not send_to
         names = []
         if send_to:
             family, self._peer = parse_address("--udp-send", send_to)
@@ -48,10 +58,15 @@ class UdpPort:
             self._sender.setblocking(False)
             names.append(f"sending to {send_to}")
         if send_to and listen_on and parse_address("--udp-listen", listen_on)[1] == self._peer:
-            raise InputError(f"--udp-send {send_to}: the bridge would hear its own packets")
+            raise InputError(f"--udp-send {send_to}: the link would hear its own packets")
         if listen_on:
-            self._listener = _listen(listen_on, insecure)
+            self._listener = listen("--udp-listen", listen_on, socket.SOCK_DGRAM, insecure)
+            self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
             names.append("listening on {}:{}".format(*self._listener.getsockname()))
+        if answers:
+            self._sender = self._listener = self._listener or self._sender
+            if self._sender and not listen_on:
+                self._sender.connect(self._peer)
         log.info(f"UDP: {', '.join(names)}")
 
     def fileno(self) -> int | None:
@@ -59,19 +74,24 @@ class UdpPort:
 
     def receive(self) -> list[bytes]:
         datagrams: list[bytes] = []
-        with contextlib.suppress(BlockingIOError):
+        with contextlib.suppress(BlockingIOError, ConnectionError):
             while self._listener and len(datagrams) < _DATAGRAMS_AT_ONCE:
-                datagrams.append(self._listener.recv(READ_BYTES))
+                data, sender = self._listener.recvfrom(READ_BYTES)
+                self._peer = sender if self._follows else self._peer
+                datagrams.append(data)
         return datagrams
 
     def send(self, packet: bytes) -> bool:
         try:
-            return bool(self._sender and self._sender.sendto(packet, self._peer))
+            return bool(self._sender and self._peer and self._sender.sendto(packet, self._peer))
         except OSError:
             return False
 
     def flush(self) -> bool:
         return False
+
+    def forget(self, age_s: float) -> int:
+        return 0
 
     def close(self) -> None:
         for end in filter(None, (self._sender, self._listener)):
@@ -91,19 +111,19 @@ def parse_address(option: str, text: str) -> tuple[socket.AddressFamily, Any]:
     return family, address
 
 
-def _listen(text: str, insecure: bool) -> socket.socket:
-    family, address = parse_address("--udp-listen", text)
+def listen(option: str, text: str, kind: socket.SocketKind, insecure: bool) -> socket.socket:
+    family, address = parse_address(option, text)
     if not (insecure or ipaddress.ip_address(address[0]).is_loopback):
         raise InputError(
-            f"--udp-listen {text}: anyone who can reach that address could send data and "
+            f"{option} {text}: anyone who can reach that address could send data and "
             "commands; add --insecure to accept this"
         )
-    listener = socket.socket(family, socket.SOCK_DGRAM)
+    listener = socket.socket(family, kind)
     try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         listener.bind(address)
     except OSError as error:
         listener.close()
-        raise InputError(f"--udp-listen {text}: {error.strerror}") from error
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        raise InputError(f"{option} {text}: {error.strerror}") from error
     listener.setblocking(False)
     return listener

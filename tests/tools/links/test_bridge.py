@@ -1,16 +1,14 @@
 """`starloop bridge` between a device's own code and two plain ZeroMQ sockets."""
 
-import json
 import os
 import random
-import signal
 import socket
 
 import msgpack
 import pytest
 import space_packets
 import zmq
-from devices import SerialDevice, UdpDevice, bridge, log_until
+from devices import SerialDevice, UdpDevice, bridge, counts, log_until
 from harness import free_port, starloop
 from sample_messages import sample
 
@@ -50,13 +48,6 @@ def bus():
     context = zmq.Context()
     yield Bus(context)
     context.destroy(linger=0)
-
-
-def counts(process):
-    process.send_signal(signal.SIGINT)
-    out, errors = process.communicate(timeout=60)
-    assert process.returncode == 0 and b"Traceback" not in errors
-    return {name: count for name, count in json.loads(out).items() if count and name != "warnings"}
 
 
 def test_udp_carries_chosen_topics_down_and_only_good_inputs_up(bus):

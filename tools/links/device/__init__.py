@@ -1,0 +1,1 @@
+"""Sensors and actuators on the wire, in the protocols of real devices."""
