@@ -1,4 +1,4 @@
-"""Rewrites the reference tables of messages.md and scenarios.md from the code: `make docs`."""
+"""Rewrites the reference tables of the manual from the code: `make docs`."""
 
 import json
 import math
@@ -13,6 +13,7 @@ from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.kinds import GENERAL_KINDS
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario, shipped_scenarios
+from starloop.tools.links.device.protocol import Protocol
 
 MARK = "<!-- `make docs` writes the rest of this page. -->\n"
 
@@ -106,10 +107,14 @@ def scenarios() -> str:
     return f"\n## Shipped scenarios\n\n{shipped}\n## Keys\n{keys(Scenario, set())}"
 
 
+def devices() -> str:
+    return f"\n## Keys of a protocol\n{keys(Protocol, set())}"
+
+
 def pages() -> dict[Path, str]:
     """Each page as it should be."""
     wanted = {}
-    for make in (messages, scenarios):
+    for make in (messages, scenarios, devices):
         path = Path(__file__).with_name(f"{make.__name__}.md")
         wanted[path] = path.read_text(encoding="utf-8").partition(MARK)[0] + MARK + make()
     return wanted

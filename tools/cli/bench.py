@@ -31,6 +31,7 @@ _ROWS: Final = {
     "lockstep": ("validation.bench.live", "lockstep"),
     "latency": ("validation.bench.live", "latency"),
     "lateness": ("validation.bench.live", "lateness"),
+    "stim300": ("validation.bench.stim300", "datagrams"),
     "longer": ("validation.bench.compute", "longer"),
     "wider": ("validation.bench.compute", "wider"),
 }
@@ -47,10 +48,10 @@ _INSTALL: Final = "pip install '.[bench]' in the checkout"
 )
 @options.as_json
 def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
-    """Measure speed beside peers and floors. It takes about three minutes on an idle machine.
+    """Measure speed beside peers and floors. It takes about four minutes on an idle machine.
 
     The rows are filter, imm, quest, smoother, chain, simulate, replay, import, fit, lockstep,
-    latency, lateness, longer and wider; by default all of them.
+    latency, lateness, stim300, longer and wider; by default all of them.
     """
     if soak:
         if find_spec("psutil") is None:

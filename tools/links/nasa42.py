@@ -32,7 +32,9 @@ _LEAD_S, _LATE_S = 0.1, 1.0
 _SAME_EPOCH_S: Final = 10.0
 
 
-def parse(text: str, spacecraft: int, orbit: int, last_q: list[float]) -> tuple[datetime, dict[str, Message]]:
+def parse(
+    text: str, spacecraft: int, orbit: int, last_q: list[float]
+) -> tuple[datetime, dict[str, Message]]:
     """One message's time, and its `truth` and `environment`; or ValueError.
 
     42 sends before it updates the Sun and the field, so they are in the axes of `last_q`.

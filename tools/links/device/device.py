@@ -23,7 +23,9 @@ from starloop.tools.links.ports import Port
 
 # Streamed frames are discarded when they have not been read for this long, but not soon after a
 # reply, which would go with them.
-MAX_AGE_S, _REPLY_S = 0.5, 2.0
+_MAX_AGE_S, _REPLY_S = 0.5, 2.0
+# A run whose clock has been silent for this long has ended.
+_GONE_S: Final = 2.0
 _READS_AT_ONCE: Final = 64
 
 
@@ -58,7 +60,7 @@ class Device(Link):
         self._side: Emulated | External | None = None
         self._scanner = Scanner(framing, ())
         self._clock: Message = {"t": 0.0}
-        self._replied_at = -math.inf
+        self._clock_at = self._replied_at = -math.inf
 
     def adopt(self, scenario: Scenario, replayed: bool) -> None:
         protocol, sources = self._framing.protocol, find_sources(scenario, self._names, replayed)
@@ -92,17 +94,14 @@ class Device(Link):
                 if isinstance(side, External):
                     raise InputError("a real device cannot follow lockstep; run in real time")
                 log.warning("the run is not in real time, and does not wait for this device")
-            self._clock = message
+            self._clock, self._clock_at = message, time.monotonic()
             if isinstance(side, Emulated):
                 side.t = message["t"]
         elif topic == "command" and message["name"] == "inject" and self.scenario:
             for source in self._sources.values():
                 source.note_fault(self.scenario, Fault.model_construct(**message["args"]))
         elif isinstance(side, Emulated) and topic in self._sources:
-            frames = side.hear(self._sources[topic], message)
-            if frames and time.monotonic() > self._replied_at + _REPLY_S:
-                self.counts["stale_bytes"] += self.port.forget(MAX_AGE_S)
-            self._send(frames, message["t"])
+            self._send(side.hear(self._sources[topic], message), message["t"])
 
     def from_port(self, pieces: list[bytes]) -> None:
         # A backlog is taken whole, because its time tags are counted back from its end.
@@ -136,6 +135,8 @@ class Device(Link):
         return float((time.time() - clock["wall_t0"]) * clock["speed"])
 
     def _answer(self, side: Emulated, frame: Found) -> None:
+        if time.monotonic() > self._clock_at + _GONE_S:
+            side.forget_samples()
         if frame.intact:
             replies = side.answer(frame.readings)
             self.drop("ignored", "a request that the protocol does not have", replies is None)
@@ -163,6 +164,8 @@ class Device(Link):
         self.publish(topic, message)
 
     def _send(self, frames: Frames, t: float) -> None:
+        if frames and time.monotonic() > self._replied_at + _REPLY_S:
+            self.counts["stale_bytes"] += self.port.forget(_MAX_AGE_S)
         kinds = {
             fault.kind
             for fault in self._faults

@@ -61,6 +61,9 @@ class Emulated:
                 return whole if len(whole) == len(frames) else []
         return None
 
+    def forget_samples(self) -> None:
+        self._newest.clear()
+
     def complain(self) -> Frames:
         """The answer to a request with a wrong checksum."""
         text = self._protocol.bad_checksum_reply
@@ -128,7 +131,7 @@ class Emulated:
                 continue
             self._registers[name] = values
             if field.quantity in COMMANDED:
-                value = field.to_command(values[0])
+                value = field.limited(field.to_value(values[0]))
                 self._target_speed = value if field.quantity == "target_speed" else math.nan
                 self._target_momentum = value if field.quantity == "target_momentum" else math.nan
                 if field.quantity == "drive":

@@ -73,7 +73,7 @@ class WireField(Table):
     """In counts."""
     rounding: Literal["nearest", "down"] = "nearest"
     """To a whole count."""
-    limit: NonNegative = math.inf
+    limit: NonNegative | None = None
     """It saturates at this value in `unit`, and at the range of its format. Counters wrap."""
     value: int | Number | None = None
     """A register's first value; by default the first of `allowed`, or 0."""
@@ -130,18 +130,18 @@ class WireField(Table):
         if self.codes:
             return self.codes.get(f"{value:g}", self.initial[0]), False
         least, most = self.range
-        reach = abs(self.limit * self.counts_per_unit)
-        counts = min(max(value * self.scale, -reach), reach) + self.offset
+        limited = self.limited(value)
+        counts = limited * self.scale + self.offset
         if self.is_whole:
             counts = math.floor(counts + 0.5 * (self.rounding == "nearest"))
             if self.bits and self.quantity in _COUNTERS:
                 return (counts - least) % 2**self.bits + least, False
         clipped = min(max(counts, least), most)
-        return clipped, clipped != counts or abs(value * self.scale) > reach
+        return clipped, clipped != counts or limited != value
 
-    def to_command(self, counts: float) -> float:
-        reach = abs(self.limit * self.counts_per_unit / self.scale)
-        return min(max(self.to_value(counts), -reach), reach)
+    def limited(self, value: float) -> float:
+        reach = math.inf if self.limit is None else self.limit * self.counts_per_unit / self.scale
+        return min(max(value, -reach), reach)
 
     def to_value(self, counts: float) -> float:
         return (counts - self.offset) / self.scale

@@ -18,6 +18,8 @@ from pymavlink import mavutil
 from pymavlink.dialects.v20 import common as mavlink_2
 from vectornav import VN200
 
+from starloop.tools.validation.bench import stim300
+
 SCENARIO = """
 duration_s = 3000
 estimator = { kind = "mekf6", rate_hz = 10 }
@@ -236,3 +238,9 @@ def test_bad_options_name_the_cause(live, tmp_path):
     ]:
         assert cause in starloop("device", *words, *live.options, status=2).stderr
     assert taken.read_text() == "mine" and not (tmp_path / "tty").is_symlink()
+
+
+def test_the_benchmark_counts_every_datagram(monkeypatch):
+    monkeypatch.setattr(stim300, "SECONDS", 2)
+    row = stim300.datagrams()
+    assert row.samples == 2000 and 0 <= row.lost < 2000 and row.met == (row.lost == 0)

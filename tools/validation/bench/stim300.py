@@ -1,0 +1,80 @@
+"""The row that reads an emulated STIM300 from a pseudo-terminal, as a driver would."""
+
+import os
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Final
+
+import zmq
+
+from starloop.bus.codec import unpack
+from starloop.bus.errors import RunError
+from starloop.tools.validation.bench.live import _STARLOOP, _free_endpoint, _process, _socket
+from starloop.tools.validation.bench.result import Result
+
+SECONDS = 60
+_SIZE, _COUNTER_AT = 18, 11
+_QUIET_MS: Final = 500
+
+
+@dataclass(frozen=True)
+class Delivery(Result):
+    samples: int = 0
+    lost: int = 0
+
+    @property
+    def met(self) -> bool:
+        return not self.lost
+
+
+def datagrams() -> Delivery:
+    telemetry = _free_endpoint()
+    ports = "--telemetry", telemetry, "--inbound", _free_endpoint()
+    data, read_at, samples, wall_t0 = bytearray(), list[float](), [], 0.0
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _socket(zmq.SUB, telemetry, "gyro/", "clock") as bus,
+        _process(
+            *_STARLOOP, "device", "gyro", "--protocol=stim300", f"--pty={folder}/tty", *ports
+        ) as device,
+    ):
+        while not Path(folder, "tty").exists():
+            if device.poll() is not None:
+                raise RunError("`starloop device` failed")
+            time.sleep(0.05)
+        line = os.open(f"{folder}/tty", os.O_RDONLY | os.O_NOCTTY)
+        with _process(*_STARLOOP, "run", "khz", "--duration", SECONDS, *ports) as run:
+            poller = zmq.Poller()
+            for source in (bus, line):
+                poller.register(source, zmq.POLLIN)
+            while (ready := dict(poller.poll(_QUIET_MS))) or run.poll() is None:
+                now = time.time()
+                if line in ready:
+                    data += os.read(line, 4096)
+                    read_at += [now] * (len(data) // _SIZE - len(read_at))
+                if bus in ready:
+                    topic, payload = bus.recv_multipart()
+                    message = unpack(payload)
+                    wall_t0 = wall_t0 or message.get("wall_t0", 0.0)
+                    samples += [(message["t"], now)] * (topic != b"clock")
+        os.close(line)
+    if run.returncode or not read_at:
+        raise RunError("`starloop run khz` failed, or `starloop device` sent nothing")
+    # Each datagram is that of the next sample with its counter.
+    unread, delays = iter(samples), []
+    for counter, at in zip(data[_COUNTER_AT::_SIZE], read_at, strict=False):
+        if sample := next((s for s in unread if round(s[0] * 2000) % 256 == counter), None):
+            delays.append(at - wall_t0 - sample[0])
+    count = round(samples[-1][0] * 1000)
+    return Delivery(
+        "A STIM300 at 1,000 Hz on a pty, from a sample's time to its reader, median",
+        median(delays) * 1e6,
+        "the same sample on the bus",
+        median(at - wall_t0 - t for t, at in samples) * 1e6,
+        f"{count - len(delays)} of {count:,} datagrams were lost; the target is none.",
+        samples=count,
+        lost=count - len(delays),
+    )
