@@ -12,6 +12,7 @@ from starloop.bus.messages import KINDS, Field
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.kinds import GENERAL_KINDS
 from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.keys import meanings
 from starloop.fsw.scenario import Scenario, shipped_scenarios
 from starloop.tools.links.device.protocol import Protocol
 
@@ -61,14 +62,13 @@ def tables_in(info: FieldInfo) -> list[type[BaseModel]]:
     return [leaf for leaf in found if issubclass(leaf, BaseModel)]
 
 
-def key_row(name: str, info: FieldInfo) -> list[str]:
+def key_row(name: str, info: FieldInfo, meaning: str) -> list[str]:
     default = info.default
     if isinstance(default, tuple) and len(set(default)) == 1:
         default = default[0]
     shown = (
         "required" if info.is_required() else "" if default is None else f"`{json.dumps(default)}`"
     )
-    meaning = " ".join((info.description or "").split())
     choices = [f"`{leaf}`" for leaf in leaves(info.annotation) if isinstance(leaf, str)]
     if name == Fault.tag and not choices:
         choices = [f"`{kind}`" for kind, model in Fault.registry.items() if model is Fault]
@@ -84,10 +84,12 @@ def keys(model: type[BaseModel], written: set[type]) -> str:
     written.add(model)
     text = "".join(keys(base, written) for base in model.__bases__)
     inherited = {name: info for b in model.__bases__ for name, info in b.model_fields.items()}
+    described = meanings(model)
     rows = [
-        key_row(name, info)
+        key_row(name, info, meaning)
         for name, info in model.model_fields.items()
-        if info.description and (name not in inherited or info.default != inherited[name].default)
+        if (meaning := described.get(name))
+        and (name not in inherited or info.default != inherited[name].default)
     ]
     summary = " ".join((model.__doc__ or "").split())
     links = [f"[{base.__name__}](#{base.__name__.lower()})" for base in model.__bases__]

@@ -42,12 +42,17 @@ def cached_bytes(name: str, make: Callable[[], bytes]) -> bytes:
     return data
 
 
-def cached_array(name: str, make: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+def cached_array(make: Callable[[], NDArray[Any]], *facts: object) -> NDArray[Any]:
+    """The same for an array that depends only on `facts`, and on the file that defines `make`."""
+
     def saved() -> bytes:
         np.save(file := io.BytesIO(), make())
         return file.getvalue()
 
-    array: NDArray[Any] = np.load(io.BytesIO(cached_bytes(f"tables/{name}.npy", saved)))
+    source = Path(make.__code__.co_filename)
+    digest = hashlib.sha256(source.read_bytes() + repr((make.__qualname__, facts)).encode())
+    data = cached_bytes(f"tables/{source.stem}_{digest.hexdigest()[:20]}.npy", saved)
+    array: NDArray[Any] = np.load(io.BytesIO(data))
     return array
 
 

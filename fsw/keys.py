@@ -1,5 +1,8 @@
 """The base class and the value types of every scenario table."""
 
+import ast
+import inspect
+import itertools
 import math
 from typing import Annotated, Any, Self
 
@@ -10,13 +13,27 @@ class Table(BaseModel):
     """A table of a scenario. The docstring under each key is its entry in docs/scenarios.md."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
     )
 
     @classmethod
     def variant(cls, values: Any) -> type[Self]:
         """The class that reads these values. A table with a `type` or a `kind` has several."""
         return cls
+
+
+def meanings(table: type[BaseModel]) -> dict[str, str]:
+    """The docstring under each key, inherited ones too. pydantic would read them at every start."""
+    found = {}
+    for cls in reversed(table.__mro__):
+        if issubclass(cls, Table):
+            definition = ast.parse(inspect.getsource(cls)).body[0]
+            assert isinstance(definition, ast.ClassDef)
+            for pair in itertools.pairwise(definition.body):
+                match pair:
+                    case ast.AnnAssign(ast.Name(key)), ast.Expr(ast.Constant(str(text))):
+                        found[key] = " ".join(text.split())
+    return found
 
 
 def _numbers(size: int, broadcast: bool = False) -> BeforeValidator:

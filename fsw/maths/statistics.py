@@ -16,4 +16,4 @@ def chi2_limits(false_alarm: float, max_dof: int) -> Floats:
 
         return np.append(np.inf, chdtri(np.arange(1, max_dof + 1), false_alarm))
 
-    return cached_array(f"chi2-{false_alarm}-{max_dof}", limits)
+    return cached_array(limits, false_alarm, max_dof)

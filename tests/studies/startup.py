@@ -46,8 +46,9 @@ def simulate(command, env, folder):
 
 def main(other):
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        own = os.environ | {"STARLOOP_CACHE": ours}
-        bare = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
+        usual = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+        own = usual | {"STARLOOP_CACHE": ours}
+        bare = {k: v for k, v in usual.items() if k != "PYTHONPATH"}
         sides = [
             ([sys.executable, "-m", "starloop.tools.cli.main"], own, ours),
             ([Path(other).absolute()], bare | {"STARLOOP_CACHE": theirs}, theirs),

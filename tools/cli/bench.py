@@ -30,6 +30,7 @@ _ROWS: Final = {
     "fit": ("validation.bench.fitting", "hour"),
     "lockstep": ("validation.bench.live", "lockstep"),
     "latency": ("validation.bench.live", "latency"),
+    "echo": ("validation.bench.live", "echo"),
     "lateness": ("validation.bench.live", "lateness"),
     "stim300": ("validation.bench.stim300", "datagrams"),
     "longer": ("validation.bench.compute", "longer"),
@@ -39,7 +40,7 @@ _INSTALL: Final = "pip install '.[bench]' in the checkout"
 
 
 @click.command()
-@click.argument("names", metavar="[ROW]...", nargs=-1, type=click.Choice(list(_ROWS)))
+@click.argument("names", nargs=-1, type=click.Choice(list(_ROWS)))
 @click.option(
     "--soak",
     type=click.FloatRange(10),
@@ -50,8 +51,7 @@ _INSTALL: Final = "pip install '.[bench]' in the checkout"
 def command(names: tuple[str, ...], soak: float | None, as_json: bool) -> None:
     """Measure speed beside peers and floors. It takes about four minutes on an idle machine.
 
-    The rows are filter, imm, quest, smoother, chain, simulate, replay, import, fit, lockstep,
-    latency, lateness, stim300, longer and wider; by default all of them.
+    By default it measures every row.
     """
     if soak:
         if find_spec("psutil") is None:

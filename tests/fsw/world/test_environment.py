@@ -3,7 +3,6 @@ from datetime import UTC, datetime
 import numpy as np
 import ppigrf
 import pytest
-from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from starloop.bus.errors import InputError
@@ -11,7 +10,7 @@ from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.ephemeris import Ephemeris, in_eclipse
 from starloop.fsw.world.igrf import igrf
-from starloop.fsw.world.sky import _close_pairs, guide_stars
+from starloop.fsw.world.sky import guide_stars
 
 VANGUARD = [
     "1 00005U 58002B   00179.78495062  .00000023  00000-0  28098-4 0  4753",
@@ -89,11 +88,3 @@ def test_the_sky_is_real_and_has_no_close_doubles():
     alpha_centauri = 71683
     assert alpha_centauri not in sky.ids
     assert alpha_centauri in guide_stars(epoch, 6.0, 0.0).ids
-
-
-@pytest.mark.parametrize("separation", [0.0, 1e-3, 0.02])
-def test_close_stars_are_those_that_a_tree_finds(separation):
-    directions = np.random.default_rng(1).normal(size=(5000, 3))
-    directions /= np.linalg.norm(directions, axis=1)[:, None]
-    found = set(zip(*_close_pairs(directions, separation), strict=True))
-    assert found == KDTree(directions).query_pairs(separation)

@@ -7,21 +7,21 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any, Final
 
 import zmq
 
-from starloop.bus.codec import pack, unpack
+from starloop.bus.codec import unpack
 from starloop.bus.errors import RunError
 from starloop.bus.messages import Message
 from starloop.tools.validation.bench.result import Result
 
 _SECONDS: Final = 12
 _WARM_UP_S: Final = 2
-_PATIENCE_MS: Final = 120_000
+_LATENCY: Final = "Gyro sample published to attitude received, median"
 _STARLOOP: Final = (sys.executable, "-m", "starloop.tools.cli.main")
 _FLOORS: Final = (sys.executable, "-m", "starloop.tools.validation.bench.floors")
 
@@ -36,25 +36,16 @@ def _process(*command: object) -> Iterator["subprocess.Popen[str]"]:
             process.terminate()
 
 
-@contextmanager
-def _socket(kind: int, endpoint: str, *topics: str) -> Iterator["zmq.Socket[bytes]"]:
-    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
-    with socket:
-        socket.linger = 0
-        for topic in topics:
-            socket.subscribe(topic)
-        socket.connect(endpoint)
-        yield socket
-
-
 def _free_endpoint() -> str:
     with zmq.Context() as context, context.socket(zmq.PUB) as probe:
         return f"tcp://127.0.0.1:{probe.bind_to_random_port('tcp://127.0.0.1')}"
 
 
 @contextmanager
-def listen(topics: tuple[str, ...], *arguments: object) -> Iterator[Iterator[tuple[str, Message]]]:
-    """Start a run, and yield its messages of those topics until it ends."""
+def listen(
+    topics: tuple[str, ...], *arguments: object, also: str = ""
+) -> Iterator[Iterator[tuple[str, Message]]]:
+    """Start a run, and yield its messages of those topics until it ends. `also` may send more."""
     telemetry = _free_endpoint()
     ports = "--telemetry", telemetry, "--inbound", _free_endpoint()
 
@@ -66,10 +57,13 @@ def listen(topics: tuple[str, ...], *arguments: object) -> Iterator[Iterator[tup
         if run.returncode:
             raise RunError(f"`starloop run {' '.join(map(str, arguments))}` failed")
 
-    with (
-        _socket(zmq.SUB, telemetry, *topics) as socket,
-        _process(*_STARLOOP, "run", *arguments, *ports) as run,
-    ):
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+    with socket, _process(*_STARLOOP, "run", *arguments, *ports) as run:
+        socket.linger = 0
+        for topic in topics:
+            socket.subscribe(topic)
+        for endpoint in filter(None, (telemetry, also)):
+            socket.connect(endpoint)
         yield messages()
 
 
@@ -91,43 +85,40 @@ def lockstep() -> Result:
 
 
 def latency() -> Result:
+    ours_us, floor_us = _beside_chain("estimate", "forward")
+    note = "demo at 100 Hz. Both cross two Unix sockets and one TCP socket."
+    return Result(_LATENCY, ours_us, "a bare chain", floor_us, note, allowance=1.15)
+
+
+def echo() -> Result:
+    ours_us, floor_us = _beside_chain("estimate")
+    note = "Ours crosses three sockets, and the echo two."
+    return Result(_LATENCY, ours_us, "a bare echo", floor_us, note)
+
+
+def _beside_chain(*jobs: str) -> tuple[float, float]:
+    """The bare chain has its samples halfway between ours, so each finds the machine idle."""
     ours, floor, gyro_lateness, wall_t0 = [], [], [], None
-    with _process(*_FLOORS, "echo") as echo:
-        there, back = (
-            f"tcp://127.0.0.1:{p}" for p in (echo.stdout or sys.stdin).readline().split()
-        )
-        with (
-            _socket(zmq.PUB, there) as out,
-            _socket(zmq.SUB, back, "") as inbox,
-            listen(
-                ("attitude", "clock", "health/gyro"), "demo", "--duration", _SECONDS
-            ) as messages,
-        ):
-            for topic, message in messages:
-                now = time.time()
-                if topic == "clock":
-                    wall_t0 = message.get("wall_t0", wall_t0)
-                elif topic == "health/gyro":
-                    gyro_lateness.append(message["lateness"])
-                elif wall_t0 and message["t"] > _WARM_UP_S:
-                    ours.append(now - wall_t0 - message["t"])
-                    # Halfway to the next tick, the echo has the machine as idle as we had it.
-                    time.sleep(max(wall_t0 + message["t"] + 0.005 - time.time(), 0.0))
-                    floor.append(_round_trip(out, inbox))
-    note = "demo at 100 Hz. Ours crosses three sockets, and the echo two."
-    work = "Gyro sample published to attitude received, median"
-    ours_us = (median(ours) - median(gyro_lateness)) * 1e6
-    return Result(work, ours_us, "a bare echo", median(floor) * 1e6, note)
-
-
-def _round_trip(out: "zmq.Socket[bytes]", inbox: "zmq.Socket[bytes]") -> float:
-    payload = pack({"t": 1.0, "seq": 1, "valid": True, "dt": 0.01, "rate": [0.1, 0.2, 0.3]})
-    began = time.perf_counter()
-    out.send_multipart([b"gyro/gyro", payload])
-    if not inbox.poll(_PATIENCE_MS):
-        raise RunError("the benchmark's echo does not answer")
-    unpack(inbox.recv_multipart()[1])
-    return time.perf_counter() - began
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        ends = [*(f"ipc://{folder}/{job}" for job in jobs), _free_endpoint()]
+        for k, job in enumerate(jobs):
+            stack.enter_context(_process(*_FLOORS, "hop", ends[k], ends[k + 1], job))
+        topics = "attitude", "clock", "health/gyro", "bare"
+        run = listen(topics, "demo", "--duration", _SECONDS + 1, also=ends[-1])
+        for topic, message in stack.enter_context(run):
+            now = time.time()
+            if not wall_t0:
+                if wall_t0 := message.get("wall_t0"):
+                    stack.enter_context(_process(*_FLOORS, "source", ends[0], wall_t0 + 0.005))
+            elif topic == "health/gyro":
+                gyro_lateness.append(message["lateness"])
+            elif topic == "attitude" and message["t"] > _WARM_UP_S:
+                ours.append(now - wall_t0 - message["t"])
+                if message["t"] > _SECONDS:
+                    break
+            elif topic == "bare" and ours:
+                floor.append(now - message["t"])
+    return (median(ours) - median(gyro_lateness)) * 1e6, median(floor) * 1e6
 
 
 def lateness() -> Result:
