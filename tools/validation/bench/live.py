@@ -36,6 +36,17 @@ def _process(*command: object) -> Iterator["subprocess.Popen[str]"]:
             process.terminate()
 
 
+@contextmanager
+def _socket(kind: int, endpoint: str, *topics: str) -> Iterator["zmq.Socket[bytes]"]:
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+    with socket:
+        socket.linger = 0
+        for topic in topics:
+            socket.subscribe(topic)
+        socket.connect(endpoint)
+        yield socket
+
+
 def _free_endpoint() -> str:
     with zmq.Context() as context, context.socket(zmq.PUB) as probe:
         return f"tcp://127.0.0.1:{probe.bind_to_random_port('tcp://127.0.0.1')}"
@@ -57,13 +68,12 @@ def listen(
         if run.returncode:
             raise RunError(f"`starloop run {' '.join(map(str, arguments))}` failed")
 
-    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-    with socket, _process(*_STARLOOP, "run", *arguments, *ports) as run:
-        socket.linger = 0
-        for topic in topics:
-            socket.subscribe(topic)
-        for endpoint in filter(None, (telemetry, also)):
-            socket.connect(endpoint)
+    with (
+        _socket(zmq.SUB, telemetry, *topics) as socket,
+        _process(*_STARLOOP, "run", *arguments, *ports) as run,
+    ):
+        if also:
+            socket.connect(also)
         yield messages()
 
 
