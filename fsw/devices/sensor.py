@@ -85,6 +85,11 @@ class Sensor(Registered):
         """Its entry in the message table."""
         return sensor_kind(cls.label(), cls.measures, cls.unit)
 
+    @property
+    def is_aberrated(self) -> bool:
+        """Whether its `q` has stellar aberration in it, for which its `velocity` accounts."""
+        return False
+
     def errors(self) -> dict[str, Prior]:
         """Its errors by name. The emulator and the estimator's state blocks both start here."""
         true = None if self.true_clock_offset_s is None else (self.true_clock_offset_s,)

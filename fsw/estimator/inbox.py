@@ -9,13 +9,14 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.kinds import ReferenceSensor, measures_rate
+from starloop.fsw.devices.kinds import measures_rate
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.estimator.memory import COMMAND, DISABLE, ENABLE, INPUT, RESET
 from starloop.fsw.estimator.rows import columns_of
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.fsw.world.environment import Surroundings, reference_of
+from starloop.fsw.world.aberration import aberrate
+from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 
 AT: Final = columns_of(INPUT)
 ROW_WIDTH: Final = INPUT.itemsize // 8
@@ -29,6 +30,7 @@ _PLACES: Final = {
     "obs": slice(_VALUE, _VALUE + 3),
     "dt": _VALUE + 3,
     "cosine": _VALUE,
+    "velocity": AT["ref"],
     "inv_cov": slice(_MORE, _MORE + 9),
     **{name: AT[name] for name in ("ref", "n_stars", "taste", "sigma")},
 }
@@ -55,11 +57,12 @@ class Inbox:
         self._modelled = {
             self._numbers[name]: sensor
             for name, sensor in scenario.sensors.items()
-            if isinstance(sensor, ReferenceSensor) and not sensor.sees_stars
+            if modelled_field(sensor)
+            and (scenario.estimator.correct_aberration or not sensor.is_aberrated)
         }
         for sensor in self._modelled.values():
             if sensor.external and not sensor.is_stand_in:  # the first is too slow for a tick
-                reference_of(sensor, self._surroundings.at(np.zeros(1)))
+                model_of(sensor, self._surroundings.at(np.zeros(1)))
 
     def add_message(self, topic: str, message: Message, due: float | None, next_tick: int) -> None:
         number, latency_s, fields = self._sources.get(topic, (COMMAND, 0.0, {}))
@@ -119,17 +122,22 @@ class Inbox:
             due = np.searchsorted(rows[:, AT["tick"]], last_tick, "right")
             rows, self._blocks = rows[:due], [rows[due:]] if due < len(rows) else []
         if self._modelled:
-            self._fill_references(rows)
+            self._apply_models(rows)
         return rows
 
-    def _fill_references(self, rows: Floats) -> None:
+    def _apply_models(self, rows: Floats) -> None:
+        """Fill in what the messages lack of their surroundings, and take out aberration."""
         times = rows[:, AT["t"]]
         lacking = np.isnan(rows[:, AT["ref"].start])
         lacking &= np.abs(times - rows[:, AT["tick"]] / self._rate_hz) < _USABLE_S
         for number, sensor in self._modelled.items():
             if (chosen := lacking & (rows[:, AT["sensor"]] == number)).any():
                 environment = self._surroundings.at(times[chosen] - sensor.clock_offset_s)
-                rows[chosen, AT["ref"]] = reference_of(sensor, environment)
+                rows[chosen, AT["ref"]] = model_of(sensor, environment)
+            if sensor.is_aberrated and (chosen := rows[:, AT["sensor"]] == number).any():
+                q = rows[chosen, AT["value"]]
+                aberrate(q, -np.nan_to_num(rows[chosen, AT["ref"]]))
+                rows[chosen, AT["value"]] = q
 
 
 def _places(sensor: Sensor) -> dict[str, Any]:

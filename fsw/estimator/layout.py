@@ -135,6 +135,8 @@ class Layout:
             for name, total in (("theta", "align"), ("bias", "bias"), ("scale", "scale")):
                 if prior := source.errors.get(name):
                     record[f"{total}_variance"] = np.sum(np.square(prior.sigma)) * prior.unit**2
+            if source.measures in ("direction", "vector"):  # these err alike in a first attitude
+                record["align_variance"] += sum(np.sum(sigma**2) for sigma, _ in source.correlated)
         for placed in reversed(self.blocks):
             owner = sensors[placed.owner] if placed.owner >= 0 else model
             owner["at"][placed.block.name] = placed.at

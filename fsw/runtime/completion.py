@@ -7,20 +7,19 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.keys import normalised
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.world.environment import Surroundings, reference_of
+from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 from starloop.fsw.world.ephemeris import in_eclipse, sun_and_field
 
 
 class Completion:
     def __init__(self, scenario: Scenario) -> None:
-        self._epoch, self._surroundings = scenario.start, Surroundings(scenario)
-        self._sensors = {
-            scenario.topic(name): sensor
+        self._surroundings = Surroundings(scenario)
+        self._modelled = {
+            scenario.topic(name): (sensor, field)
             for name, sensor in scenario.sensors.items()
-            if isinstance(sensor, ReferenceSensor) and not sensor.sees_stars
+            if (field := modelled_field(sensor))
         }
         self._previous: Message | None = None
 
@@ -28,10 +27,11 @@ class Completion:
         if topic == "environment":
             message = self._previous = self._whole(message)
             self._surroundings.supply(message)
-        elif self._surroundings.supplied and topic in self._sensors and "ref" not in message:
-            sensor = self._sensors[topic]
-            environment = self._surroundings.at(np.array([message["t"] - sensor.clock_offset_s]))
-            return message | {"ref": reference_of(sensor, environment)[0].tolist()}
+        elif self._surroundings.supplied and topic in self._modelled:
+            sensor, field = self._modelled[topic]
+            if field not in message:
+                at = self._surroundings.at(np.array([message["t"] - sensor.clock_offset_s]))
+                return message | {field: model_of(sensor, at)[0].tolist()}
         return message
 
     def _whole(self, given: Message) -> Message:
@@ -40,7 +40,7 @@ class Completion:
         if "velocity" not in given:
             whole["velocity"] = self._velocity(given["t"], position).tolist()
         if not (given.get("sun") and given.get("field")):
-            sun, field = sun_and_field(self._epoch, given["t"], position)
+            sun, field = sun_and_field(self._surroundings.epoch, given["t"], position)
             whole = whole | {"sun": sun.tolist(), "field": field.tolist()} | given
         # A unit vector keeps its bits, however often it passes here.
         if abs(np.linalg.norm(whole["sun"]) - 1) > 1e-12:

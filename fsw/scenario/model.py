@@ -54,6 +54,8 @@ class Estimator(Table):
     """Estimate the gyro's noise levels on line."""
     align: bool = False
     """Estimate the misalignment of each sensor that has a `misalignment_sigma_arcsec`."""
+    correct_aberration: bool = True
+    """Take stellar aberration out of the frames of each tracker that has `aberration`."""
     mixing: Literal["states", "outputs"] = "states"
     """Whether `imm` mixes its filters' states, or only blends their outputs."""
     mean_stay_s: Positive = 5000.0

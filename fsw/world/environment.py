@@ -10,8 +10,17 @@ from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.devices.plugins import checked_rows, users_code
+from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.world.ephemeris import FIELD, POSITION, SUN, VELOCITY, Ephemeris, in_eclipse
+from starloop.fsw.world.ephemeris import (
+    FIELD,
+    POSITION,
+    SUN,
+    VELOCITY,
+    Ephemeris,
+    earth_velocity,
+    in_eclipse,
+)
 from starloop.fsw.world.held import Held
 
 
@@ -20,7 +29,7 @@ class Surroundings:
 
     def __init__(self, scenario: Scenario) -> None:
         self.has_orbit, self._scenario = scenario.orbit is not None, scenario
-        self.supplied = Held()
+        self.epoch, self.supplied = scenario.start, Held()
 
     @cached_property
     def orbit(self) -> Ephemeris:
@@ -50,6 +59,12 @@ class Environment:
     @property
     def velocity(self) -> Floats:
         return _vectors(self.samples, VELOCITY)
+
+    @property
+    def barycentric_velocity(self) -> Floats:
+        """Without an orbit it is the Earth's."""
+        own = self.velocity if self._surroundings.has_orbit else 0.0
+        return earth_velocity(self._surroundings.epoch, self.t) + own
 
     @property
     def sun(self) -> Floats:
@@ -86,6 +101,20 @@ def reference_of(sensor: ReferenceSensor, environment: Environment) -> Floats:
         # A unit vector keeps its bits.
         np.divide(ref, lengths, out=ref, where=(np.abs(lengths - 1) > 1e-12) & (lengths > 0))
     return ref
+
+
+def modelled_field(sensor: Sensor) -> str | None:
+    """The field of its messages that comes from the surroundings, and that a sender may omit."""
+    if isinstance(sensor, ReferenceSensor):
+        return None if sensor.sees_stars else "ref"
+    return "velocity" if sensor.is_aberrated else None
+
+
+def model_of(sensor: Sensor, environment: Environment) -> Floats:
+    """The values of that field."""
+    if isinstance(sensor, ReferenceSensor):
+        return reference_of(sensor, environment)
+    return environment.barycentric_velocity
 
 
 def _vectors(samples: Floats, first: int) -> Floats:

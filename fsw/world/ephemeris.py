@@ -32,6 +32,7 @@ VELOCITY: Final = 3
 SUN: Final = 6
 FIELD: Final = 9
 
+_HELD_S: Final = 600.0
 _KNOT_S: Final = 10.0
 _KNOTS_PER_TABLE: Final = 360
 _TABLE_S: Final = _KNOT_S * _KNOTS_PER_TABLE
@@ -131,6 +132,18 @@ def sun_and_field(epoch: datetime, t: float, position: Floats) -> tuple[Floats, 
     day, when = np.array([fraction + t / 86400]), epoch + timedelta(seconds=t - t % _TABLE_S)
     field = _field(jd, day, frames.teme_from_inertial(jd, day + to_tt), position[None], when)
     return _sun(jd, day + to_tt, position[None])[0], field[0]
+
+
+def earth_velocity(epoch: datetime, times: Floats) -> Floats:
+    """From the solar system's barycentre. It is held for ten minutes, in which it gains 4 m/s."""
+    steps, places = np.unique(np.rint(times / _HELD_S), return_inverse=True)
+    return np.array([_earth_velocity(epoch, step) for step in steps]).reshape(-1, 3)[places]
+
+
+@lru_cache(maxsize=8)
+def _earth_velocity(epoch: datetime, step: float) -> Any:
+    jd, fraction, to_tt = _dates(epoch)
+    return erfa.epv00(jd, fraction + to_tt + step * _HELD_S / 86400)[1]["v"] * (erfa.DAU / 86400)
 
 
 @lru_cache(maxsize=8)

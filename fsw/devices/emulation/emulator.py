@@ -41,7 +41,7 @@ class Emulator(ABC):
         sensor.require_plugin()
         self.name, self.topic = name, scenario.topic(name)
         self.inputs = scenario.emulator_inputs(name)
-        self._surroundings = Surroundings(scenario)
+        self._surroundings, self._aberrated = Surroundings(scenario), sensor.is_aberrated
         self._seed, self._start_s, self._latency_s = scenario.seed, start_s, sensor.latency_s
         self.true_errors = {
             error: drawn(self._stream(_STREAMS.get(error, error)), p.mean, p.sigma, p.true) * p.unit
@@ -115,6 +115,8 @@ class Emulator(ABC):
             self._truth.keep_from = times.item(-1)
             active = self._faults.during(times)
             batch = self._measure(times, q, rate, self._effects(times, active))
+            if self._aberrated:
+                batch.columns["velocity"] = self._surroundings.at(times).barycentric_velocity
             self._delivery.send(batch, active)
 
     def _effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Records:

@@ -57,6 +57,8 @@ class Tracker(StarCamera, QuaternionSensor):
     type: str = "tracker"
     output: Literal["full", "quaternion"] = "full"
     """`quaternion`: publish `q` alone, with noise of `attitude_sigma_arcsec`."""
+    aberration: bool = False
+    """True: its attitude is not corrected for stellar aberration, which is up to 26″."""
     vendor_sigma_arcsec: Positive | None = None
     """The noise that the tracker assumes; by default `sigma_arcsec`."""
     max_stars: Annotated[int, Field(ge=1, le=200)] = 10
@@ -90,6 +92,14 @@ class Tracker(StarCamera, QuaternionSensor):
                     "reason", "text", "", "Why it is invalid", optional=True, choices=FRAME_REASONS
                 ),
                 messages.ARRIVAL,
+                real(
+                    "velocity",
+                    "m/s",
+                    "With `aberration`: from the solar system's barycentre, inertial axes",
+                    messages.XYZ,
+                    optional=True,
+                    in_packets=False,
+                ),
             ),
         )
 
@@ -97,6 +107,10 @@ class Tracker(StarCamera, QuaternionSensor):
     def noise(self) -> float:
         """Per star, as the tracker assumes it."""
         return (self.vendor_sigma_arcsec or self.sigma_arcsec) * ARCSEC
+
+    @property
+    def is_aberrated(self) -> bool:
+        return self.aberration
 
     def can_have(self, fault_kind: str) -> bool:
         has_stars = self.output == "full" or fault_kind != "misidentified_star"

@@ -17,6 +17,7 @@ from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG
+from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.ephemeris import POSITION, SUN, earth_clearance
 from starloop.fsw.world.sky import guide_stars
 
@@ -79,7 +80,10 @@ class Camera(Emulator):
     def _point(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Integers:
         """Turn the body's attitudes into the camera's, and give each frame's reason."""
         reasons = np.empty(len(times), np.int64)
-        _point(self._camera, q, rate, self._surroundings.at(times).samples, effects, reasons)
+        environment = self._surroundings.at(times)
+        _point(self._camera, q, rate, environment.samples, effects, reasons)
+        if self._aberrated:
+            aberrate(q, environment.barycentric_velocity)
         return reasons
 
     def _expose(self, q: Floats, reasons: Integers, effects: Records) -> tuple[NDArray[Any], ...]:

@@ -14,7 +14,7 @@ from starloop.tools.links import layout
 from starloop.tools.links.framing import MAX_FRAME_BYTES, Deframer, frame
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, Packets, split
 
-TYPES = ("gyro", "tracker", "star", "sun", "mag")
+TYPES = ("gyro", "tracker", "star", "sun", "mag", "css")
 SENSORS = {f"my {kind}": {"type": kind} for kind in TYPES}
 ACTUATORS = {f"my {kind}": {"type": kind} for kind in ("wheel", "magnetorquer")}
 APIDS = layout.assign_apids(parse_scenario({"sensors": SENSORS, "actuators": ACTUATORS}))

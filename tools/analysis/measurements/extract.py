@@ -14,14 +14,14 @@ from starloop.fsw.devices.kinds import (
     CosineSensor,
     DirectionSensor,
     QuaternionSensor,
-    ReferenceSensor,
     ScaledSensor,
     measures_rate,
 )
 from starloop.fsw.devices.sensor import Prior
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, URAD
-from starloop.fsw.world.environment import Surroundings, reference_of
+from starloop.fsw.world.aberration import aberrate
+from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.samples import (
     Aiding,
@@ -59,7 +59,10 @@ def attitude_samples(flight: Flight, name: str) -> Samples | None:
     if isinstance(sensor, QuaternionSensor):
         batch = batch.where(_usable(batch["q"]) & ~_stuck(batch["q"]))
         cov = _tracker_covariances(batch, sensor)
-        return Attitudes(batch["t"], batch["q"], cov, **common) if len(cov) else None
+        q = batch["q"]
+        if sensor.is_aberrated and flight.scenario.estimator.correct_aberration:
+            aberrate(q := q.copy(), -_references(flight.scenario, sensor, batch))
+        return Attitudes(batch["t"], q, cov, **common) if len(cov) else None
     ref = _references(flight.scenario, sensor, batch)
     rows = _usable(batch["obs"]) & _usable(ref) & ~_stuck(batch["obs"])
     t, obs, ref = batch["t"][rows], batch["obs"][rows], ref[rows]
@@ -169,10 +172,11 @@ def _tracker_covariances(batch: Batch, sensor: QuaternionSensor) -> Floats:
     return cov
 
 
-def _references(scenario: Scenario, sensor: ReferenceSensor, batch: Batch) -> Floats:
-    """The messages' `ref`, and where they lack it, that of the orbit."""
-    ref = batch["ref"].copy() if "ref" in batch.columns else np.full((len(batch), 3), np.nan)
+def _references(scenario: Scenario, sensor: AttitudeSensor, batch: Batch) -> Floats:
+    """The messages' `ref` or `velocity`, and where they lack it, that of the orbit."""
+    name = modelled_field(sensor) or "ref"
+    ref = batch[name].copy() if name in batch.columns else np.full((len(batch), 3), np.nan)
     absent = np.isnan(ref[:, 0])
     if absent.any():
-        ref[absent] = reference_of(sensor, Surroundings(scenario).at(batch["t"][absent]))
+        ref[absent] = model_of(sensor, Surroundings(scenario).at(batch["t"][absent]))
     return ref
