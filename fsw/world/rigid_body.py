@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
@@ -22,6 +23,7 @@ _BODY: Final = record_type(
     t=float,
     q=(float, 4),
     rate=(float, 3),
+    total=(float, 3),  # the momentum, with the wheels', in inertial axes
     torque=(float, 3),
     inertia=(float, 9),
     inverse_inertia=(float, 9),
@@ -53,7 +55,6 @@ class RigidBody:
     ) -> None:
         inertia, self._body = np.array(world.inertia_matrix), np.zeros(1, _BODY)
         body = self._body[0]
-        body["q"], body["rate"] = initial_q, np.array(world.initial_rate_deg_per_s) * DEG
         body["inertia"], body["inverse_inertia"] = inertia.ravel(), np.linalg.inv(inertia).ravel()
         body["mu"] = EARTH_MU_M3_PER_S2 if world.gravity_gradient else 0.0
         body["residual_dipole"] = world.residual_dipole_am2
@@ -67,6 +68,7 @@ class RigidBody:
         self._ephemeris, self._actuators = ephemeris, actuators
         self._limit = world.max_torque_nm
         self._changes: list[list[float]] = []
+        self.restore(0.0, initial_q, [rate * DEG for rate in world.initial_rate_deg_per_s])
 
     def apply_torque(self, t: float, torque: list[float]) -> None:
         """Hold this torque from t, or from now if that has passed."""
@@ -77,8 +79,11 @@ class RigidBody:
         """Likewise for the drive of the actuator with this number."""
         bisect.insort(self._changes, [t, actuator, value, 0, 0], key=lambda row: row[0])
 
-    def restore(self, t: float, q: list[float], rate: list[float]) -> None:
-        self._body["t"], self._body["q"], self._body["rate"] = t, q, rate
+    def restore(self, t: float, q: Sequence[float], rate: Sequence[float]) -> None:
+        body, units = self._body[0], self._actuators.state
+        body["t"], body["q"], body["rate"] = t, q, rate
+        own = body["inertia"].reshape(3, 3) @ rate + units["momentum"] @ units["axis"]
+        body["total"] = own @ rot.matrix(rot.quat(q))
 
     def skip_to(self, t: float) -> None:
         if len(times := np.arange(self._body["t"][0], t, _SKIP_STEP_S)):
@@ -161,7 +166,7 @@ def _runge_kutta(
     q, rate = rot.quat(body.q), la.vec(body.rate)
     next_q, next_rate = q, rate
     q_dot, rate_dot = (0.0, 0.0, 0.0, 0.0), la.ZERO
-    total = la.apply_transposed(rot.matrix(q), la.add(la.apply(la.mat(body.inertia), rate), stored))
+    total = la.vec(body.total)
     for ahead, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
         dt = ahead * step
         trial_q, trial_rate = _add_scaled(q, q_dot, dt), la.add_scaled(rate, rate_dot, dt)
@@ -178,6 +183,7 @@ def _runge_kutta(
         next_rate = la.apply(la.mat(body.inverse_inertia), own)
     rot.put_quat(body.q, next_q)
     la.put(body.rate, next_rate)
+    la.put(body.total, total)
 
 
 @routine

@@ -11,7 +11,7 @@ from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC
 from starloop.fsw.world.environment import Surroundings
 
-QUIET = {"type": "css", "rate_hz": 0.1, "sigma_arcsec": 1e-6, "mount": MOUNT}
+QUIET = {"type": "photodiodes", "rate_hz": 0.1, "sigma_arcsec": 1e-6, "mount": MOUNT}
 CUBE = np.repeat(np.eye(3), 2, axis=0) * np.tile([1, -1], 3)[:, None]
 PYRAMID = np.array([[1, 0, 1], [0, 1, 1], [-1, 0, 1], [0, -1, 1]]) / np.sqrt(2)
 
@@ -62,13 +62,13 @@ def test_the_noise_of_a_cube_is_as_stated():
 
 def test_normals_in_one_plane_are_refused():
     with pytest.raises(InputError, match=r"sensors\.it: normals lie in one plane"):
-        scenario_with({"type": "css", "normals": CUBE[:4].tolist()})
+        scenario_with({"type": "photodiodes", "normals": CUBE[:4].tolist()})
 
 
 def test_the_estimator_starts_in_spite_of_the_albedo_and_is_not_overconfident():
     nees = []
     for seed in range(12):
-        settings = "sensors.sun.type=css", f"orbit.mean_anomaly_deg={15 * seed - 90}"
+        settings = "sensors.sun.type=photodiodes", f"orbit.mean_anomaly_deg={15 * seed - 90}"
         run = Run(shipped("cubesat", *settings, "estimator.rate_hz=1", duration_s=1500, seed=seed))
         assert run.attitude["valid"][600:].all()
         nees.append(run.nees(run.t[run.attitude["valid"].argmax()]).mean())

@@ -14,7 +14,7 @@ from starloop.tools.links import layout
 from starloop.tools.links.framing import MAX_FRAME_BYTES, Deframer, frame
 from starloop.tools.links.packets import DEFAULT_MAX_BYTES, Packets, split
 
-TYPES = ("gyro", "tracker", "star", "sun", "mag", "css")
+TYPES = ("gyro", "tracker", "star", "sun", "mag", "photodiodes")
 SENSORS = {f"my {kind}": {"type": kind} for kind in TYPES}
 ACTUATORS = {f"my {kind}": {"type": kind} for kind in ("wheel", "magnetorquer")}
 APIDS = layout.assign_apids(parse_scenario({"sensors": SENSORS, "actuators": ACTUATORS}))
@@ -80,7 +80,7 @@ def test_the_printed_offsets_are_the_real_ones():
 def test_a_frame_too_large_for_a_datagram_loses_only_its_stars(stars, trimmed):
     packets, topic = Packets(APIDS, EPOCH_NS, DEFAULT_MAX_BYTES), "tracker/my tracker"
     lists = {"star_ids": [1] * stars, "star_obs": [0.5] * 3 * stars, "star_ref": [0.5] * 3 * stars}
-    message = sample(topic, random.Random(1), optional=1) | lists
+    message = sample(topic, random.Random(1), optional=1, packet=True) | lists
     kept = {key: value for key, value in message.items() if not (trimmed and key in lists)}
     assert packets.decode(packets.encode(topic, message)) == (topic, kept)
     assert packets.trimmed == trimmed

@@ -26,14 +26,14 @@ _TURN_PER_ALBEDO, _ALBEDO_TAU_S = 0.35, 1000.0
 
 
 @register
-class Css(DirectionSensor):
-    """`type = "css"`: coarse Sun sensors, which are photodiodes that also see the Earth's light."""
+class Photodiodes(DirectionSensor):
+    """`type = "photodiodes"`: coarse Sun sensors, which also see the Earth's light."""
 
     apid: ClassVar[int] = 0x5C0
     needs_orbit: ClassVar[bool] = False
-    file_form: ClassVar[FileForm] = FileForm("three axes of the Sun's direction", "s sun obs")
+    file_form: ClassVar[FileForm] = FileForm("three axes of the Sun's direction", "obs")
 
-    type: str = "css"
+    type: str = "photodiodes"
     normals: Annotated[list[Direction], Field(min_length=3, max_length=32)] = _FACES
     """Where each photodiode looks, in the sensor's axes; by default from the faces of a cube."""
     sigma_arcsec: Positive = 1800.0
@@ -66,9 +66,9 @@ class Css(DirectionSensor):
         return super().gauss_markov_terms() + [albedo] * (self.albedo > 0)
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.devices.css.emulator import CssEmulator
+        from starloop.fsw.devices.photodiodes.emulator import PhotodiodesEmulator
 
-        return CssEmulator(scenario, name, self, start_s)
+        return PhotodiodesEmulator(scenario, name, self, start_s)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

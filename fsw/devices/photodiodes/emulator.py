@@ -6,8 +6,8 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.css import Css
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, sensor_attitude
+from starloop.fsw.devices.photodiodes import Photodiodes
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -23,26 +23,26 @@ _GOLDEN_ANGLE: Final = math.pi * (3 - math.sqrt(5))
 _MOST_DILUTION: Final = 3.0
 
 
-class CssEmulator(Emulator):
-    def __init__(self, scenario: Scenario, name: str, css: Css, start_s: float) -> None:
+class PhotodiodesEmulator(Emulator):
+    def __init__(self, scenario: Scenario, name: str, keys: Photodiodes, start_s: float) -> None:
         super().__init__(scenario, name, start_s)
-        self._css, self._normals = css, np.array([normalised(normal) for normal in css.normals])
+        self._keys, self._normals = keys, np.array([normalised(normal) for normal in keys.normals])
         cosines = self._normals @ self._normals.T
         self._opposites = np.where(cosines.min(axis=1) < 1e-9 - 1, cosines.argmin(axis=1), -1)
-        self._noise = self._white_noise(len(css.normals))
+        self._noise = self._white_noise(len(keys.normals))
         azimuths = _GOLDEN_ANGLE * np.arange(_RAYS)
         self._spiral = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
 
     def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
-        n, css, environment = len(times), self._css, self._surroundings.at(times)
-        ref, valid = environment.sun, css.visible(environment, environment.sun)
+        n, keys, environment = len(times), self._keys, self._surroundings.at(times)
+        ref, valid = environment.sun, keys.visible(environment, environment.sun)
         # An axis of a cube has the noise of two photodiodes.
-        cosines = self._noise.take(n) * (css.noise / math.sqrt(2) * effects["noise"][:, None])
-        albedo = css.albedo if self._surroundings.has_orbit else 0.0
+        cosines = self._noise.take(n) * (keys.noise / math.sqrt(2) * effects["noise"][:, None])
+        albedo = keys.albedo if self._surroundings.has_orbit else 0.0
         sky = ref, valid, environment.position, albedo, self._spiral
         _illuminate(np.array(self._mount), self._normals, q, effects, *sky, cosines)
         obs, valid = np.zeros((n, 3)), valid & ~effects["blinded"]
-        _solve(self._normals, self._opposites, css.threshold, cosines, valid, obs)
+        _solve(self._normals, self._opposites, keys.threshold, cosines, valid, obs)
         columns = {"t": times, "valid": valid, "obs": obs, "ref": ref, "cosines": cosines}
         return Batch(self.topic, columns, {"cosines": np.full(n, len(self._normals))})
 
