@@ -244,6 +244,8 @@ _TABLE = (
     Kind("scenario", "The resolved scenario, every few seconds, for displays that join late", (
         Field("json", "text", "", "The scenario as JSON"),
         Field("replay", "map", "", "In a replay, its start and end times", optional=True),
+        Field("conditions", "map", "", "In a run, the `events` of the alarms and faults that "
+              "stand, and the sensors that are switched `off`", optional=True),
     ), reproducible=False),
 )  # fmt: skip
 

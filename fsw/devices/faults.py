@@ -94,8 +94,8 @@ class Fault(Registered):
         """Whether that sensor can have this fault."""
         return self.kind not in _ONLY_SOME_DEVICES or sensor.can_have(self.kind)
 
-    def size_key(self, sensor: Sensor) -> SizeKey | None:
-        """The key that says how large this fault is on that sensor."""
+    def size_key(self, sensor: Sensor | None) -> SizeKey | None:
+        """The key that says how large this fault is on that sensor, or with None an actuator."""
         key = _SIZES.get(self.kind)
         return getattr(sensor, key) if isinstance(key, str) else key
 

@@ -1,5 +1,6 @@
 """The bus, boiled down to a few small frames a second, and the history for a page that joins."""
 
+import base64
 import json
 import math
 import time
@@ -19,7 +20,7 @@ from starloop.tools.console.scenario_view import scenario_view
 from starloop.tools.console.status import Status
 from starloop.tools.console.traces import Trace, Tracer
 
-_UNUSED: Final = ("consumed", "ack", "command", "torque", "smoothed")
+_UNUSED: Final = ("consumed", "ack", "drive", "torque", "smoothed")
 HISTORY_ROWS: Final = 6000
 HISTORY_EVENTS: Final = 200
 ROW_S: Final = 0.1
@@ -58,7 +59,7 @@ class Digest:
 
     def push(self, topic: str, payload: bytes) -> None:
         self._heard = time.monotonic()
-        if topic not in ("clock", "scenario", "event"):
+        if topic not in ("clock", "scenario", "event", "command"):
             self._pending.setdefault(topic, []).append(payload)
             return
         try:
@@ -67,10 +68,15 @@ class Digest:
                 self._on_clock(message)
             elif topic == "scenario":
                 self._on_scenario(message)
-            else:
+            elif topic == "event":
                 self._on_event(message)
+            else:
+                self._status.conditions.note(topic, message)
         except _MALFORMED:
             self._malformed += 1
+
+    def acknowledge(self, key: str) -> None:
+        self._status.acknowledged.add(key)
 
     def frame(self, behind: bool = False) -> str:
         """What has changed since the last frame. `behind` says that the bus has more waiting."""
@@ -111,13 +117,18 @@ class Digest:
             if self._told:
                 self._forget()
             self._told, self._start_afresh = told, True
+        if conditions := message.get("conditions"):
+            for event in conditions["events"]:
+                validate(KINDS["event"], event)
+            self._status.conditions.events = conditions["events"]
+            self._status.conditions.off = set(conditions["off"])
 
     def _on_event(self, event: Message) -> None:
         if event["source"] == "replay" and event["text"] == "seek accepted":
             self._forget()
         event = {key: event[key] for key in KINDS["event"].fields if key in event}
         event["text"] = event["text"][:500]
-        self._status.note_event(event)
+        self._status.conditions.note("event", event)
         self._events.append(event)
         self._new_events.append(event)
 
@@ -133,6 +144,8 @@ class Digest:
                 batch = batch.take(np.abs(batch["t"]) <= MAX_TIME_S)
                 with np.errstate(invalid="ignore", over="ignore"):
                     traces += self._tracer.traces(batch, self._scenario)
+                if "preview" in last:
+                    last["preview"] = base64.b64encode(bytes(last["preview"])).decode()
                 self._status.note(batch, last)
             except _MALFORMED:
                 self._malformed += 1
@@ -153,6 +166,7 @@ class Digest:
             "latest": {topic: message for topic, message in latest.items() if _is_shown(topic)},
             "health": rows,
             "alarms": self._status.alarms(rows),
+            "faults": self._status.faults(),
         }
 
 

@@ -175,6 +175,9 @@ class _Station:
                 return {"may_command": allowed}
             if not allowed:
                 return {"refused": "the controls need the token that the console printed"}
+            if request["name"] == "acknowledge":  # for every page of this console
+                self._digest.acknowledge(str(request["args"]["key"]))
+                return None
             command = {key: request[key] for key in ("id", "name", "args")}
             if command["name"] not in _COMMANDS:
                 return {"refused": f"the console sends only {', '.join(_COMMANDS)}"}
@@ -183,7 +186,7 @@ class _Station:
             sockets.send_packed(
                 self._sink, b"command", pack({"t": 0.0, "seq": self._sent} | command)
             )
-        except (ValueError, KeyError, AttributeError, OverflowError, RecursionError):
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
             return {"refused": "a command is a JSON object with id, name and args"}
         self._sent += 1
         return None

@@ -96,6 +96,7 @@ class OpenMct(Display):
 
     def show(self, sample: Sample) -> None:
         if sample.kind.name not in _UNSHOWN:
+            flatten(sample.kind, sample.message)  # a malformed one fails now, and not each request
             self._history.add(sample.topic, sample.time_ns, sample.payload)
 
     def set_time(self, time_ns: int) -> None:

@@ -236,7 +236,8 @@ class Launcher:
         if not self._finishing:
             self._alarm.check(self._keeper.now())
         if self._is_due("scenario", _SCENARIO_S):
-            self._relay.say("scenario", json=self._plan.scenario.to_json())
+            conditions = self._relay.conditions.as_map()
+            self._relay.say("scenario", json=self._plan.scenario.to_json(), conditions=conditions)
         if self._supervisor.started and self._is_due("watch", HEARTBEAT_S):
             self._watch.update(self._keeper.now())
         if self._is_due("health", HEALTH_S) and not self._finishing:

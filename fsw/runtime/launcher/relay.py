@@ -10,6 +10,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack
 from starloop.bus.log import remember
 from starloop.bus.messages import Message
+from starloop.fsw.runtime.conditions import Conditions
 from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.processes.mesh import PARCEL, SAY, WARNED, Mesh, payloads_in
 from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
@@ -41,6 +42,7 @@ class Relay:
         self._ports, self._watch = ports, watch
         self._seqs: Counter[str] = Counter()
         self.newest: dict[str, bytes] = {}
+        self.conditions = Conditions()
         self.recording_faults: list[str] = []
         self._records = "logger" in plan.processes
         self._parcel: list[tuple[str, bytes]] = []
@@ -84,6 +86,7 @@ class Relay:
         message = {"t": self.now(), "seq": 0} | fields | {"seq": self._seqs[topic]}
         self._seqs[topic] += 1
         self.publish(topic, message)
+        self.conditions.note(topic, message)
         if topic == "event":
             self._watch.show(message)
             if message["source"] == "logger" and message["level"] == "error":

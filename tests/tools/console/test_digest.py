@@ -53,6 +53,18 @@ def test_the_history_is_bounded():
         assert len(rows) == HISTORY_ROWS and rows[-1][0] == seq / 10
 
 
+def test_a_count_is_a_trouble_only_while_it_rises(monkeypatch):
+    digest, states = Digest(), []
+    times = dict.fromkeys(("rate_hz", "tick_time", "lateness", "lateness_p99", "lateness_max"), 1.0)
+    counts = dict.fromkeys(("pid", "seq", "lost", "late", "malformed", "limited"), 0)
+    for now, overruns in ((0, 5), (1, 6), (9, 6), (12, 6)):
+        monkeypatch.setattr("time.monotonic", lambda now=now: now)
+        digest.push("health/world", pack({"t": now, "overruns": overruns, **times, **counts}))
+        (row,) = json.loads(digest.frame())["state"]["health"]
+        states.append((row.get("trouble"), row["rising"]))
+    assert states == [(None, []), *[("overrunning", ["overruns"])] * 2, (None, [])]
+
+
 def test_time_going_back_starts_the_page_afresh():
     digest = Digest()
     for t, reset in ((10.0, True), (11.0, None), (2.0, True)):

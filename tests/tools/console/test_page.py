@@ -73,6 +73,27 @@ def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 
 
+def inject(page, device, kind, **inputs):
+    page.select_option("#fault [name=sensor]", device)
+    page.select_option("#fault [name=kind]", kind)
+    for name, value in inputs.items():
+        page.fill(f"#fault [name={name}]", value)
+    press(page, "Inject")
+
+
+def clear(page, fault):
+    page.locator("#faults li", has_text=fault).get_by_role("button", name="Clear").click()
+
+
+def cells(page, table, first):
+    row = page.locator(f"{table} tr").filter(has=page.get_by_role("cell", name=first, exact=True))
+    return row.locator("td")
+
+
+def figures(text):
+    return [float(each) for each in re.findall(r"-?\d+\.?\d*", text.replace("−", "-"))]
+
+
 def test_a_live_run_is_plotted_and_takes_a_fault_and_a_slew(browser, site):
     with (
         site.start("run", "--display", "--set", 'world.profile=[{mode="hold", duration_s=600}]'),
@@ -83,19 +104,103 @@ def test_a_live_run_is_plotted_and_takes_a_fault_and_a_slew(browser, site):
         names = ["gyro", "st1", "st2", "estimator", "launcher", "world"]
         expect(page.locator("#health td:first-child")).to_have_text(names)
 
-        page.select_option("#fault [name=sensor]", "st2")
-        page.select_option("#fault [name=kind]", "dropout")
+        # One click gives a fault that ends by itself.
         press(page, "Inject")
-        expect(page.locator("#answer")).to_contain_text("accepted")
-        expect(page.locator("#alarms")).to_contain_text("st2: dropout started")
+        expect(page.locator("#answer")).to_contain_text("duration_s=10 accepted")
+        expect(page.locator("#faults")).to_contain_text("gyro dropout")
+        inject(page, "st2", "dropout", duration="")
         expect(page.locator("#alarms")).to_contain_text("st2 is not reporting")
         expect(page.locator("#trackers article.stale h3 b")).to_have_text(["st2"])
-        press(page, "Clear")
-        expect(page.locator("#alarms")).to_have_text("No alarms")
+        inject(page, "st2", "bias_step", size="7")
+        expect(page.locator("#answer")).to_contain_text("size_arcsec=7 accepted")
+        clear(page, "st2 bias step")
+        expect(page.locator("#faults li span")).to_have_text([re.compile("st2 dropout")])
+        clear(page, "st2 dropout")
+        expect(page.locator("#faults li")).to_have_count(0)
+        expect(page.locator("#alarms span")).to_have_text(["No alarms"])
 
         press(page, "Slew")
         until(lambda: number(page, "#rate") > 0.005)
     until(lambda: not site.answers())
+
+
+def test_a_console_that_joins_late_knows_what_stands_and_conducts_the_run(browser, site, tmp_path):
+    out, ports = tmp_path / "run.mcap", ("--telemetry", site.telemetry, "--inbound", site.inbound)
+    blind = 'faults=[{sensor="st2", kind="blinding"}]'
+    with site.start("run", "--set", blind, "--out", out):
+        starloop("echo", "attitude", "--count", 100, "--telemetry", site.telemetry)
+        starloop("send", "disable", "sensor=st1", *ports)
+        with (
+            site.start("display"),
+            visit(browser, site.url) as page,
+            visit(browser, site.url, (390, 844)) as phone,
+        ):
+            expect(page.locator("#faults")).to_contain_text("st2 blinding, since 0.0 s")
+            expect(cells(page, "#health", "st1").nth(1)).to_have_text("switched off")
+            assert phone.evaluate("document.documentElement.scrollWidth") == 390
+            switch = page.get_by_label("Use st1")
+            for on in (True, False, True):
+                switch.click()
+                expect(switch).to_be_checked(checked=on)
+
+            alarm = "#alarms li:has-text('st2 marks its samples invalid')"
+            phone.locator(alarm).get_by_role("button", name="Acknowledge").click()
+            expect(page.locator(f"{alarm} span")).to_contain_text("(acknowledged)")
+            phone.close()
+            clear(page, "st2 blinding")
+            expect(page.locator(alarm)).to_have_count(0)
+            inject(page, "st2", "blinding")
+            expect(page.locator(f"{alarm} button")).to_have_text("Acknowledge")
+
+            press(page, "Reset filter")
+            expect(page.locator("#events")).to_contain_text("it was reset")
+            press(page, "Pause")
+            expect(page.locator("#mode")).to_contain_text("Paused")
+            paused_at = number(page, "#time")
+            for _ in range(11):
+                press(page, "Step")
+                expect(page.locator("#answer")).to_have_text("step accepted")
+            until(lambda: number(page, "#time") > paused_at)
+            expect(page.locator("#mode")).to_contain_text("Paused")
+            press(page, "Resume")
+            until(lambda: number(page, "#time") > paused_at + 1)
+    names = [unpack(entry.payload)["name"] for entry in Recording(out).entries(["command"])]
+    switches = ["disable", "enable"] * 2
+    assert names == [*switches, "clear", "inject", "reset", "pause", *["step"] * 11, "resume"]
+
+
+def test_wheels_a_clock_offset_and_the_cause_of_an_inconsistency(browser, site, tmp_path):
+    (scenario := tmp_path / "wheel.toml").write_text("""
+        estimator.rate_hz = 10
+        world.initial_rate_deg_per_s = [0, 0.3, 0]
+        actuators.rw = { type = "wheel", axis = [0, 1, 0], initial_momentum_nms = -0.028 }
+        sensors.gyro = { type = "gyro", rate_hz = 10 }
+        sensors.st1 = { type = "tracker", mount = [0.7071, 0, 0, 0.7071] }
+        sensors.st2 = { type = "tracker", clock_offset_sigma_s = 0.05, true_clock_offset_s = 0.02 }
+        sensors.st3 = { type = "tracker", mount = [0, 0.7071, 0, 0.7071] }
+        faults = [{ sensor = "st3", kind = "misalignment_step", start_s = 1, size_arcsec = 30 }]
+    """)
+    out = tmp_path / "run.mcap"
+    with (
+        site.start("run", scenario, "--display", "--speed", 4, "--out", out),
+        visit(browser, site.url) as page,
+    ):
+        expect(page.locator("#validity")).to_have_text("Inconsistent")
+        alarm = page.locator("#alarms span", has_text="Inconsistent with the scenario")
+        expect(alarm).to_contain_text("sensors.st3.mount")
+        inject(page, "rw", "friction", size="0.0001")
+        expect(page.locator("#faults")).to_contain_text("rw friction")
+        press(page, "Pause")
+        expect(page.locator("#mode")).to_contain_text("Paused")
+        page.wait_for_timeout(500)
+        wheel = figures(" ".join(cells(page, "#actuators", "rw").all_inner_texts()))
+        offset = figures(cells(page, "#scalars", "st2 clock offset").nth(2).inner_text())
+    momentum, speed = (read_topic(out, "wheel/rw")[key][-1] for key in ("momentum", "speed"))
+    assert wheel == pytest.approx(
+        [-momentum / 0.03 * 100, momentum * 1e3, speed * 30 / np.pi], 0.01
+    )
+    estimate = read_topic(out, "clock_offset/st2")
+    assert offset == pytest.approx([1e3 * estimate[key][-1] for key in ("offset", "sigma")], 0.05)
 
 
 def test_a_replay_is_plotted_and_obeys_its_controls(browser, site, path):
@@ -114,7 +219,24 @@ def test_a_replay_is_plotted_and_obeys_its_controls(browser, site, path):
             page.locator("[name=seek]").fill(t)
             expect(page.locator("#time")).to_have_text(f"{t}.0")
             alarms = "st2: invalid: blinded" if t == "26" else "No alarms"
-            expect(page.locator("#alarms")).to_have_text(alarms)
+            expect(page.locator("#alarms span")).to_have_text([alarms])
+        for _ in range(6):
+            press(page, "Step")
+        expect(page.locator("#time")).to_have_text("5.1")
+
+
+def use_the_views(page):
+    press(page, "3 min")
+    width = page.locator("#errors canvas").first.bounding_box()["width"]
+    until(lambda: page.evaluate(CURVE_END) / width < 0.3)
+    press(page, "Rate")
+    expect(page.locator("#errors-title")).to_have_text("Body rate")
+    scene, picture = page.locator("#scene"), "canvas => canvas.toDataURL()"
+    home = scene.evaluate(picture)
+    scene.drag_to(scene, source_position={"x": 20, "y": 20}, target_position={"x": 120, "y": 20})
+    until(lambda: scene.evaluate(picture) != home)
+    scene.dblclick()
+    until(lambda: scene.evaluate(picture) == home)
 
 
 def test_a_page_that_opens_late_has_the_history_and_the_right_numbers(browser, site, path):
@@ -129,6 +251,10 @@ def test_a_page_that_opens_late_has_the_history_and_the_right_numbers(browser, s
             expect(page.locator("#alarms")).to_contain_text("st2 marks its samples invalid")
             for row in ("Gyro bias", "Gyro scale", "st2 alignment", "ARW"):
                 expect(page.locator("#calibration")).to_contain_text(row)
+            expect(page.locator("#events li").last).to_contain_text("12:00:00.1")
+            expect(page.locator("#faults")).to_contain_text("st2 blinding, since 25.0 s")
+            expect(page.locator("#vectors")).not_to_contain_text("ARW")
+            expect(page.locator("article:last-child dd")).to_have_text(["–"] * 4)
             q = [number(page, f"#quaternion div:nth-child({i}) dd") for i in (1, 2, 3, 4)]
             sigmas = [number(page, f"article:first-child div:nth-child({i}) dd") for i in (1, 2, 3)]
             knowledge, dec = (
@@ -140,6 +266,8 @@ def test_a_page_that_opens_late_has_the_history_and_the_right_numbers(browser, s
             assert 0.48 < page.evaluate(CURVE_END) / width < 0.58  # 30 s of 60, after the scale
             labels = page.locator("#errors canvas, article:first-child .test canvas")
             *axes, test = (each.get_attribute("aria-label") for each in labels.all())
+            assert len({label.partition("scale")[2] for label in axes}) == 1
+            use_the_views(page)
 
     body = Rotation.from_quat(attitude["q"][-1])
     assert q == pytest.approx(attitude["q"][-1], abs=1e-6)
@@ -169,6 +297,9 @@ def test_with_no_truth_it_plots_innovations_and_markup_stays_text(browser, site,
             if entry.topic != "truth":
                 recorder.write(*entry)
         recorder.write("event", 3.0, pack({"t": 3.0, "seq": 99, **event}))
+        spots = {"centroids": [4.0, 4.0, 20.0, 12.0], "star_ids": [32349, 0], "mode": "lost"}
+        picture = {"width": 32, "height": 16, "columns": 4, "preview": [127, 0, 0, 0] * 2}
+        recorder.write("frame/st1", 3.0, pack({"t": 3.0, "seq": 0, **spots, **picture}))
     with site.start("replay", path, "--display", "--hold"), visit(browser, site.url) as page:
         for place in ("#alarms", "#events"):
             expect(page.locator(place)).to_contain_text(event["text"])
@@ -177,6 +308,9 @@ def test_with_no_truth_it_plots_innovations_and_markup_stays_text(browser, site,
         expect(page.locator("img, #alarms b, #events span b")).to_have_count(0)
         expect(page.locator("#errors h2")).to_contain_text("Innovations")
         assert page.evaluate(CURVE_END) > 0
+        camera = page.get_by_label("1 of 2 identified")
+        grey = "(c, x) => c.getContext('2d').getImageData(x * c.width, 2, 1, 1).data[0]"
+        assert camera.evaluate(grey, 0.05) > 200 and camera.evaluate(grey, 0.9) < 20
 
 
 def see_stale(page, text):

@@ -5,20 +5,33 @@ import { label, paint, stroke, surface, theme, trace } from "./canvas.js";
 export const DASHES = [[], [0.5, 0.3], [0.14, 0.24]];
 const COLUMN_REM = 0.16;
 
+/** One scale for several charts of a series, given the options of each. */
+export function commonRange(series, span, charts) {
+  const ends = charts.flatMap((options) => extent(series, span, thin(series, span, options, 200)));
+  return roundRange(Math.min(...ends), Math.max(...ends), charts[0].symmetric);
+}
+
+function thin(series, span, { lines, band }, count) {
+  const thinned = (channel) => (series ? columns(series, channel, span, count) : []);
+  return { drawn: lines.map((line) => thinned(line.channel)), bounds: band === undefined ? [] : thinned(band) };
+}
+
+function extent(series, span, { drawn, bounds }) {
+  const inView = (runs) => runs.flat(2).filter(({ t }) => t >= span[0]);
+  return fit(settled(inView(drawn), inView(bounds), series), inView(bounds));
+}
+
 /**
  * Draw `lines` of a series: each has a channel, a colour and perhaps a dash. `band` is a channel
  * to shade from minus to plus. The scale is `range`, or else fits the data and includes zero.
  */
 export function drawChart(canvas, series, span, options) {
-  const { lines, band, range, symmetric, timeAxis = true, top = 0.6, left = 3.2, empty } = options;
+  const { lines, range, timeAxis = true, top = 0.6, left = 3.2, empty } = options;
   const [pen, width, height] = surface(canvas);
   const box = { left, right: width - 0.3, top, bottom: height - (timeAxis ? 1.7 : 0.5) };
   const count = Math.max((box.right - box.left) / COLUMN_REM, 1);
-  const thinned = (channel) => (series ? columns(series, channel, span, count) : []);
-  const drawn = lines.map((line) => thinned(line.channel));
-  const bounds = band === undefined ? [] : thinned(band);
-  const inView = (runs) => runs.flat(2).filter(({ t }) => t >= span[0]);
-  const [low, high] = range ?? fit(settled(inView(drawn), inView(bounds), series), inView(bounds), symmetric);
+  const { drawn, bounds } = thin(series, span, options, count);
+  const [low, high] = range ?? roundRange(...extent(series, span, { drawn, bounds }), options.symmetric);
   const x = (t) => box.left + ((t - span[0]) / (span[1] - span[0])) * (box.right - box.left);
   const y = (value) => {
     const share = Math.min(Math.max((value - low) / (high - low), -1), 2);
@@ -75,12 +88,16 @@ function settled(points, bounds, series) {
   return points.filter(({ t, low, high }) => !(Math.max(high, -low) <= widths.get(t)));
 }
 
-/** A scale that holds every value, and the band apart from its widest moments. */
-function fit(points, bounds, symmetric) {
+/** The ends that hold every value, and the band apart from its widest moments. */
+function fit(points, bounds) {
   const widths = bounds.map((point) => point.high).sort((a, b) => a - b);
   const usual = widths[Math.floor(widths.length * 0.9)] ?? 0;
   let [low, high] = [0, Math.max(usual, bounds.at(-1)?.high ?? 0)];
   for (const point of points) [low, high] = [Math.min(low, point.low), Math.max(high, point.high)];
+  return [low, high];
+}
+
+function roundRange(low, high, symmetric) {
   const reach = roundUp(Math.max(high, -low) * 1.05 || 1);
   return [symmetric || low < 0 ? -reach : 0, symmetric || high > 0 || !low ? reach : 0];
 }

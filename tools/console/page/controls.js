@@ -1,11 +1,11 @@
-// Faults and slews in a run; pause, speed and seek in a replay.
+// Pause and step; faults, slews and a reset of the filter in a run; speed and seek in a replay.
 
 import { $, element, fixed, write } from "./dom.js";
 import { BASIS } from "./vectors.js";
 
 const SPEEDS = [0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 100];
 const PATIENCE_MS = 5000;
-const [fault, slew, transport] = ["#fault", "#slew", "#transport"].map((id) => $(id).elements);
+const [pace, fault, slew, transport] = ["#pace", "#fault", "#slew", "#transport"].map((id) => $(id).elements);
 
 function offer(select, options) {
   const chosen = select.value;
@@ -14,6 +14,7 @@ function offer(select, options) {
 }
 
 export class Controls {
+  enabled = false;
   #scenario;
   #awaited = null;
   #seeking = false;
@@ -25,21 +26,21 @@ export class Controls {
     $("#fault").onsubmit = () => this.#inject();
     fault.sensor.onchange = () => this.#offerKinds();
     fault.kind.onchange = () => this.#offerSize();
-    fault.clear.onclick = () => this.#send("clear", { sensor: fault.sensor.value });
     $("#slew").onsubmit = () =>
-      this.#send("slew", {
+      this.send("slew", {
         axis: BASIS[slew.axis.selectedIndex],
         angle_deg: slew.angle.valueAsNumber,
         duration_s: slew.duration.valueAsNumber,
       });
-    transport.pause.onclick = () => this.#send(store.state.clock?.paused ? "resume" : "pause");
-    transport.step.onclick = () => this.#send("step");
-    transport.speed.onchange = () => this.#send("speed", { speed: +transport.speed.value || "max" });
+    pace.pause.onclick = () => this.send(store.state.clock?.paused ? "resume" : "pause");
+    pace.step.onclick = () => this.send("step");
+    pace.restart.onclick = () => this.send("reset");
+    transport.speed.onchange = () => this.send("speed", { speed: +transport.speed.value || "max" });
     transport.seek.oninput = () => (this.#seeking = true);
     transport.seek.onchange = () => {
       const { start, end } = store.scenario.replay;
       this.#seeking = false;
-      this.#send("seek", { t: Math.min(Math.max(transport.seek.valueAsNumber, start), end) });
+      this.send("seek", { t: Math.min(Math.max(transport.seek.valueAsNumber, start), end) });
     };
   }
 
@@ -57,7 +58,9 @@ export class Controls {
   show(live) {
     const { scenario } = this.store;
     if (scenario !== this.#scenario) this.#arrange((this.#scenario = scenario));
-    $("#controls fieldset").disabled = !(live && this.link.mayCommand);
+    this.enabled = live && this.link.mayCommand;
+    $("#controls fieldset").disabled = !this.enabled;
+    write(pace.pause, !this.store.state.clock?.paused ? "Pause" : scenario?.replay ? "Play" : "Resume");
     const locked = this.link.open && !this.link.mayCommand;
     const note = locked ? "locked: open the address with the token" : scenario ? "" : "no scenario yet";
     write($("#controls-note"), note);
@@ -67,14 +70,16 @@ export class Controls {
     }
   }
 
-  #send(name, args = {}) {
+  send(name, args = {}) {
     const id = this.link.command(name, args);
     this.#awaited = { id, name, until: performance.now() + PATIENCE_MS };
     write($("#answer"), `${name} sent`, "idle");
   }
 
   #arrange(scenario) {
-    const emulated = this.store.sensors.filter(({ faults }) => faults.length);
+    const emulated = this.#devices.filter(({ faults }) => faults.length);
+    $("#pace").hidden = !scenario;
+    pace.restart.hidden = !!scenario?.replay;
     $("#transport").hidden = !scenario?.replay;
     $("#fault").hidden = !emulated.length || !!scenario.replay;
     $("#slew").hidden = !scenario?.can_slew || !!scenario.replay;
@@ -82,8 +87,12 @@ export class Controls {
     this.#offerKinds();
   }
 
+  get #devices() {
+    return [...this.store.sensors, ...this.store.actuators];
+  }
+
   get #faults() {
-    return this.store.sensors.find(({ name }) => name === fault.sensor.value)?.faults ?? [];
+    return this.#devices.find(({ name }) => name === fault.sensor.value)?.faults ?? [];
   }
 
   get #fault() {
@@ -96,17 +105,18 @@ export class Controls {
   }
 
   #offerSize() {
-    const { key, label = "Size", size = "" } = this.#fault;
+    const { kind, key, label = "Size", size = "" } = this.#fault;
     write($("#size-label"), label);
     Object.assign(fault.size, { value: size, disabled: !key });
+    fault.duration.disabled = kind === "spike"; // it lasts one sample
   }
 
   #inject() {
     const { kind, key } = this.#fault;
     const args = { sensor: fault.sensor.value, kind };
     if (key) args[key] = fault.size.valueAsNumber;
-    if (fault.duration.value) args.duration_s = fault.duration.valueAsNumber;
-    this.#send("inject", args);
+    if (fault.duration.value && !fault.duration.disabled) args.duration_s = fault.duration.valueAsNumber;
+    this.send("inject", args);
   }
 
   #showTransport({ start, end }) {
@@ -114,7 +124,6 @@ export class Controls {
     Object.assign(transport.seek, { min: start, max: end });
     if (!this.#seeking) transport.seek.value = t;
     write($("#span"), `Position: ${fixed(transport.seek.valueAsNumber, 1)} s of ${fixed(end, 1)} s`);
-    write(transport.pause, clock?.paused ? "Play" : "Pause");
     if (clock && clock.speed !== this.#speed) {
       this.#speed = clock.speed;
       const speeds = [...new Set([...SPEEDS, clock.speed || 1])].sort((a, b) => a - b);

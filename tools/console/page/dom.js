@@ -11,6 +11,10 @@ export function element(tag, properties = {}, ...children) {
 /** Set a node's text, and its level (info, idle, warning, error or fault) if it has one. */
 export function write(node, text, level) {
   if (node.textContent !== text) node.textContent = text;
+  return mark(node, level);
+}
+
+export function mark(node, level) {
   if (node.dataset.level === level) return node;
   if (level) node.dataset.level = level;
   else delete node.dataset.level;
@@ -23,9 +27,9 @@ export function fill(parent, items, create, update) {
   items.forEach((item, i) => update(parent.children[i] ?? parent.appendChild(create()), item, i));
 }
 
-/** Rows of cells; a cell is text, or [text, level]. */
+/** Rows of cells; a cell is text, [text, level], or a function that fills it. */
 export function fillTable(body, rows) {
-  const cell = (node, value) => write(node, ...[value].flat());
+  const cell = (node, value) => (typeof value === "function" ? value(node) : write(node, ...[value].flat()));
   fill(body, rows, () => element("tr"), (row, cells) => fill(row, cells, () => element("td"), cell));
 }
 

@@ -1,6 +1,6 @@
-// The top of the page: whether the data is fresh, the figures that matter most, and the alarms.
+// The top of the page: whether the data is fresh, and the figures that matter most.
 
-import { $, element, figure, fill, fillTabs, fixed, write } from "./dom.js";
+import { $, figure, fillTabs, fixed, write } from "./dom.js";
 import { ARCSEC, DEG } from "./vectors.js";
 
 const WINDOWS = [[15, "15 s"], [60, "1 min"], [180, "3 min"], [600, "10 min"]];
@@ -20,7 +20,7 @@ function freshness({ state, scenario }, link) {
   if (state.quiet_s > (paused ? STALE_PAUSED_S : STALE_S)) {
     return ["stale", "▲ Stale", `STALE: nothing on the bus for ${age} s. The run has ended or cannot be reached.`];
   }
-  if (paused) return ["paused", "❚❚ Paused"];
+  if (paused) return ["paused", `❚❚ Paused${scenario?.replay ? " replay" : ""}`];
   const pace = speed === 0 ? " max" : speed && (speed !== 1 || scenario?.replay) ? ` ${speed}×` : "";
   return ["live", `${scenario?.replay ? "▶ Replay" : "● Live"}${pace}`];
 }
@@ -34,13 +34,12 @@ export function showHeader(store, link) {
   write($("#estimator"), store.scenario?.estimator ?? "Attitude console");
   fillTabs($("#windows"), WINDOWS, store.windowS, (seconds) => (store.windowS = seconds));
   showFigures(store, status);
-  showAlarms(store.state, status);
   return status;
 }
 
 function showFigures(store, status) {
-  const { state, scenario, series } = store;
-  const utc = scenario ? new Date(scenario.epoch_ms + state.t * 1000).toISOString() : "";
+  const { state, series } = store;
+  const utc = store.utc(state.t);
   write($("#date"), `UTC ${utc.slice(0, 10)}`);
   write($("#utc"), utc.slice(11, 19) || "–");
   write($("#time"), status === "waiting" ? "–" : fixed(state.t, 1));
@@ -48,23 +47,11 @@ function showFigures(store, status) {
   const { attitude } = state.latest;
   const valid = attitude?.valid;
   const validity = valid ? ["Valid", "info"] : attitude ? ["Invalid", "error"] : ["None", "idle"];
-  write($("#validity"), ...validity);
+  const doubted = valid && state.alarms.some(({ name }) => name === "inconsistent");
+  write($("#validity"), ...(doubted ? ["Inconsistent", "warning"] : validity));
   const errors = [0, 1, 2].map((i) => store.current(series.get("error"), i));
   write($("#error"), figure(valid ? Math.hypot(...errors) : NaN));
   const variance = valid ? attitude.cov[0] + attitude.cov[4] + attitude.cov[8] : NaN;
   write($("#knowledge"), figure((3 * Math.sqrt(variance)) / ARCSEC));
   write($("#rate"), fixed(valid ? Math.hypot(...attitude.rate) / DEG : NaN, 3));
-}
-
-function showAlarms(state, status) {
-  const alarms = state.alarms.map(({ level, source, text }) => [
-    text.startsWith(source) ? text : `${source}: ${text}`,
-    level === "info" ? "warning" : level,
-  ]);
-  if (state.behind) alarms.push(["The console is behind the bus", "warning"]);
-  const calm = status === "waiting" ? ["Waiting for a run or a replay on the bus", "idle"] : ["No alarms", "info"];
-  fill($("#alarms"), alarms.length ? alarms : [calm], () => element("li"), (item, alarm) => {
-    write(item, ...alarm).title = alarm[0];
-  });
-  document.title = `${alarms.length ? `(${alarms.length}) ` : ""}Starloop console`;
 }

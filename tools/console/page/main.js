@@ -1,16 +1,17 @@
 // Frames go into the store as they come; the page is drawn from the store at its own pace.
 
+import { showAlarms } from "./alarms.js";
 import { Controls } from "./controls.js";
 import { showHeader } from "./header.js";
 import { Link } from "./link.js";
 import { showBias, showErrors, showModes } from "./plots.js";
 import { showAttitude } from "./scene.js";
 import { Store } from "./store.js";
-import { showCalibration, showEvents, showHealth } from "./tables.js";
+import { showActuators, showCalibration, showEvents, showHealth } from "./tables.js";
 import { showTrackers } from "./trackers.js";
 
 const PERIOD_MS = 100;
-const PANELS = [showAttitude, showErrors, showModes, showBias, showCalibration, showHealth, showEvents];
+const PANELS = [showAttitude, showErrors, showModes, showBias, showCalibration, showActuators, showEvents];
 
 const store = new Store();
 const link = new Link(
@@ -26,10 +27,12 @@ function draw() {
   const status = showHeader(store, link);
   const stale = status === "stale" || status === "lost";
   const estimatorSilent = store.health("estimator")?.state === "silent";
-  for (const node of document.querySelectorAll(".estimated, #trackers, #health")) {
+  for (const node of document.querySelectorAll(".estimated, #trackers, #actuators, #health")) {
     node.classList.toggle("stale", stale || (estimatorSilent && node.matches(".estimated")));
   }
   controls.show(!stale);
+  showAlarms(store, controls, status);
+  showHealth(store, controls);
   showTrackers(store, stale);
   for (const show of PANELS) show(store);
 }

@@ -1,7 +1,7 @@
 // The middle of the page: errors or innovations per axis, mode probabilities and gyro bias.
 
 import { AXES, label, theme } from "./canvas.js";
-import { DASHES, drawChart } from "./chart.js";
+import { DASHES, commonRange, drawChart } from "./chart.js";
 import { $, element, figure, fill, fillTabs, fixed, write } from "./dom.js";
 
 let wish = null;
@@ -11,7 +11,7 @@ function sources(store) {
   const named = (family) =>
     [...store.series.keys()].filter((key) => key.startsWith(`${family}/`)).sort();
   const name = (key) => key.slice(key.indexOf("/") + 1);
-  const error = { title: "Error against truth", note: "body axes, inside ±3σ", unit: "arcsec", band: true };
+  const error = { title: "Error against truth", note: "body axes; the shaded band is ±3σ", unit: "arcsec", band: true };
   const all = [
     { ...error, key: "error", tab: "Error" },
     ...named("error").map((key) => ({ ...error, key, tab: `${name(key)} error` })),
@@ -19,7 +19,7 @@ function sources(store) {
       key,
       tab: `${name(key)} innovation`,
       title: "Innovations",
-      note: `sensor axes, inside ±3σ${store.series.has("error") ? "" : "; there is no truth"}`,
+      note: `sensor axes; the shaded band is ±3σ${store.series.has("error") ? "" : "; there is no truth"}`,
       unit: "arcsec",
       band: true,
     })),
@@ -38,12 +38,17 @@ export function showErrors(store) {
   fillTabs($("#sources"), tabs, source.key, (key) => (wish = key));
   write($("#errors-title"), source.title);
   write($("#errors-note"), source.note);
+  const charts = AXES.map((axis, i) => ({
+    lines: [{ channel: i, colour: theme[axis] }],
+    band: source.band ? i + 3 : undefined,
+    symmetric: source.band,
+  }));
+  const range = commonRange(series, store.span, charts);
   document.querySelectorAll("#errors canvas").forEach((canvas, i) => {
     const colour = theme[AXES[i]];
     const { pen, box } = drawChart(canvas, series, store.span, {
-      lines: [{ channel: i, colour }],
-      band: source.band ? i + 3 : undefined,
-      symmetric: source.band,
+      ...charts[i],
+      range,
       timeAxis: i === 2,
       top: 1.4,
       empty: i === 1 && "No estimate in this span of time",
@@ -52,7 +57,7 @@ export function showErrors(store) {
     label(pen, source.unit, box.left + 1.1, 0.7);
     if (!series) return;
     const [value, bound] = [store.current(series, i), source.band ? store.current(series, i + 3) : NaN];
-    canvas.ariaLabel = `${source.title}, ${AXES[i]}: ${figure(value)} ${source.unit}`;
+    canvas.ariaLabel = `${source.title}, ${AXES[i]}: ${figure(value)} ${source.unit}, scale ${range.join(" to ")}`;
     const outside = Math.abs(value) > bound;
     const right = { align: "right", size: 0.92, colour: outside ? theme.warning : theme.text };
     const text = `${outside ? "▲ outside  " : ""}${figure(value)}`;
@@ -64,7 +69,7 @@ export function showErrors(store) {
 function showLines(panel, store, series, names, colours, format, range) {
   const lines = names.map((_, i) => ({ channel: i, colour: colours[i % 3], dash: DASHES[i % 3] }));
   fill($(".legend", panel), names, () => element("li"), (item, name, i) => {
-    write(item, `${name} ${format(store.current(series, i))}`).style.color = lines[i].colour;
+    write(item, format(name, store.current(series, i))).style.color = lines[i].colour;
   });
   drawChart($("canvas", panel), series, store.span, { lines, range, top: 0.8, left: 3, empty: "No estimate" });
 }
@@ -75,11 +80,12 @@ export function showModes(store) {
     { length: series?.channels ?? 0 },
     (_, i) => store.scenario?.filters[i] ?? `filter ${i + 1}`,
   );
-  const colours = [theme.text, theme.accent, theme.violet];
-  showLines($("#modes"), store, series, names, colours, (value) => fixed(value, 2), [0, 1]);
+  const colours = [theme.muted, theme.accent, theme.text];
+  showLines($("#modes"), store, series, names, colours, (name, value) => `${name} ${fixed(value, 2)}`, [0, 1]);
 }
 
 export function showBias(store) {
   const colours = AXES.map((axis) => theme[axis]);
-  showLines($("#bias"), store, store.series.get("bias"), AXES, colours, figure);
+  // Its figures are in the calibration table, with their σ.
+  showLines($("#bias"), store, store.series.get("bias"), AXES, colours, (name) => name);
 }

@@ -37,7 +37,7 @@ export function showAttitude(store) {
   else drawSphere(pen, view);
 
   const things = shown ? parts(pen, view, shown.q, cameras, store) : [];
-  if (environment) things.push([dot(environment.sun, view.out), () => drawSun(pen, view, environment)]);
+  if (environment?.sun) things.push([dot(environment.sun, view.out), () => drawSun(pen, view, environment)]);
   for (const [, draw] of things.sort((a, b) => a[0] - b[0])) draw();
   if (!shown) view.tag("No valid attitude", ...view.project([0, 0, 0]).slice(0, 2), theme.muted);
   drawCompass(pen, view);
@@ -50,7 +50,7 @@ export function showAttitude(store) {
 /** The camera keeps the zenith up, and turns as little as it can while the orbit moves that. */
 function makeView(pen, width, height, environment) {
   const zenith = environment ? unit(environment.position) : BASIS[2];
-  ahead = environment ? across(zenith, ahead ?? environment.sun) : null;
+  ahead = environment ? across(zenith, ahead ?? environment.sun ?? BASIS[0]) : null;
   const front = ahead ?? BASIS[0];
   const { azimuth, elevation } = camera;
   const level = sum(scale(front, Math.cos(azimuth)), scale(cross(zenith, front), Math.sin(azimuth)));
@@ -129,7 +129,7 @@ function drawCone(pen, view, q, axis, sensor, good) {
   const apex = place(scale(axis, skin(axis) + 0.1));
   const mouth = scale(axis, 0.3 + 0.6 * Math.cos(half));
   const rim = ring(mouth, axis, 0.6 * Math.sin(half), 32).map(place);
-  const colour = good ? theme.violet : theme.warning;
+  const colour = good ? theme.text : theme.warning;
   rim.slice(1).forEach((point, i) => {
     trace(pen, [apex, rim[i], point]);
     paint(pen, `${colour}24`);

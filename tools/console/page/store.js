@@ -48,7 +48,7 @@ export class Store {
   series = new Map();
   events = [];
   scenario = null;
-  state = { t: 0, quiet_s: null, latest: {}, health: [], alarms: [] };
+  state = { t: 0, quiet_s: null, latest: {}, health: [], alarms: [], faults: [] };
   windowS = 60;
 
   take(frame) {
@@ -69,6 +69,15 @@ export class Store {
 
   get sensors() {
     return this.scenario?.sensors ?? [];
+  }
+
+  get actuators() {
+    return this.scenario?.actuators ?? [];
+  }
+
+  /** The UTC of a time of the run, to 0.1 s in ISO form, or "" before the epoch is known. */
+  utc(t) {
+    return this.scenario ? new Date(this.scenario.epoch_ms + Math.round(t * 10) * 100).toISOString() : "";
   }
 
   /** The span of time that the plots show. It fills from the left, and then scrolls. */
