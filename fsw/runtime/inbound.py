@@ -11,6 +11,7 @@ from starloop.fsw.runtime.completion import Completion
 from starloop.fsw.runtime.health import HealthMeter
 from starloop.fsw.runtime.parts import Parts
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.world.world import World
 
 TIME_WINDOW_S: Final = 10.0
 MAX_ESTIMATES: Final = 16
@@ -45,7 +46,7 @@ class InboundChecks:
 
     def __init__(self, scenario: Scenario, parts: Parts, speed: float = math.inf) -> None:
         self.meter, self._tick_hz = HealthMeter(), scenario.estimator.rate_hz
-        rates = {topic: self._tick_hz for part in parts.values() for topic in part.takes}
+        rates = dict.fromkeys(World.inputs_of(scenario), self._tick_hz)
         rates |= {t: p.rate_hz if p.external else 0.0 for p in parts.values() for t in p.gives}
         rates["environment"] = min(rates["environment"], 1.0)
         self.rates_hz = {t: hz for t, hz in rates.items() if hz and (k := kind_of(t)) and k.inbound}

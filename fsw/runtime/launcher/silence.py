@@ -7,6 +7,7 @@ from starloop.fsw.runtime.inbound import InboundChecks
 from starloop.fsw.runtime.launcher.relay import Relay
 from starloop.fsw.runtime.parts import Stage
 from starloop.fsw.runtime.processes.plan import Plan
+from starloop.fsw.world.world import World
 
 _LEAST_S, _LEAST_PERIODS = 1.0, 3
 # In a run faster than real time, less wall time than this is only the scheduler's doing.
@@ -41,7 +42,7 @@ class SilenceAlarm:
 
     def _settle(self, topic: str, now_t: float) -> str:
         """Zero what drives the world, if the scenario asks for that. Returns what to say of it."""
-        if topic not in self._plan.parts["world"].takes:
+        if topic not in World.inputs_of(self._plan.scenario):
             return ""
         if self._plan.scenario.on_silence == "hold":
             return '; the last one is held (on_silence = "zero" would zero it)'

@@ -42,6 +42,14 @@ def in_km(run, t):
 def mag(run, t):
     run.publish("mag/mag", valid=True, obs=run.latest("environment")["field"])
 
+def with_wheel(run, t):
+    stated(run, t)
+    run.publish("wheel/rw", speed=0, momentum=run.latest("drive/rw")["value"] if t else 0)
+
+def push(run, t):
+    run.publish("torque", torque=[0, 0, t])
+    run.publish("drive/rw", value=t)
+
 def controller(run, t):
     run.publish("drive/rw", value=1e-3 - 1e-3 * t)
     run.publish("drive/rod", value=1e4 * run.latest("mag/mag")["obs"][0])
@@ -129,6 +137,13 @@ def test_processes_and_one_process_agree_on_actuators(rig, tmp_path):
     (scenario := tmp_path / "actuated.toml").write_text(ACTUATED)
     topics = same_both_ways(tmp_path, scenario, "--participant", f"controller={rig}:controller")
     assert {"drive/rw", "wheel/rw", "drive/rod", "magnetorquer/rod"} <= topics
+
+
+def test_a_function_as_the_world_gets_the_drives(rig, tmp_path):
+    (scenario := tmp_path / "actuated.toml").write_text(ACTUATED)
+    words = ["--set", "world.external=true", "--participant", f"truth={rig}:with_wheel"]
+    topics = same_both_ways(tmp_path, scenario, *words, "--participant", f"controller={rig}:push")
+    assert {"torque", "drive/rw", "wheel/rw"} <= topics
 
 
 def test_basilisk_as_the_world_closes_the_loop(tmp_path):
