@@ -60,7 +60,7 @@ def validate(kind: Kind, message: Message) -> None:
 
     Unknown fields pass. A message with `valid` false needs no data.
     """
-    usable = message.get("valid") is not False
+    usable = message.get("valid") is not False or "valid" not in kind.fields
     for name, field in kind.fields.items():
         value = message.get(name)
         if value is not None:

@@ -9,6 +9,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
 from starloop.fsw.keys import normalised
 from starloop.fsw.scenario import Scenario
+from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 from starloop.fsw.world.ephemeris import in_eclipse, sun_and_field
 
@@ -51,7 +52,7 @@ class Completion:
         return whole
 
     def _velocity(self, t: float, position: Floats) -> Floats:
-        if not self._previous or t == self._previous["t"]:
+        if not self._previous or abs(t - self._previous["t"]) < TIME_TOLERANCE_S:
             return np.array(self._previous["velocity"] if self._previous else [0.0] * 3)
         velocity: Floats = (position - self._previous["position"]) / (t - self._previous["t"])
         return velocity

@@ -39,6 +39,9 @@ def position_alone(run, t):
 def in_km(run, t):
     run.publish("environment", position=[7000, 0, 0])
 
+def invalid(run, t):
+    run.publish("environment", valid=False)
+
 def mag(run, t):
     run.publish("mag/mag", valid=True, obs=run.latest("environment")["field"])
 
@@ -115,9 +118,10 @@ def test_what_is_left_out_is_worked_out_from_the_position(rig):
     assert 0 < own.eclipse.mean() < 1
 
 
-def test_a_position_in_kilometres_is_refused(rig):
-    with pytest.raises(RunError, match="must be in metres"):
-        topics_of(external(1), f"truth={rig}:in_km")
+@pytest.mark.parametrize(("world", "text"), [("in_km", "be in metres"), ("invalid", "is missing")])
+def test_an_environment_without_a_position_in_metres_is_refused(rig, world, text):
+    with pytest.raises(RunError, match=f"'position' .*{text}"):
+        topics_of(external(1), f"truth={rig}:{world}")
 
 
 def test_a_real_sensor_gets_its_reference_from_the_supplied_environment(rig):
