@@ -12,12 +12,13 @@ const TOO_HIGH = { name: "High", cssClass: "is-limit--upr is-limit--yellow" };
 const keyOf = (topic) =>
   topic.replace(/[^\w/]/g, (letter) => `-${letter.charCodeAt(0).toString(16)}-`).replace("/", ".");
 
-function valueOf({ key, name, unit, type }, index) {
+function valueOf({ key, name, unit, type }, _, siblings) {
   // A plot's axis shows only the name.
   const value = { key: `value.${key}`, source: key, name, ...(unit && { unit, name: `${name} (${unit})` }) };
   if (type === "text" || type === "map") return { ...value, format: "string", hints: {} };
   const form = type === "bool" ? { format: "enum", enumerations: TRUTHS } : {};
-  return { ...value, ...form, hints: { range: index + 1 } };
+  // Without a range, an object of many values opens as a table and not as a plot.
+  return { ...value, ...form, hints: siblings.length > 1 ? {} : { range: 1 } };
 }
 
 /** Every object by its key: a folder for each topic, with its points and one table of them all. */
