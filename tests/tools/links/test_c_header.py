@@ -46,7 +46,8 @@ def build(folder, source, *compiler):
 def test_c_decodes_and_encodes_every_packet_and_survives_bad_ones(tmp_path, compiler):
     types = {"gyro": "gyro", "a b": "tracker", "a.b": "tracker", "é*": "sun", "star": "star"}
     sensors = {name: {"type": kind} for name, kind in (types | {"m": "mag"}).items()}
-    scenario = parse_scenario({"sensors": sensors, "orbit": {}})
+    actuators = {"rw": {"type": "wheel"}, "rod": {"type": "magnetorquer"}}
+    scenario = parse_scenario({"sensors": sensors, "orbit": {}, "actuators": actuators})
     (tmp_path / "starloop_packets.h").write_text(header(scenario), encoding="ascii")
     (tmp_path / "echo.c").write_text(ECHO)
     program = build(tmp_path, tmp_path / "echo.c", *compiler.split())

@@ -57,6 +57,8 @@ class BinaryBody:
                 width = field.bits * len(field.axes)
                 self.pattern += b"." * ((at + width) // 8 - at // 8)
                 self._fixed, at = self._fixed << width, at + width
+        if not (at or self._rest):
+            raise ValueError("is empty")
         self.size = at // 8
         self._regex = re.compile(self.pattern + b".*" * bool(self._rest), re.DOTALL)
 

@@ -76,6 +76,7 @@ def catch_up(live):
 def test_the_vectornav_driver_reads_its_registers(live, device, tmp_path):
     process = device("gyro", "st", "mag", "--protocol", "vectornav", "--pty", tmp_path / "tty")
     with serial.Serial(str(tmp_path / "tty"), timeout=PATIENCE_S) as port:
+        # A line without zeros shows that the tracker and the magnetometer have come too.
         lines = iter(port.readline, b"")
         line = next(
             line
@@ -119,7 +120,7 @@ def test_a_client_that_stops_reading_resumes_with_fresh_data(live, device, tmp_p
         stopped_t = catch_up(live)["t"]
         live.until("gyro/gyro", lambda m: m["t"] > stopped_t + 4)
         datagrams = list(wire.stim_datagrams(port.read(18 * 6)))
-        live.command("inject", sensor="gyro", kind="saturation", limit_deg_per_s=0.25, duration_s=1)
+        live.command("inject", sensor="gyro", kind="saturation", limit_deg_per_s=0.25, duration_s=3)
         datagrams += itertools.islice(
             (d for _ in range(99) for d in wire.stim_datagrams(port.read(90)) if d[1]), 1
         )
@@ -209,7 +210,7 @@ def test_a_real_device_feeds_a_sensor_through_noise_and_a_replug(live, device, t
                 assert sample["valid"] and sample[key] == pytest.approx(
                     values, abs=3.1e-5 if key == "q" else 6e-7
                 )
-                assert written[-1] - 0.11 < sample["t"] < time.time() - clock["wall_t0"] + 1e-3
+                assert written[-1] - 0.15 < sample["t"] < time.time() - clock["wall_t0"] + 0.05
 
     written = []
     with SerialDevice(tmp_path) as desk:

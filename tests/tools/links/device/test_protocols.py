@@ -204,6 +204,7 @@ def test_a_users_protocol_with_bit_fields_increments_and_single_axes(tmp_path):
         ("stim300", "streams.1.frame=9G {rate}", r"streams\[1\].frame: '9G'"),
         ("stim300", "streams.1.frame=90 {rat}", r"streams\[1\].frame: no field 'rat'"),
         ("stim300", "streams.2.when.rate=1", r"streams\[2\].when: no register"),
+        ("stim300", 'requests.0.frame=" "', r"requests\[0\].frame: is empty"),
         ("stim300", "checksum.bits=16", "checksum: polynomial"),
         ("stim300", "envelope={body}", "envelope: needs"),
         ("vectornav", "fields.q.format=f32", r"streams\[1\].frame: .* not for text"),
