@@ -94,7 +94,7 @@ def apply_overrides(tables: Mapping[str, Any], overrides: Iterable[str]) -> dict
                 node.pop(same, None)
             node[int(last) if isinstance(node, list) else last] = parse_value(text)
         except (AttributeError, IndexError, TypeError, ValueError):
-            raise InputError(f"--set {override}: the scenario has no such table or entry") from None
+            raise InputError(f"--set {override}: there is no such table or entry") from None
     return result
 
 
