@@ -19,6 +19,7 @@ from starloop.tools.analysis.precision.quaternions import quaternion_precision
 from starloop.tools.analysis.precision.taste import star_losses, star_precision
 from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
 from starloop.tools.feeds.newest import latest
+from starloop.tools.images.solution import Solution, solve_image
 from starloop.tools.scripted_run import Run
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "Run",
     "RunError",
     "Smoothed",
+    "Solution",
     "VectorSensor",
     "direction_precision",
     "estimate_alignment",
@@ -46,6 +48,7 @@ __all__ = [
     "read_topic",
     "register",
     "smooth_attitude",
+    "solve_image",
     "star_losses",
     "star_precision",
 ]

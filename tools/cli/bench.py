@@ -28,6 +28,7 @@ _ROWS: Final = {
     "replay": ("cli.bench_commands", "replaying"),
     "import": ("cli.bench_commands", "importing"),
     "fit": ("validation.bench.fitting", "hour"),
+    "pixels": ("validation.bench.pixels", "rendered"),
     "lockstep": ("validation.bench.live", "lockstep"),
     "latency": ("validation.bench.live", "latency"),
     "echo": ("validation.bench.live", "echo"),

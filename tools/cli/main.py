@@ -25,6 +25,8 @@ COMMANDS: Final = {
     "component": "Run one component alone, against a bus elsewhere.",
     "keygen": "Make CURVE keys for a bus that is open to other hosts.",
     "fit": "Find mounts, clock offsets and noise from telemetry files.",
+    "solve": "Find the attitude of photographs of the sky.",
+    "frames": "Save an emulated camera's images, with their truth.",
     "import": "Turn telemetry files into a recording.",
     "replay": "Publish a recording again, or estimate from it anew.",
     "info": "Summarise a recording.",

@@ -1,14 +1,15 @@
 """The star tracker, which solves each frame for its attitude."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from starloop.bus import messages
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor
 from starloop.fsw.devices.registry import register
+from starloop.fsw.devices.tracker.camera_keys import Camera
 from starloop.fsw.keys import Positive
 from starloop.fsw.units import ARCSEC
 
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from starloop.fsw.scenario import Scenario
 
 Angle = Annotated[float, Field(ge=0, le=180)]
-FRAME_REASONS = ("ok", "sun", "earth", "rate", "few_stars", "geometry", "taste", "blinded")
+FRAME_REASONS = (
+    "ok", "sun", "earth", "rate", "few_stars", "geometry", "taste", "blinded", "no_pattern",
+)  # fmt: skip
 
 
 class StarCamera(AttitudeSensor):
@@ -67,6 +70,17 @@ class Tracker(StarCamera, QuaternionSensor):
     """Fewer stars give an invalid frame."""
     taste_false_alarm: Annotated[float, Field(ge=0, lt=1)] = 1e-4
     """Chance that a good frame fails the TASTE test. 0: no test."""
+    camera: Camera | None = None
+
+    @model_validator(mode="after")
+    def _check_camera(self) -> Self:
+        if self.camera and self.output != "full":
+            raise ValueError('a tracker with a camera has output = "full"')
+        if self.camera and not 5 <= self.fov_deg <= 60:
+            raise ValueError("with a camera, fov_deg must be from 5 to 60")
+        if self.camera and self.camera.exposure_at(self.rate_hz) * self.rate_hz > 1 + 1e-9:
+            raise ValueError("camera.exposure_s is longer than the time between frames")
+        return self
 
     @classmethod
     def message(cls) -> messages.Kind:
@@ -117,6 +131,10 @@ class Tracker(StarCamera, QuaternionSensor):
         return has_stars and super().can_have(fault_kind)
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
+        if self.camera:
+            from starloop.fsw.devices.camera.emulator import PixelEmulator
+
+            return PixelEmulator(scenario, name, self, start_s)
         from starloop.fsw.devices.tracker.emulator import QuaternionEmulator, TrackerEmulator
 
         model = QuaternionEmulator if self.output == "quaternion" else TrackerEmulator

@@ -1,7 +1,7 @@
 """The star-tracker emulators: of full frames, and of quaternions alone."""
 
 import math
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
@@ -35,9 +35,12 @@ class TrackerEmulator(Camera):
         self._min_stars = tracker.min_stars
 
     def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
-        n = len(times)
         reasons = self._point(times, q, rate, effects)
-        counts, ids, obs, ref = self._expose(q, reasons, effects)
+        return self._solved(times, q, reasons, *self._expose(q, reasons, effects))
+
+    def _solved(self, times: Floats, q: Floats, reasons: Integers, *stars: Any) -> Batch:
+        """The messages of frames whose stars are identified. The solutions are written to `q`."""
+        n, (counts, ids, obs, ref) = len(times), stars
         taste, inv_cov = np.empty(n), np.empty((n, 9))
         rules = self._weights, self._limits, self._min_stars
         _solve(*rules, counts, ids, obs, ref, reasons, q, taste, inv_cov)
@@ -119,18 +122,19 @@ def _move_worst_last(ids: Integers, obs: Floats, ref: Floats, weights: Floats, n
     """
     worst, lowest = n - 1, math.inf
     for k in range(n):
-        _swap(ids, obs, ref, k, n - 1)
+        _swap(ids, obs, ref, weights, k, n - 1)
         solved, _, taste, _ = quest(obs, ref, weights, n - 1)
-        _swap(ids, obs, ref, k, n - 1)
+        _swap(ids, obs, ref, weights, k, n - 1)
         if solved and taste < lowest:
             worst, lowest = k, taste
     for k in range(worst, n - 1):
-        _swap(ids, obs, ref, k, k + 1)
+        _swap(ids, obs, ref, weights, k, k + 1)
 
 
 @routine
-def _swap(ids: Integers, obs: Floats, ref: Floats, a: int, b: int) -> None:
+def _swap(ids: Integers, obs: Floats, ref: Floats, weights: Floats, a: int, b: int) -> None:
     ids[a], ids[b] = ids[b], ids[a]
+    weights[a], weights[b] = weights[b], weights[a]
     for axis in range(3):
         obs[a, axis], obs[b, axis] = obs[b, axis], obs[a, axis]
         ref[a, axis], ref[b, axis] = ref[b, axis], ref[a, axis]

@@ -17,6 +17,7 @@ from starloop.tools.files.reading.binary.formats import binary_format
 from starloop.tools.files.reading.choice import choose_subject, choose_table
 from starloop.tools.files.reading.columns import Finder, message_layout
 from starloop.tools.files.reading.delimited import read_delimited
+from starloop.tools.files.reading.image_folder import image_files, image_tables
 from starloop.tools.files.reading.json_tables import json_tables
 from starloop.tools.files.reading.lists import spread_lists
 from starloop.tools.files.reading.source import Source, open_source
@@ -78,6 +79,8 @@ class _Reader:
         source, spec, report = self.source, self.source.spec, self.source.report
         if form := binary_format(source):
             return form.guarded(source, lambda: self._from_tables(form.tables(source)))
+        if source.is_folder and image_files(source.path) and not any(source.path.glob("*.42")):
+            return self._from_tables(image_tables(source))
         if source.is_folder:
             return self._from_tables(nasa42.folder_tables(source))
         text = source.text

@@ -106,7 +106,7 @@ _NOT_READ: Final = {
     rb"DAF/CK|NAIF/DAF": "a SPICE kernel; sample it with ckgp and save the result as CSV",
     rb"\x0e\x03\x13\x01": "an HDF4 file; `h4toh5` converts it",
     rb"\xa3\x95\x80": "an ArduPilot log; `mavlogdump.py --format csv` converts it",
-    rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*": "an image",
+    rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*": "an image; to import timed images, give their folder",
     rb"%PDF": "a PDF document",
 }
 

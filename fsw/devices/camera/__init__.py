@@ -1,0 +1,1 @@
+"""A star camera, and the chain from its pixels to an attitude."""

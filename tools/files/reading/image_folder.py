@@ -1,0 +1,76 @@
+"""A folder of timed images of the sky, as the table of their solutions."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any, Final
+
+from starloop.bus.errors import InputError
+from starloop.bus.messages import MATRIX, XYZW
+from starloop.tools.files.reading.names import parse_name
+from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.table import Entry, table_of_rows
+from starloop.tools.images.reading import SUFFIXES, Photo, read_photo
+from starloop.tools.images.solution import REASONS, solve_photo
+
+_COLUMNS: Final = (
+    "valid",
+    *(f"q_{part}" for part in XYZW),
+    "n_stars",
+    "taste",
+    *(f"inv_cov_{part}" for part in MATRIX),
+)
+_STAMP: Final = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)[-_T ]?(\d\d)[-_:.]?(\d\d)[-_:.]?(\d\d)"
+    r"(?:[._](\d{3,9})|\.(\d+))?(?!\d)"
+)
+# Seconds, or milliseconds to nanoseconds.
+_UNIX: Final = re.compile(r"(?<!\d)(1\d{9})(?:\.(\d+)|((?:\d{3}){0,3}))(?!\d)")
+
+
+def image_files(folder: Path) -> list[Path]:
+    """In the order of their names, with 9 before 10."""
+    paths = (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
+    return sorted(paths, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.name))
+
+
+def image_tables(source: Source) -> list[Entry]:
+    """An image that is not solved is an invalid row. The first solution gives the field."""
+    spec, report, paths = source.spec, source.report, image_files(source.path)
+    timed, fov_deg, rows, reasons = not (spec.period_s or spec.time_file), None, [], Counter[str]()
+    for number, path in enumerate(paths, 1):
+        source.done(number / len(paths))
+        try:
+            photo = read_photo(path)
+        except InputError as error:
+            if not spec.partial:
+                raise InputError(f"{error}; to go on, {report.option('partial', 'true')}") from None
+            report.warnings.append(f"{error}; it is left out")
+            continue
+        time = [_time(photo, path, source)] if timed else []
+        s: Any = solve_photo(photo, str(path), fov_deg)
+        values = [1, *s.q, s.n_stars, s.taste, *s.inv_cov] if s.solved else [0, 0, 0, 0, 1]
+        rows.append((number, [*time, *map(str, values), *[""] * (len(_COLUMNS) - len(values))]))
+        fov_deg = fov_deg or s.fov_deg
+        reasons.update([REASONS[s.reason]] if s.reason else [])
+    failures = "; ".join(f"{why} ({count})" for why, count in reasons.items())
+    if not fov_deg:
+        raise report.error(f"none of its {len(paths)} images is solved: {failures}")
+    report.read.append(f"{len(rows)} images with a field of {fov_deg:.2f}°")
+    report.warnings += [f"some images are not solved: {failures}"] * bool(reasons)
+    report.place = "image"
+    known = {"quaternion_order": "scalar_last", "quaternion_direction": "inertial_to_sensor"}
+    source.spec = spec.model_copy(update=known)
+    names = [parse_name(*named) for named in enumerate(["time"] * timed + [*_COLUMNS])]
+    return [Entry("", lambda _: table_of_rows(names, rows))]
+
+
+def _time(photo: Photo, path: Path, source: Source) -> str:
+    if photo.taken:
+        return f"{photo.taken.isoformat()} {photo.time_scale}".strip()
+    if match := _STAMP.search(path.stem):
+        return "{}-{}-{}T{}:{}:{}.".format(*match.groups()) + (match[7] or match[8] or "0")
+    if match := _UNIX.search(path.stem):
+        return f"{match[1]}.{match[2] or match[3] or 0}"
+    ways = source.report.option("period_s", "..."), source.report.option("time_file", "...")
+    raise InputError(f"{path}: has no time in its header or its name; use {' or '.join(ways)}")

@@ -1,0 +1,1 @@
+"""Images of the sky: reading and solving them, and saving an emulated camera's frames."""
