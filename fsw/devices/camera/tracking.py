@@ -1,6 +1,5 @@
 """A calibrated tracker: lost in space on the whole image, then in windows about its guide stars."""
 
-import math
 from typing import Final
 
 import numpy as np
