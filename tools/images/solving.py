@@ -1,6 +1,7 @@
 """The attitude of one image from a camera of which little or nothing is known."""
 
 import math
+import threading
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -55,7 +56,8 @@ def solve_pixels(
 
 
 @lru_cache(maxsize=4)
-def _detector(width: int, height: int) -> Detector:
+def _detector(width: int, height: int, thread: int) -> Detector:
+    """Its memory serves many images, but only of one thread."""
     return Detector(width, height, MOST_SPOTS)
 
 
@@ -63,7 +65,7 @@ def _spots_at_each_binning(pixels: Pixels) -> Iterator[Records]:
     binning = 1
     while min(pixels.shape) >= (TILE if binning == 1 else _SMALLEST_BINNED):
         height, width = pixels.shape
-        spots = _detector(width, height).find(pixels)
+        spots = _detector(width, height, threading.get_ident()).find(pixels)
         for name in "x", "y", "sigma":
             spots[name] *= binning
         yield spots

@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from starloop.tools.api import InputError, read_topic, solve_image
 from starloop.tools.files.importing.loading import read_series
 from starloop.tools.images.reading import read_photo
+from starloop.tools.validation.bench.pixels import tetra3_solver
 
 RNG = np.random.default_rng(1)
 ATTITUDE = skies.random_attitude(RNG)
@@ -114,8 +115,6 @@ def test_solve_reports_in_order_and_draws_the_stars(tmp_path):
 
 @pytest.mark.parametrize("form", ["png", "fits"])
 def test_saved_frames_are_solved_by_tetra3rs_and_imported_to_their_truth(form, tmp_path):
-    from starloop.tools.validation.bench.pixels import tetra3_solver
-
     folder, log = tmp_path / "frames", tmp_path / "log.mcap"
     turning = "--set", "world.profile=[{mode='spin', rate_deg_per_s=[0.3, 0.2, 0.1]}]"
     slow = "--set", "sensors.st1.rate_hz=0.01", "--duration", 450, "--seed", len(form)

@@ -1,16 +1,17 @@
 """The solver, on real photographs and on images that its own camera did not make."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import skies
 from scipy.stats import chi2
 
 from starloop.tools.api import InputError, solve_image
+from starloop.tools.images.reading import read_photo
 
 
 def test_real_photographs_agree_with_their_references_and_their_mirror_images_are_named():
-    from starloop.tools.images.reading import read_photo
-
     references = skies.references()
     assert len(references) >= 19
     for path, reference in references:
@@ -94,3 +95,11 @@ def test_a_wrong_hint_gives_no_attitude_and_bad_arguments_are_refused():
             solve_image(image, **arguments)
     with pytest.raises(InputError, match="not one grey or colour image"):
         solve_image(np.zeros((5, 50, 50)))
+
+
+def test_threads_do_not_see_each_others_images():
+    rng = np.random.default_rng(5)
+    images = [skies.photograph(skies.random_attitude(rng), 20, rng) for _ in range(4)]
+    alone = [solve_image(image, 20).ra_deg for image in images]
+    with ThreadPoolExecutor(4) as pool:
+        assert [s.ra_deg for s in pool.map(solve_image, images * 20, [20] * 80)] == alone * 20
