@@ -395,7 +395,8 @@ def test_five_pages_one_of_them_frozen_on_a_1_khz_loop(browser, site, tmp_path):
         until(lambda: all(number(page, "#time") > start + 8 for page in pages[1:]))
         # The 8,000 ticks themselves would take 2 MB as bare numbers.
         assert heap_bytes(watched) - heap < 500_000
-        press(pages[1], "Slew")
+        # On a busy machine the data may go stale, which locks the controls, during a click.
+        until(lambda: press(pages[1], "Slew") or pages[1].locator("#answer").inner_text())
         expect(pages[2].locator("#events")).to_contain_text("slew")
         frozen.send("Debugger.resume")
         expect(pages[0].locator("#events")).to_contain_text("slew")
