@@ -33,6 +33,9 @@ CURVE_END = """() => {
     return end;
 }"""  # noqa: E501
 
+GREEN_PIXELS = """(c) => c.getContext("2d").getImageData(0, 0, c.width, c.height)
+    .data.filter((green, i, data) => i % 4 === 1 && green > data[i - 1] + 30).length"""
+
 
 @pytest.fixture(scope="module")
 def browser():
@@ -311,6 +314,7 @@ def test_with_no_truth_it_plots_innovations_and_markup_stays_text(browser, site,
         camera = page.get_by_label("1 of 2 identified")
         grey = "(c, x) => c.getContext('2d').getImageData(x * c.width, 2, 1, 1).data[0]"
         assert camera.evaluate(grey, 0.05) > 200 and camera.evaluate(grey, 0.9) < 20
+        assert camera.evaluate(GREEN_PIXELS) > 5  # the ring of the identified star
 
 
 def see_stale(page, text):

@@ -1,7 +1,7 @@
 // What all drawings share: the style sheet's colours and fonts, and a sharp canvas.
 
 const style = getComputedStyle(document.documentElement);
-const NAMES = "panel line grid text muted accent x y z warning error sans mono".split(" ");
+const NAMES = "panel line grid text muted accent x y z good warning error sans mono".split(" ");
 
 export const theme = Object.fromEntries(
   NAMES.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),
