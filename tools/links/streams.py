@@ -28,8 +28,8 @@ class Stream:
         self._name, self._room = name, room
         self._end: Any = None
         self._queue, self._retry_at = bytearray(), 0.0
-        self._sent, self._returned = 0, False
-        self._sent_by: deque[tuple[float, int]] = deque()
+        self._sent, self._offered, self._returned = 0, 0, False
+        self._offered_by: deque[tuple[float, int]] = deque()
 
     def _open(self) -> Any:
         """An object with `fileno` and `close`, or else OSError."""
@@ -76,6 +76,7 @@ class Stream:
         return True
 
     def flush(self) -> bool:
+        self._offered = self._sent
         try:
             if self._queue:
                 del self._queue[: self._write(self._queue)]
@@ -87,10 +88,11 @@ class Stream:
 
     def forget(self, age_s: float) -> int:
         now, old = time.monotonic(), 0
-        self._sent_by.append((now, self._sent))
-        while self._sent_by[0][0] < now - age_s:
-            old = self._sent_by.popleft()[1]
-        if stale := max(old - (self._sent - len(self._queue) - self._unread()), 0):
+        # Bytes age only once the far end could have read them, in case this process was held up.
+        self._offered_by.append((now, self._offered))
+        while self._offered_by[0][0] < now - age_s:
+            old = self._offered_by.popleft()[1]
+        if stale := old and max(old - (self._sent - len(self._queue) - self._unread()), 0):
             self._discard(stale)
         return stale
 

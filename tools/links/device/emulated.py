@@ -32,10 +32,7 @@ class Emulated:
         self._fields = {text: protocol.fields_in(text) for _, text in protocol.templates()}
         self._leads = {text: self._lead(text) for text in self._fields}
         self._owners = {name: source for source in sources for name in source.quantities}
-        self._stream_leads = [
-            self._owners.get(stream.sample_of) if stream.sample_of else self._leads[stream.frame]
-            for stream in protocol.streams
-        ]
+        self._streams = self._choose_streams()
         self.t = 0.0
 
     def hear(self, source: Source, message: Message) -> Frames:
@@ -45,8 +42,8 @@ class Emulated:
             self._servo(source, message)
         due = (
             stream.frame
-            for number, stream in enumerate(self._protocol.streams)
-            if self._stream_leads[number] is source and self._is_due(number, stream, message["t"])
+            for number, stream, lead in self._streams
+            if lead is source and self._is_due(number, stream, message["t"])
         )
         return [(text, counts) for text in due if (counts := self._fill(text, source)) is not None]
 
@@ -56,6 +53,7 @@ class Emulated:
             if request.frame in readings and all(map(self._leads.get, request.reply)):
                 self._requests += 1
                 self._obey(readings[request.frame])
+                self._streams = self._choose_streams()
                 frames = [(text, self._fill(text, self._leads[text])) for text in request.reply]
                 whole = [(text, counts) for text, counts in frames if counts is not None]
                 return whole if len(whole) == len(frames) else []
@@ -75,9 +73,15 @@ class Emulated:
         measured = self._protocol.quantities_in(template) & MEASURED.keys()
         return next((s for s in self._sources if not measured or measured & {*s.quantities}), None)
 
+    def _choose_streams(self) -> list[tuple[int, Stream, Source | None]]:
+        """Those that the registers turn on, each with its number and the source that paces it."""
+        return [
+            (number, s, self._owners.get(s.sample_of) if s.sample_of else self._leads[s.frame])
+            for number, s in enumerate(self._protocol.streams)
+            if all(self._registers[name][0] == value for name, value in s.when.items())
+        ]
+
     def _is_due(self, number: int, stream: Stream, t: float) -> bool:
-        if any(self._registers[name][0] != value for name, value in stream.when.items()):
-            return False
         rate_hz = (
             self._registers[stream.rate_register][0] if stream.rate_register else stream.rate_hz
         )

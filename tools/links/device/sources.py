@@ -47,7 +47,7 @@ class Source:
         return [
             axis
             for axis, value in enumerate(values)
-            if any(math.isclose(abs(value), limit) for limit in self.limits)
+            if self.limits and any(math.isclose(abs(value), limit) for limit in self.limits)
         ]
 
     def read(self, quantity: str, message: Message) -> list[float] | None:

@@ -3,11 +3,12 @@
 import os
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Final
 
+import crc
 import zmq
 
 from starloop.bus.codec import unpack
@@ -16,8 +17,7 @@ from starloop.tools.validation.bench.live import _STARLOOP, _free_endpoint, _pro
 from starloop.tools.validation.bench.result import Result
 
 SECONDS = 60
-_SIZE, _COUNTER_AT = 18, 11
-_QUIET_MS: Final = 500
+_QUIET_MS, _LATE_US = 500, 100_000
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,13 @@ class Delivery(Result):
 
     @property
     def met(self) -> bool:
-        return not self.lost
+        return not self.lost and self.ours_us < _LATE_US
 
 
 def datagrams() -> Delivery:
     telemetry = _free_endpoint()
     ports = "--telemetry", telemetry, "--inbound", _free_endpoint()
-    data, read_at, samples, wall_t0 = bytearray(), list[float](), [], 0.0
+    pieces, samples, wall_t0 = [], [], 0.0
     with (
         tempfile.TemporaryDirectory() as folder,
         _socket(zmq.SUB, telemetry, "gyro/", "clock") as bus,
@@ -53,19 +53,18 @@ def datagrams() -> Delivery:
             while (ready := dict(poller.poll(_QUIET_MS))) or run.poll() is None:
                 now = time.time()
                 if line in ready:
-                    data += os.read(line, 4096)
-                    read_at += [now] * (len(data) // _SIZE - len(read_at))
+                    pieces.append((os.read(line, 4096), now))
                 if bus in ready:
                     topic, payload = bus.recv_multipart()
                     message = unpack(payload)
                     wall_t0 = wall_t0 or message.get("wall_t0", 0.0)
                     samples += [(message["t"], now)] * (topic != b"clock")
         os.close(line)
-    if run.returncode or not read_at:
+    if run.returncode or not pieces:
         raise RunError("`starloop run khz` failed, or `starloop device` sent nothing")
     # Each datagram is that of the next sample with its counter.
     unread, delays = iter(samples), []
-    for counter, at in zip(data[_COUNTER_AT::_SIZE], read_at, strict=False):
+    for counter, at in _counters(pieces):
         if sample := next((s for s in unread if round(s[0] * 2000) % 256 == counter), None):
             delays.append(at - wall_t0 - sample[0])
     count = round(samples[-1][0] * 1000)
@@ -74,7 +73,18 @@ def datagrams() -> Delivery:
         median(delays) * 1e6,
         "the same sample on the bus",
         median(at - wall_t0 - t for t, at in samples) * 1e6,
-        f"{count - len(delays)} of {count:,} datagrams were lost; the target is none.",
+        f"{count - len(delays)} of {count:,} datagrams were lost; the target is none, within 0.1 s.",
         samples=count,
         lost=count - len(delays),
     )
+
+
+def _counters(pieces: list[tuple[bytes, float]]) -> Iterator[tuple[int, float]]:
+    """The counter of each datagram with a good CRC, and when its last byte was read."""
+    mpeg_2, data = crc.Calculator(crc.Configuration(32, 0x04C11DB7, 0xFFFFFFFF), True), b""
+    for piece, at in pieces:
+        data += piece
+        while len(data) >= 18:
+            if good := mpeg_2.verify(data[:14] + bytes(2), int.from_bytes(data[14:18])):
+                yield data[11], at
+            data = data[18 if good else 1 :]

@@ -244,4 +244,4 @@ def test_bad_options_name_the_cause(live, tmp_path):
 def test_the_benchmark_counts_every_datagram(monkeypatch):
     monkeypatch.setattr(stim300, "SECONDS", 2)
     row = stim300.datagrams()
-    assert row.samples == 2000 and 0 <= row.lost < 2000 and row.met == (row.lost == 0)
+    assert row.samples == 2000 and 0 <= row.lost < 2000 and not (row.met and row.lost)
