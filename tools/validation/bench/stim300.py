@@ -73,7 +73,7 @@ def datagrams() -> Delivery:
         median(delays) * 1e6,
         "the same sample on the bus",
         median(at - wall_t0 - t for t, at in samples) * 1e6,
-        f"{count - len(delays)} of {count:,} datagrams were lost; the target is none, within 0.1 s.",
+        f"{count - len(delays)} of {count:,} were lost. The target is none, within 0.1 s.",
         samples=count,
         lost=count - len(delays),
     )
