@@ -113,7 +113,7 @@ def _solve_directions(memory: Record, number: int, m: Record) -> tuple[bool, Qua
         la.put(memory.pair[1, 1], la.vec(old.ref))
         memory.pair_weights[0], memory.pair_weights[1] = 1 / variance, 1 / (old.variance + drift)
         solved, q, taste, inv_cov = quest(memory.pair[0], memory.pair[1], memory.pair_weights, 2)
-        agrees, cov = taste <= memory.settings.limits[1], la.inverse_spd(inv_cov)
+        agrees, cov = taste <= view(memory.settings.limits)[1], la.inverse_spd(inv_cov)
         usable = max(_USABLE_VARIANCE, min(6 * max(own, old.own), _ROUGHEST_START))
         if solved and agrees and la.trace(cov) < min(least, usable):
             best, best_cov, least = q, cov, la.trace(cov)

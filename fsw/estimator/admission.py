@@ -13,7 +13,6 @@ from starloop.fsw.estimator.memory import (
     INVALID,
     IS_SATURATED,
     LATE,
-    MAX_TASTE_DOF,
     RESET,
     STUCK,
     TASTE,
@@ -117,9 +116,9 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
         return STUCK
 
     cov = la.mat(m.cov)
-    dof = int(2 * row.n_stars - 3) if 2 <= row.n_stars <= MAX_TASTE_DOF / 2 else 0
+    dof = int(2 * row.n_stars - 3) if 2 <= row.n_stars <= (settings.limits.rows - 1) / 2 else 0
     if m.kind == QUATERNION and dof and not math.isnan(row.taste):
-        limit = settings.limits[dof]
+        limit = view(settings.limits)[dof]
         if is_new:
             alarms.note_taste(monitor, max(row.taste, 0.0), dof, limit)
             monitor.vendor_sigma = row.sigma if row.sigma > 0 else spec.sigma

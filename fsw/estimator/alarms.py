@@ -94,8 +94,9 @@ def repeats(memory: Record, sensor: int, value: rot.Quat, changes: int, alarm_at
 def report(memory: Record, entry: Record) -> None:
     """Publish what became of a measurement."""
     entry.reported = True
-    view(memory.innovations)[memory.n_innovations] = entry.innovation
-    memory.n_innovations += 1
+    if memory.n_innovations < memory.innovations.rows:
+        view(memory.innovations)[memory.n_innovations] = entry.innovation
+        memory.n_innovations += 1
 
     monitor, reason = view(memory.monitors)[entry.sensor], int(entry.innovation.reason)
     if reason in (FUSED, STARTED):

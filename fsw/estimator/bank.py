@@ -20,12 +20,11 @@ from starloop.fsw.maths.rotations import Quat
 
 # No weight falls below this, so that a filter can come back.
 WEIGHT_FLOOR: Final = 1e-9
-SLOTS: Final = 4
 
 BANK: Final = record_type(
     filters=span(FILTER),  # from the smallest to the largest
     weights=(float, 3),
-    evidence=(float, SLOTS),  # each filter's log-likelihood of the measurement in hand
+    evidence=(float, 4),  # each filter's log-likelihood of the measurement in hand
     h=(float, 9),  # that measurement's Jacobian on the attitude
     count=int,  # how many have a weight
     running=int,  # one more if there is a guard
@@ -35,11 +34,12 @@ BANK: Final = record_type(
 
 @routine
 def copy(source: Record, target: Record) -> None:
+    """All but the covariances."""
     target.count, target.running, target.wide = source.count, source.running, source.wide
     la.put(target.weights, la.vec(source.weights))
     for k in range(source.running):
         f, into = view(source.filters)[k], view(target.filters)[k]
-        ekf.copy(f, into, f.n)
+        ekf.copy_mean(f, into, f.n)
         for level in range(len(f.levels)):
             into.levels[level] = f.levels[level]
 

@@ -8,26 +8,23 @@ import numpy as np
 
 from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor, ScaledSensor
 from starloop.fsw.estimator import memory as records
-from starloop.fsw.estimator.bank import SLOTS
-from starloop.fsw.estimator.blocks import ARW, RRW, SCALE_WALK, Tier
+from starloop.fsw.estimator.blocks import ARW, RRW, SCALE_WALK
 from starloop.fsw.estimator.layout import Layout, Source
-from starloop.fsw.estimator.mixing import mixer_shapes
-from starloop.fsw.estimator.timeline import BURSTS, CHECKPOINT_S
-from starloop.fsw.maths.arena import Shapes, allocate, under, view
+from starloop.fsw.estimator.sizing import (
+    DESKTOP,
+    TIERS,
+    Capacity,
+    filter_sizes,
+    shapes,
+    status_ticks,
+    window,
+)
+from starloop.fsw.maths.arena import allocate, view
 from starloop.fsw.maths.jit import Record, Records
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, PPM, URAD
 
-# The last tier of each filter.
-_SMALL_TO_LARGE: Final = (Tier.BASE, Tier.SCALE, Tier.MISALIGNMENT)
-_TIERS: Final = {
-    **{
-        kind: (tier,)
-        for kind, tier in zip(("mekf6", "mekf9", "mekf15"), _SMALL_TO_LARGE, strict=True)
-    },
-    **dict.fromkeys(("mmae", "imm"), _SMALL_TO_LARGE),
-}
 # Lam and Crassidis eq. 35, with the third row from eq. 34.
 _PAPER_TRANSITION: Final = ((0.9, 0.005, 0.095), (0.0033, 0.9333, 0.0633), (0.0667, 0.1333, 0.8))
 # Beyond this attitude error (rad, 1σ) the filter starts afresh rather than linearise.
@@ -39,8 +36,6 @@ _UNKNOWN_RATE: Final = 1.0
 _TURN_PER_SAMPLE: Final = 0.1
 # A sensor may take this much longer over its first message before it counts as stale.
 _FIRST_MESSAGE_S: Final = 2.0
-# With more checkpoints than fit in this many bytes, they are set further apart.
-_CHECKPOINT_BYTES: Final = 2**24
 
 # The noise grids: the ratio of neighbours, the scenario's place, and a level for it if that is 0.
 _GRID_LEVELS: Final = (ARW, RRW, SCALE_WALK)
@@ -56,10 +51,10 @@ def layout_of(scenario: Scenario) -> Layout:
     return Layout(sources, scenario.estimator.align, tunable=scenario.estimator.identify_noise)
 
 
-def configured(scenario: Scenario, first_tick: int = 0) -> Records:
+def configured(scenario: Scenario, first_tick: int = 0, capacity: Capacity = DESKTOP) -> Records:
     """An array of one memory, ready for `loop.run`."""
     layout = layout_of(scenario)
-    memories = allocate(records.MEMORY, _shapes(scenario, layout))
+    memories = allocate(records.MEMORY, shapes(scenario, layout, capacity))
     memory = memories[0]
     memory["tick"] = first_tick
     layout.write(memory["model"])
@@ -71,67 +66,6 @@ def configured(scenario: Scenario, first_tick: int = 0) -> Records:
     if len(view(memory["identifier"]["filters"])):
         _set_identifier(memory, layout)
     return memories
-
-
-def _window(scenario: Scenario) -> float:
-    options = scenario.estimator
-    lags = [gyro.latency_s for gyro in scenario.gyros.values()]
-    offsets = [sensor.clock_offset_s for sensor in scenario.sensors.values()]
-    return options.max_delay_s + 1 / options.rate_hz + max(lags, default=0) + max(0, *offsets)
-
-
-def _shapes(scenario: Scenario, layout: Layout) -> Shapes:
-    """The rings hold twice the nominal rates. Small rings stay in the processor's cache."""
-    options, gyros, sensors = scenario.estimator, scenario.gyros.values(), len(scenario.sensors)
-    reach = _window(scenario) + 1.5 / min((gyro.rate_hz for gyro in gyros), default=math.inf)
-    # A clock that is known to run behind makes its samples wait.
-    span = reach + 1.0 - min(0, *(sensor.clock_offset_s for sensor in scenario.sensors.values()))
-    samples = _power_of_two(
-        2 * span * max((gyro.rate_hz for gyro in gyros), default=0), 4096, 2**17
-    )
-    per_s = sum(sensor.rate_hz for sensor in scenario.attitude_sensors.values())
-    entries, states = _power_of_two(2 * span * per_s, 256, 2**15), layout.size(Tier.MOTION)
-    checkpoints = min(math.ceil(reach / CHECKPOINT_S), _CHECKPOINT_BYTES // (8 * SLOTS * states**2))
-    hypotheses = records.HYPOTHESES * bool(options.identify_noise and gyros)
-    estimate = {
-        **under("bank.filters", layout.filter_shapes()),
-        **{"bank.filters": SLOTS, "motion.readings": len(gyros), "watches": sensors},
-        "units": len(gyros) + sum(len(gyro.channel_matrix) for gyro in gyros),
-    }
-    identifier = {
-        **under("model", layout.model_shapes()),
-        **under("filters", layout.filter_shapes(_TIERS[options.kind][-1])),
-        **dict.fromkeys(("motion.readings", "part.readings"), len(gyros)),
-        **dict.fromkeys(("filters", "weights", "prior", "evidence"), hypotheses),
-        "places": (hypotheses, 3),
-    }
-    channels = max((len(gyro.channel_matrix) for gyro in gyros), default=0)
-    status_width = records.STATUS_HEAD + 2 * sensors + 4 * layout.total
-    return {
-        **under("model", layout.model_shapes()),
-        **under("estimate", estimate),
-        **under("timeline.checkpoints", estimate),
-        **under("mixer", mixer_shapes(states)),
-        **under("identifier", identifier),
-        "timeline.checkpoints": max(checkpoints, 2) + BURSTS + 4,
-        "timeline.entries": entries,
-        "tracks": len(gyros),
-        "tracks.samples": samples,
-        "tracks.residuals": (samples, channels),
-        "tracks.parity": (channels, channels),
-        "chosen": states,
-        "specs": sensors,
-        "monitors": sensors,
-        "inputs": records.MAX_INPUTS,
-        "attitudes": records.MAX_TICKS,
-        "innovations": records.MAX_INPUTS + entries,
-        "events": 4 * records.MAX_INPUTS,
-        "statuses": (min(records.MAX_TICKS // _status_ticks(scenario) + 1, 128), status_width),
-    }
-
-
-def _status_ticks(scenario: Scenario) -> int:
-    return max(round(scenario.estimator.rate_hz), 1)
 
 
 def _set_sensors(memory: Record, scenario: Scenario) -> None:
@@ -185,11 +119,7 @@ def _set_units(memory: Record, scenario: Scenario) -> None:
 
 def _set_bank(memory: Record, scenario: Scenario, layout: Layout) -> None:
     settings, options = memory["settings"], scenario.estimator
-    sizes = [layout.size(tier) for tier in _TIERS[options.kind]]
-    settings["count"] = len(sizes)
-    lacking = (p for p in layout.blocks if _TIERS[options.kind][-1] < p.tier <= Tier.CONSIDERED)
-    if any(placed.sigma.any() or placed.walk.any() for placed in lacking):
-        sizes.append(layout.size(Tier.CONSIDERED))
+    sizes, settings["count"] = filter_sizes(scenario, layout), len(TIERS[options.kind])
     settings["running"], settings["sizes"][: len(sizes)] = len(sizes), sizes
     view(memory["estimate"]["bank"]["filters"])["levels"] = 1.0
     settings["switches"] = options.kind == "imm"
@@ -203,12 +133,13 @@ def _set_bank(memory: Record, scenario: Scenario, layout: Layout) -> None:
 
 def _set_limits(memory: Record, scenario: Scenario) -> None:
     settings, options, tracks = memory["settings"], scenario.estimator, view(memory["tracks"])
-    settings["rate_hz"], settings["status_ticks"] = options.rate_hz, _status_ticks(scenario)
+    settings["rate_hz"], settings["status_ticks"] = options.rate_hz, status_ticks(scenario)
     settings["max_delay"], settings["lost_after"] = options.max_delay_s, options.lost_after_s
     settings["valid_variance"] = (options.valid_sigma_deg * DEG) ** 2
     settings["lost_variance"] = max(_LOST_SIGMA, 2 * options.valid_sigma_deg * DEG) ** 2
     settings["quantum_variance"] = tracks["quantum"].max(initial=0) ** 2 / 12
-    settings["limits"] = chi2_limits(options.gate_false_alarm, records.MAX_TASTE_DOF)
+    gates = view(settings["limits"])
+    gates[:] = chi2_limits(options.gate_false_alarm, len(gates) - 1)
     false_alarm = options.integrity_false_alarm if options.gate_false_alarm else 0.0
     settings["test_limits"] = limits = chi2_limits(false_alarm, 3)
     settings["test_sigmas"] = math.sqrt(limits[1])
@@ -217,7 +148,7 @@ def _set_limits(memory: Record, scenario: Scenario) -> None:
     settings["unknown_rate"] = min(_UNKNOWN_RATE, _TURN_PER_SAMPLE / period)
     rates = (gyro.rate_hz for gyro in scenario.gyros.values())
     held = (0.5 * (mask + 1) / rate for mask, rate in zip(tracks["mask"], rates, strict=True))
-    settings["window"], settings["max_window"] = _window(scenario), min(held, default=math.inf)
+    settings["window"], settings["max_window"] = window(scenario), min(held, default=math.inf)
     memory["timeline"]["mask"] = len(view(memory["timeline"]["entries"])) - 1
 
 
@@ -243,7 +174,3 @@ def _set_identifier(memory: Record, layout: Layout) -> None:
     filters = view(inner["filters"])
     filters["n"], filters["levels"] = settings["sizes"][settings["count"] - 1], 1.0
     filters["levels"][:, _GRID_LEVELS] = factors**2
-
-
-def _power_of_two(wanted: float, least: int, most: int) -> int:
-    return int(min(2 ** math.ceil(math.log2(max(wanted, least))), most))

@@ -68,5 +68,5 @@ def _fuse(memory: Record, first: int, second: int, uses: int) -> None:
                 model, f, k, per_bias, la.scale(steady, per_s), la.scale(slope, per_s)
             )
         ekf.predict(model, f, ekf.Linearised(residual, noise, la.NONE))
-        if f.nis < memory.settings.limits[3]:
+        if f.nis < view(memory.settings.limits)[3]:
             ekf.correct(model, f, False)

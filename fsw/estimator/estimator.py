@@ -10,9 +10,9 @@ from starloop.bus.messages import Message
 from starloop.fsw.estimator.configure import configured
 from starloop.fsw.estimator.inbox import AT, ROW_WIDTH, Inbox
 from starloop.fsw.estimator.loop import run
-from starloop.fsw.estimator.memory import MAX_INPUTS, MAX_TICKS
 from starloop.fsw.estimator.outbox import Outbox
 from starloop.fsw.estimator.rows import as_matrix
+from starloop.fsw.estimator.sizing import DESKTOP
 from starloop.fsw.maths.arena import view
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -32,7 +32,7 @@ class Estimator:
             len(view(self.memory["statuses"])),
             self.memory["settings"]["status_ticks"],
         )
-        self._most_ticks = min(MAX_TICKS, statuses * int(apart))
+        self._most_ticks = min(DESKTOP.ticks, statuses * int(apart))
         run(self._memories, 0, 0, False)
         for name, sensor in scenario.attitude_sensors.items():
             if sensor.latency_s > scenario.estimator.max_delay_s + TIME_TOLERANCE_S:
@@ -67,8 +67,8 @@ class Estimator:
         while self._tick < end:
             start, stop = self._tick, min(self._tick + self._most_ticks, end)
             upto = int(np.searchsorted(ticks, stop))
-            if upto > taken + MAX_INPUTS:
-                upto = taken + MAX_INPUTS
+            if upto > taken + DESKTOP.inputs:
+                upto = taken + DESKTOP.inputs
                 stop = int(ticks[upto])
             self._run(rows[taken:upto], stop - start)
             attitudes[start - first : stop - first] = self._outbox.attitudes[: stop - start]
@@ -78,9 +78,9 @@ class Estimator:
     def tick(self) -> bytes:
         """Run the next tick and return its `attitude`, packed. `collect` has the rest."""
         rows = self._inbox.take(self._tick)
-        while len(rows) > MAX_INPUTS:
-            self._run(rows[:MAX_INPUTS], 0)
-            rows = rows[MAX_INPUTS:]
+        while len(rows) > DESKTOP.inputs:
+            self._run(rows[: DESKTOP.inputs], 0)
+            rows = rows[DESKTOP.inputs :]
         self._run(rows, 1)
         return self._outbox.packed_attitude(self._tick - 1)
 

@@ -13,7 +13,7 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.arena import span, view
 from starloop.fsw.maths.jit import Record, record_type, routine
 from starloop.fsw.maths.linear import Mat, Vec
-from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
+from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, splat, store
 
 FILTER: Final = record_type(
     cov=span(float, 2),  # zero beyond the first n columns, up to a multiple of WIDTH
@@ -27,6 +27,7 @@ FILTER: Final = record_type(
     whitener=(float, 9),
     nis=float,
     n=int,
+    packed_at=int,  # in a checkpoint, which has no `cov`: where `pack` has put it
 )
 
 
@@ -62,19 +63,52 @@ def resize(model: Record, f: Record, n: int) -> None:
 @routine
 def copy(source: Record, target: Record, n: int) -> None:
     """The estimate, with the covariance of its first n states."""
-    p, x, into_p, into_x = view(source.cov), view(source.x), view(target.cov), view(target.x)
+    p, into = view(source.cov), view(target.cov)
     for c in range(0, n, WIDTH):
         for i in range(n):
-            store(into_p, i, c, load(p, i, c))
-    for j in range(n, min(source.n, into_p.shape[1])):
+            store(into, i, c, load(p, i, c))
+    for j in range(n, min(source.n, into.shape[1])):
         for i in range(n):
-            into_p[i, j] = 0.0
+            into[i, j] = 0.0
+    copy_mean(source, target, n)
+
+
+@routine
+def copy_mean(source: Record, target: Record, n: int) -> None:
+    x, into = view(source.x), view(target.x)
     for i in range(len(x)):
-        into_x[i] = x[i]
+        into[i] = x[i]
     for k in range(source.gyros.rows):
         view(target.gyros)[k] = view(source.gyros)[k]
     rot.put_quat(target.q, rot.quat(source.q))
     target.n = n
+
+
+@routine
+def pack(f: Record, ring: Record, at: int) -> int:
+    """Write the covariance's lower triangle to a ring of floats, and return where it ends.
+
+    A row that does not fit before the end of the ring goes to its start.
+    """
+    p = view(f.cov)
+    for i in range(f.n):
+        at = at if at + i + WIDTH <= ring.shape[1] else 0
+        for c in range(0, i + 1, WIDTH):
+            store(ring, 0, at + c, load(p, i, c))
+        at += i + 1
+    return at
+
+
+@routine
+def unpack(ring: Record, at: int, f: Record) -> None:
+    """The reverse, for as many states as the filter has."""
+    p = view(f.cov)
+    for i in range(f.n):
+        store(p, i, (f.n - 1) // WIDTH * WIDTH, splat(0.0))
+        at = at if at + i + WIDTH <= ring.shape[1] else 0
+        for j in range(i + 1):
+            p[i, j] = p[j, i] = ring[0, at + j]
+        at += i + 1
 
 
 @routine

@@ -120,7 +120,7 @@ def _passes(memory: Record, entry: Record, m: Record) -> bool:
         la.put(report.residual, la.vec(f.residual))
         la.put(report.variance, la.vec(f.variance))
         report.nis, report.dof = f.nis, dof
-    report.reason = FUSED if least_nis < memory.settings.limits[dof] else OUTLIER
+    report.reason = FUSED if least_nis < view(memory.settings.limits)[dof] else OUTLIER
     return bool(report.reason == FUSED)
 
 
@@ -130,7 +130,7 @@ def _update(memory: Record, number: int, m: Record, first: bool) -> None:
     state, bank, h = estimate.state, estimate.bank, la.mat(estimate.bank.h)
     judge = monitoring.judge(bank, estimate.motion.coasting)
     rejections.note_fused(memory, number, m)
-    misled = banks.leader(bank).nis > memory.settings.limits[degrees_of_freedom(m)]
+    misled = banks.leader(bank).nis > view(memory.settings.limits)[degrees_of_freedom(m)]
     banks.correct(memory.model, bank, m.kind != QUATERNION)
     estimate.integrity.steered += la.norm(ekf.last_correction(judge))
     if estimate.integrity.disputed:

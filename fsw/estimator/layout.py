@@ -16,7 +16,7 @@ from starloop.fsw.keys import normalised
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.arena import Shapes, view
 from starloop.fsw.maths.jit import Record
-from starloop.fsw.maths.simd import WIDTH
+from starloop.fsw.maths.simd import padded
 
 # An undeclared correlated error is sought with a correlation time of this many samples.
 _STRAY_PERIODS: Final = 10.0
@@ -121,7 +121,7 @@ class Layout:
     def filter_shapes(self, tier: Tier = Tier.MOTION) -> Shapes:
         """For a filter that can grow up to this tier."""
         n = self.size(tier)
-        width = -(-n // WIDTH) * WIDTH
+        width = padded(n)
         return {"cov": (n, width), "rows": (3, width), "x": self.total, "gyros": len(self.gyros)}
 
     def write(self, model: Record) -> None:

@@ -4,9 +4,7 @@ import math
 
 from starloop.fsw.estimator import alarms, modes, motion, noise, publication, timeline
 from starloop.fsw.estimator.admission import admit
-from starloop.fsw.estimator.memory import (
-    COMMAND,
-)
+from starloop.fsw.estimator.memory import COMMAND
 from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, Records, kernel, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -22,21 +20,13 @@ def run(memories: Records, n_inputs: int, n_ticks: int, flush: bool) -> tuple[in
     memory = memories[0]
     memory.n_innovations = memory.n_events = memory.n_statuses = taken = 0
     if memory.timeline.end == 0:
-        _begin(memory)
+        begin(memory)
     for count in range(n_ticks + 1):
-        memory.now = memory.tick / memory.settings.rate_hz
         while taken < n_inputs and view(memory.inputs)[taken].tick <= memory.tick:
             admit(memory, view(memory.inputs)[taken])
             taken += 1
-        if count == n_ticks:
-            break
-        timeline.catch_up(memory)
-        publication.publish(memory, view(memory.attitudes)[count])
-        _retire(memory, False)
-        alarms.check_stale(memory)
-        if memory.tick % memory.settings.status_ticks == 0 and memory.estimate.state.started:
-            publication.write_status(memory)
-        memory.tick += 1
+        if count < n_ticks:
+            tick(memory, view(memory.attitudes)[count])
     if flush:
         _retire(memory, flush)
         publication.sum_up(memory)
@@ -44,18 +34,32 @@ def run(memories: Records, n_inputs: int, n_ticks: int, flush: bool) -> tuple[in
 
 
 @routine
-def _begin(memory: Record) -> None:
+def tick(memory: Record, attitude: Record) -> None:
+    timeline.catch_up(memory)
+    publication.publish(memory, attitude)
+    _retire(memory, False)
+    alarms.check_stale(memory)
+    due = memory.statuses.rows and memory.tick % memory.settings.status_ticks == 0
+    if due and memory.estimate.state.started:
+        publication.write_status(memory)
+    memory.tick += 1
+    memory.now = memory.tick / memory.settings.rate_hz
+
+
+@routine
+def begin(memory: Record) -> None:
     """Lay the first checkpoint, far enough back for anything that may be on its way."""
     line, state = memory.timeline, memory.estimate.state
     modes.forget(memory)
     if memory.identifier.filters.rows:
         noise.conclude(memory)
-    state.t = memory.tick / memory.settings.rate_hz - timeline.reach(memory)
+    memory.now = memory.tick / memory.settings.rate_hz
+    state.t = memory.now - timeline.reach(memory)
     state.lost_t = state.t
     first = timeline.entry_at(line, line.end)
     first.t, first.sensor = state.t, COMMAND
     state.done = line.unreported = line.end = 1
-    timeline.copy(memory.estimate, timeline.checkpoint(line, line.oldest))
+    timeline.save(memory.estimate, timeline.checkpoint(line, 0), view(line.covariances), 0)
 
 
 @routine

@@ -16,11 +16,6 @@ from starloop.fsw.estimator.model import MEASUREMENT, MODEL
 from starloop.fsw.maths.arena import span
 from starloop.fsw.maths.jit import record_type
 
-# Limits of one call of the kernel.
-MAX_INPUTS: Final = 2048
-MAX_TICKS: Final = 1024
-
-MAX_TASTE_DOF: Final = 1023
 # Levels of angle random walk, rate random walk and scale-factor walk that `identify_noise` tries.
 NOISE_GRID: Final = (14, 4, 3)
 HYPOTHESES: Final = NOISE_GRID[0] * NOISE_GRID[1] * NOISE_GRID[2]
@@ -116,6 +111,7 @@ _ESTIMATE: Final = record_type(
     integrity=INTEGRITY,
     watches=span(WATCH),
     units=span(UNIT),
+    packed_end=int,  # of a checkpoint: where its covariances end
 )
 # `t` is the true time, as far as it is known; the time tag is in the innovation.
 _ENTRY: Final = record_type(
@@ -169,6 +165,7 @@ _IDENTIFIER: Final = record_type(
 _TIMELINE: Final = record_type(
     entries=span(_ENTRY),
     checkpoints=span(_ESTIMATE),  # the last is not part of the ring
+    covariances=span(float, 2),  # theirs, packed into one row
     unreported=int,
     end=int,
     mask=int,
@@ -197,7 +194,7 @@ _SETTINGS: Final = record_type(
     mixes_states=bool,
     mean_stay=float,  # 0: `transition` is fixed, and applies once a measurement
     transition=(float, (3, 3)),
-    limits=(float, MAX_TASTE_DOF + 1),
+    limits=span(float),
 )
 
 MEMORY: Final = record_type(
@@ -213,6 +210,7 @@ MEMORY: Final = record_type(
     pair_weights=(float, 2),
     incoming=_ENTRY,
     offered=MEASUREMENT,
+    scratch=span(float, 2),  # one row, with room for all covariances of the estimate
     chosen=span(int),  # a list of states
     blank=record_type(integrity=INTEGRITY, watch=WATCH),
     tick=int,

@@ -13,7 +13,7 @@ from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.arena import Shapes, span, view
 from starloop.fsw.maths.jit import Record, record_type, routine
-from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
+from starloop.fsw.maths.simd import WIDTH, Lanes, load, padded, plus_scaled, scaled, splat, store
 
 # Each matrix has one more row than a filter can have states. Its row n carries the mean along.
 MIXER: Final = record_type(
@@ -21,13 +21,17 @@ MIXER: Final = record_type(
     shared=span(float, 2),
     lift=span(float, 2),
     lifted=span(float, 2),
+    offsets=span(float, 2),  # see `_mix_alike`
     transition=(float, (3, 3)),
+    shares=(float, (3, 3)),  # for each filter, what it takes from each
 )
 
 
-def mixer_shapes(states: int) -> Shapes:
-    square = states + 1, -(-states // WIDTH) * WIDTH
-    return {"changes": 3, **dict.fromkeys(("changes.of", "shared", "lift", "lifted"), square)}
+def mixer_shapes(unlike: int, alike: int) -> Shapes:
+    """For filters of different sizes up to `unlike` states, and of one size up to `alike`."""
+    square = unlike + 1, padded(unlike)
+    squares = dict.fromkeys(("changes.of", "shared", "lift", "lifted"), square)
+    return {"changes": 3, "offsets": (9, padded(alike)), **squares}
 
 
 @routine
@@ -47,19 +51,73 @@ def mix(model: Record, mixer: Record, bank: Record, mixes_states: bool) -> None:
         column = mixer.transition[0, j], mixer.transition[1, j], mixer.transition[2, j]
         shares = la.times(column, weights)
         bank.weights[j] = total = max(shares[0] + shares[1] + shares[2], 1e-300)
-        if mixes_states:
-            target, change = filters[j], view(view(mixer.changes)[j].of)
-            for i in range(target.n + 1):
-                for c in range(0, target.n, WIDTH):
-                    store(change, i, c, scaled(0.0, load(view(target.cov), 0, c)))
-            for i in range(3):
-                if i != j and shares[i] > 0:
-                    _add_source(
-                        mixer, view(mixer.changes)[j], target, filters[i], shares[i] / total
-                    )
-    for j in range(3 if mixes_states else 0):
-        _apply(filters[j], view(mixer.changes)[j])
+        la.put(mixer.shares[j], (shares[0] / total, shares[1] / total, shares[2] / total))
+    if not mixes_states:
+        return
+    if filters[0].n == filters[2].n:
+        _mix_alike(mixer, filters)
+    else:
+        _mix_unlike(mixer, filters)
+    for j in range(3):
         absorb(model, filters[j])
+
+
+@routine
+def _mix_alike(mixer: Record, filters: Record) -> None:
+    """In place. Row 3j + i of `offsets` is filter i less filter j, and row 4j the mean of those."""
+    offsets, n = view(mixer.offsets), filters[0].n
+    for j in range(3):
+        for k in range(offsets.shape[1]):
+            offsets[4 * j, k] = 0.0
+        for i in range(3):
+            if i != j:
+                row = offsets[3 * j + i]
+                _subtract(filters[i], filters[j], row, n)
+                for k in range(offsets.shape[1]):
+                    row[k] = row[k] if k < n else 0.0
+                    offsets[4 * j, k] += mixer.shares[j, i] * row[k]
+    covs = view(filters[0].cov), view(filters[1].cov), view(filters[2].cov)
+    for r in range(n):
+        for c in range(0, n, WIDTH):
+            p0, p1, p2 = load(covs[0], r, c), load(covs[1], r, c), load(covs[2], r, c)
+            store(covs[0], r, c, _mixed(mixer, r, c, 0, p0, p1, p2))
+            store(covs[1], r, c, _mixed(mixer, r, c, 1, p1, p2, p0))
+            store(covs[2], r, c, _mixed(mixer, r, c, 2, p2, p0, p1))
+    for j in range(3):
+        for k in range(n):
+            view(filters[j].x)[k] += offsets[4 * j, k]
+
+
+@routine
+def _mixed(mixer: Record, r: int, c: int, j: int, own: Lanes, first: Lanes, second: Lanes) -> Lanes:
+    """A piece of filter j's covariance, from the same piece of its own and of the next two."""
+    offsets, total = view(mixer.offsets), own
+    for i, other in (((j + 1) % 3, first), ((j + 2) % 3, second)):
+        change = plus_scaled(other, -1.0, own)
+        change = plus_scaled(change, offsets[3 * j + i, r], load(offsets, 3 * j + i, c))
+        total = plus_scaled(total, mixer.shares[j, i], change)
+    return plus_scaled(total, -offsets[4 * j, r], load(offsets, 4 * j, c))
+
+
+@routine
+def _mix_unlike(mixer: Record, filters: Record) -> None:
+    for j in range(3):
+        target, total = filters[j], view(mixer.changes)[j]
+        for i in range(target.n + 1):
+            for c in range(0, target.n, WIDTH):
+                store(view(total.of), i, c, splat(0.0))
+        for i in range(3):
+            if i != j and mixer.shares[j, i] > 0:
+                _add_source(mixer, total, target, filters[i], mixer.shares[j, i])
+    for j in range(3):
+        _apply(filters[j], view(mixer.changes)[j])
+
+
+@routine
+def _subtract(source: Record, target: Record, difference: Record, n: int) -> None:
+    la.put(difference, rot.difference(rot.quat(source.q), rot.quat(target.q)))
+    for i in range(3, n):
+        difference[i] = view(source.x)[i] - view(target.x)[i]
 
 
 @routine
@@ -67,10 +125,7 @@ def _add_source(mixer: Record, total: Record, target: Record, source: Record, w:
     """Add w times the source's first and second moments about the target's, less the target's."""
     n, a, shared = target.n, min(source.n, target.n), view(mixer.shared)
     change, source_cov, target_cov = view(total.of), view(source.cov), view(target.cov)
-    turn = rot.difference(rot.quat(source.q), rot.quat(target.q))
-    shared[a, 0], shared[a, 1], shared[a, 2] = turn
-    for i in range(3, a):
-        shared[a, i] = view(source.x)[i] - view(target.x)[i]
+    _subtract(source, target, shared[a], a)
     for i in range(a):
         for c in range(0, a, WIDTH):
             row = plus_scaled(load(source_cov, i, c), -1.0, load(target_cov, i, c))

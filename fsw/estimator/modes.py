@@ -131,12 +131,12 @@ def rescue(memory: Record) -> None:
 def _replace_filters(memory: Record) -> None:
     """Wide filters by the scenario's, or the reverse. Each starts from the best estimate."""
     bank, settings = memory.estimate.bank, memory.settings
-    best, filters = view(bank.filters)[banks.SLOTS - 1], view(bank.filters)
-    ekf.copy(banks.reference(bank), best, banks.reference(bank).n)
+    best, filters = banks.reference(bank), view(bank.filters)
     bank.wide = not bank.wide
     bank.count, bank.running = (3, 3) if bank.wide else (settings.count, settings.running)
     for k in range(bank.running):
         ekf.copy(best, filters[k], best.n)
+    for k in range(bank.running):
         ekf.resize(memory.model, filters[k], best.cov.rows if bank.wide else settings.sizes[k])
     for k in range(bank.count):
         bank.weights[k] = 1 / 3 if bank.wide else _DOUBTED

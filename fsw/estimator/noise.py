@@ -34,8 +34,10 @@ def digest(memory: Record, first: int, settled: Record) -> None:
         inner.starts = -1
         return
     if state.starts != inner.starts:
+        best = reference(settled.bank)
         for k in range(HYPOTHESES):
-            ekf.copy(reference(settled.bank), filters[k], filters[k].n)
+            ekf.copy_mean(best, filters[k], filters[k].n)
+            ekf.unpack(view(memory.timeline.covariances), best.packed_at, filters[k])
             ekf.resize(inner.model, filters[k], filters[k].n)
         inner.starts, inner.t, inner.weighed_t = state.starts, state.t, state.t
         return

@@ -28,7 +28,7 @@ def publish(memory: Record, out: Record) -> None:
     spare = view(memory.timeline.checkpoints)[memory.timeline.checkpoints.rows - 1]
     ahead = state.t < memory.now - TIME_TOLERANCE_S
     if ahead:
-        timeline.copy(estimate, spare)
+        timeline.save(estimate, spare, view(memory.scratch), 0)
         advance(memory, memory.now)
     q, cov, rate, bias = banks.blend(memory.model, bank, estimate.motion)
     cov = la.mat_add_scaled(
@@ -39,7 +39,7 @@ def publish(memory: Record, out: Record) -> None:
     if estimate.integrity.disputed:
         cov = la.mat_add_scaled(cov, redundancy.ambiguity(memory), 1.0)
     if ahead:
-        timeline.copy(spare, estimate)
+        timeline.restore(spare, view(memory.scratch), estimate)
 
     inv_cov, variance = la.inverse_spd(cov), la.trace(cov)
     known = state.started and math.isfinite(la.trace(inv_cov) + q[3] + rate[0] + bias[0])

@@ -7,16 +7,18 @@ follows is run again. So the result does not depend on the order of arrival, and
 from typing import Final
 
 from starloop.fsw.estimator import bank as banks
+from starloop.fsw.estimator import filter as ekf
 from starloop.fsw.estimator import motion
 from starloop.fsw.estimator.fusion import advance, fuse
 from starloop.fsw.estimator.memory import DUPLICATE, LATE, WAITING
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.arena import view
 from starloop.fsw.maths.jit import Record, routine
+from starloop.fsw.maths.simd import WIDTH
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 # Checkpoints this far apart keep the way back short. They are further apart if they must be to
-# span the timeline, and there is also one after every so-manyth part of the ring of entries.
+# span the timeline or to fit, and there is also one after every so-manyth part of the entries.
 CHECKPOINT_S: Final = 0.05
 BURSTS: Final = 4
 
@@ -80,10 +82,12 @@ def catch_up(memory: Record) -> None:
     """Run every entry that is due, and go on to the end of the last whole gyro sample."""
     line, state = memory.timeline, memory.estimate.state
     if line.outdated:
-        copy(checkpoint(line, line.latest), memory.estimate)
+        restore(checkpoint(line, line.latest), view(line.covariances), memory.estimate)
         line.outdated = False
     slots = line.checkpoints.rows - 1
-    spacing = max(CHECKPOINT_S, reach(memory) / (slots - BURSTS - 3)) - TIME_TOLERANCE_S
+    spacing = (
+        max(CHECKPOINT_S, reach(memory) / max(slots - BURSTS - 3, slots // 2)) - TIME_TOLERANCE_S
+    )
     more = True
     while more:
         entry = entry_at(line, state.done)
@@ -95,13 +99,43 @@ def catch_up(memory: Record) -> None:
         latest = checkpoint(line, line.latest).state
         due = state.t - latest.t >= spacing or BURSTS * (state.done - latest.done) > line.mask
         if due and line.latest + 1 - line.oldest < slots:
-            line.latest += 1
-            copy(memory.estimate, checkpoint(line, line.latest))
+            _add_checkpoint(memory)
 
 
 @routine
-def copy(source: Record, target: Record) -> None:
-    """One estimate into another."""
+def _add_checkpoint(memory: Record) -> None:
+    """Nothing is added while the covariances have no room."""
+    line, bank = memory.timeline, memory.estimate.bank
+    ring, at = view(line.covariances), checkpoint(line, line.latest).packed_end
+    first = view(checkpoint(line, line.oldest).bank.filters)[0].packed_at
+    room = first - at + (ring.shape[1] if first < at else 0)
+    room -= banks.largest(bank).n + 2 * WIDTH  # see `pack`
+    for k in range(bank.running):
+        room -= view(bank.filters)[k].n * (view(bank.filters)[k].n + 1) // 2
+    if room > 0:
+        line.latest += 1
+        save(memory.estimate, checkpoint(line, line.latest), ring, at)
+
+
+@routine
+def save(estimate: Record, saved: Record, ring: Record, at: int) -> None:
+    """Copy the estimate, with its covariances into a ring of floats from `at` on."""
+    _copy(estimate, saved)
+    for k in range(estimate.bank.running):
+        view(saved.bank.filters)[k].packed_at = at
+        at = ekf.pack(view(estimate.bank.filters)[k], ring, at)
+    saved.packed_end = at
+
+
+@routine
+def restore(saved: Record, ring: Record, estimate: Record) -> None:
+    _copy(saved, estimate)
+    for k in range(saved.bank.running):
+        ekf.unpack(ring, view(saved.bank.filters)[k].packed_at, view(estimate.bank.filters)[k])
+
+
+@routine
+def _copy(source: Record, target: Record) -> None:
     target.state, target.integrity = source.state, source.integrity
     banks.copy(source.bank, target.bank)
     for k in range(source.watches.rows):

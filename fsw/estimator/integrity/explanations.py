@@ -245,18 +245,20 @@ def select(memory: Record, causes: int, but: int) -> int:
 @routine
 def significance(memory: Record, count: int) -> float:
     """The χ² of the chosen states against zero: how much worse the data fits without them."""
-    f, chosen, m = banks.leader(memory.estimate.bank), view(memory.chosen), view(memory.mixer.lift)
+    f, chosen, m = banks.leader(memory.estimate.bank), view(memory.chosen), view(memory.scratch)[0]
+    # `m` is their covariance, row by row, with their estimates as one more row.
     for i in range(count):
-        m[count, i] = view(f.x)[chosen[i]]
+        m[count * count + i] = view(f.x)[chosen[i]]
         for j in range(i + 1):
-            m[i, j] = view(f.cov)[chosen[i], chosen[j]]
+            m[i * count + j] = view(f.cov)[chosen[i], chosen[j]]
     total = 0.0
     for k in range(count):
-        if m[k, k] > 1e-13 * view(f.cov)[chosen[k], chosen[k]]:
-            total += m[count, k] ** 2 / m[k, k]
+        pivot = m[k * count + k]
+        if pivot > 1e-13 * view(f.cov)[chosen[k], chosen[k]]:
+            total += m[count * count + k] ** 2 / pivot
             for i in range(k + 1, count + 1):
                 for j in range(k + 1, min(i + 1, count)):
-                    m[i, j] -= m[i, k] * m[j, k] / m[k, k]
+                    m[i * count + j] -= m[i * count + k] * m[j * count + k] / pivot
     return total
 
 

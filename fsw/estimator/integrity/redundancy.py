@@ -84,7 +84,7 @@ def vote(memory: Record, h: Mat) -> bool:
     least = math.inf
     for unit in units:
         least = min(least, _misfit(f, h, unit) if unit.suspected else math.inf)
-    if not least < 4 * memory.settings.limits[3]:  # an outlier, which says nothing of them
+    if not least < 4 * view(memory.settings.limits)[3]:  # an outlier, which says nothing of them
         return False
     for unit in units:
         unit.log_odds -= min(0.5 * (_misfit(f, h, unit) - least), _ONE_VOTE)

@@ -74,7 +74,7 @@ def note_rejected(memory: Record, number: int, m: Record, h: Mat) -> bool:
         variance = m.cov[0] + sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref))
         wrong_length = (la.norm(observed(f, sensor, m)) - 1) ** 2
         size = max(size, math.sqrt(wrong_length))
-        if wrong_length > settings.limits[1] * (variance + sensor.scale_variance):
+        if wrong_length > view(settings.limits)[1] * (variance + sensor.scale_variance):
             watch.contradicted = True
     if watch.contradicted and _has_moved(memory, watch) and watch.agreeing:
         watch.isolated = True
@@ -159,7 +159,7 @@ def _note_claim(memory: Record, watch: Record, f: Record, sensor: Record, m: Rec
     watch.heard_t = memory.estimate.state.t
     if not watch.rejections:
         watch.since, watch.contradicted = watch.heard_t, False
-        watch.abrupt = f.nis > _ABRUPT * memory.settings.limits[3]
+        watch.abrupt = f.nis > _ABRUPT * view(memory.settings.limits)[3]
         la.put(watch.first_offset, offset)
         la.put(watch.first_residual, la.vec(f.residual))
     watch.rejections += 1
@@ -329,7 +329,7 @@ def _contradicts(memory: Record, number: int, m: Record, suspect: Record) -> boo
         both = la.mat_add_scaled(cov, la.mat(suspect.claim_cov), 1.0)
         apart = la.norm(la.apply(la.whitener(both), la.sub(claim, seen)))
         return bool(
-            la.norm(claim_ref) > 0 or apart**2 > memory.settings.limits[3] or suspect.abrupt
+            la.norm(claim_ref) > 0 or apart**2 > view(memory.settings.limits)[3] or suspect.abrupt
         )
     if la.norm(claim_ref) == 0:
         gap = la.angle_between(la.apply_transposed(rot.matrix(rot.from_rotvec(claim)), seen), ref)

@@ -31,6 +31,7 @@ def register() -> None:
     _define(view, _view, lambda field: _array_type(field)(field))
     _define(simd.load, _load, lambda matrix, i, j: _LANES(matrix, index, index))
     _define(simd.store, _store, lambda matrix, i, j, v: types.void(matrix, index, index, _LANES))
+    _define(simd.splat, _splat, lambda k: _LANES(number))
     _define(simd.scaled, _scaled, lambda k, v: _LANES(number, _LANES))
     _define(simd.plus_scaled, _plus_scaled, lambda u, k, v: _LANES(_LANES, number, _LANES))
 
@@ -73,10 +74,13 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
 
 
-def _scaled(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+def _splat(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
     first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], _INDEX(0))
-    factors = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, simd.WIDTH)(None))
-    return builder.fmul(factors, arguments[1])
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, simd.WIDTH)(None))
+
+
+def _scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.fmul(_splat(context, builder, signature, arguments), arguments[1])
 
 
 def _plus_scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
