@@ -9,6 +9,7 @@ from starloop.fsw.estimator.memory import (
     COVARIANCE,
     DISABLE,
     DISABLED,
+    DUPLICATE,
     EARLY,
     INVALID,
     IS_SATURATED,
@@ -32,14 +33,13 @@ _VARIED_SAMPLES: Final = 10
 
 
 @routine
-def admit(memory: Record, row: Record) -> None:
+def admit(memory: Record, row: Record) -> int:
+    """Returns WAITING if the input was taken, or else the reason why not."""
     number, entry = int(row.sensor), memory.incoming
     if number == COMMAND:
-        _obey(memory, int(row.value[0]), int(row.value[1]))
-        return
+        return _obey(memory, int(row.value[0]), int(row.value[1]))
     if view(memory.model.sensors)[number].kind == GYRO:
-        _admit_gyro(memory, row, number)
-        return
+        return _admit_gyro(memory, row, number)
 
     entry.t, entry.sensor = row.t - view(memory.specs)[number].clock_offset, number
     entry.innovation.sensor, entry.innovation.t, entry.reported = number, row.t, False
@@ -53,17 +53,18 @@ def admit(memory: Record, row: Record) -> None:
         memory.late += reason in (LATE, EARLY)
         entry.innovation.reason = reason
         alarms.report(memory, entry)
+    return reason
 
 
 @routine
-def _obey(memory: Record, command: int, number: int) -> None:
+def _obey(memory: Record, command: int, number: int) -> int:
     if command == RESET:
         entry = memory.incoming
         entry.t, entry.sensor, entry.reported = memory.now, COMMAND, True
-        timeline.insert(memory, entry)
-    else:
-        view(memory.monitors)[number].disabled = command == DISABLE
-        view(memory.monitors)[number].arrived_t = memory.now
+        return timeline.insert(memory, entry)
+    view(memory.monitors)[number].disabled = command == DISABLE
+    view(memory.monitors)[number].arrived_t = memory.now
+    return WAITING
 
 
 @routine
@@ -72,25 +73,27 @@ def _is_early(memory: Record, t: float) -> bool:
 
 
 @routine
-def _admit_gyro(memory: Record, row: Record, number: int) -> None:
+def _admit_gyro(memory: Record, row: Record, number: int) -> int:
     t = row.t - view(memory.specs)[number].clock_offset
     if _is_early(memory, row.t) or memory.now - t >= memory.settings.window - TIME_TOLERANCE_S:
         memory.late += 1
-        return
+        return EARLY if _is_early(memory, row.t) else LATE
     monitor, rate, dt = view(memory.monitors)[number], la.vec(row.value), row.value[3]
     if monitor.disabled:
-        return
+        return DISABLED
     is_new, valid = row.t > monitor.last_t, row.valid != 0 and dt > 0 and la.norm(rate) < math.inf
     alarms.note_arrival(memory, number, row.t, valid)
     if not valid:
-        return
+        return INVALID
     track = view(memory.tracks)[view(memory.model.sensors)[number].gyro]
     if is_new:
         alarms.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
         value, samples = (rate[0], rate[1], rate[2], 0.0), _STUCK_GYRO_SAMPLES
         if alarms.repeats(memory, number, value, samples, samples) >= samples:
-            return
-    timeline.rewind(memory, gyro.insert(track, t, dt, rate, row.more), memory.timeline.end)
+            return STUCK
+    changed_t = gyro.insert(track, t, dt, rate, row.more)
+    timeline.rewind(memory, changed_t, memory.timeline.end)
+    return WAITING if changed_t < math.inf else DUPLICATE
 
 
 @routine

@@ -73,6 +73,7 @@ def _set_sensors(memory: Record, scenario: Scenario) -> None:
     memory["blank"]["watch"]["heard_t"] = memory["blank"]["watch"]["fused_t"] = -np.inf
     for number, (name, sensor) in enumerate(scenario.sensors.items()):
         spec, monitor = view(memory["specs"])[number], view(memory["monitors"])[number]
+        spec["used"] = name in scenario.gyros or name in scenario.attitude_sensors
         spec["period"], spec["clock_offset"] = 1 / sensor.rate_hz, sensor.clock_offset_s
         monitor["arrived_t"], monitor["last_t"] = start + sensor.latency_s + sensor.phase_s, -np.inf
         if isinstance(sensor, AttitudeSensor):

@@ -119,6 +119,7 @@ _ENTRY: Final = record_type(
 )
 # What the scenario says of a sensor's messages.
 _SPEC: Final = record_type(
+    used=bool,
     period=float,
     clock_offset=float,
     sigma=float,
@@ -223,6 +224,7 @@ MEMORY: Final = record_type(
     in_doubt=bool,
     was_valid=bool,
     is_lost=bool,
+    reports_are_out=bool,  # on board: the caller has had its chance to read them
     n_innovations=int,
     n_events=int,
     n_statuses=int,

@@ -54,7 +54,7 @@ def insert(memory: Record, new: Record) -> int:
         index -= 1
     if index < oldest.done or new.t < oldest.t - TIME_TOLERANCE_S:
         return LATE
-    if line.end - oldest.done >= line.mask:
+    if is_full(line):
         return LATE
     if not _precedes(entry_at(line, index - 1), new):
         return DUPLICATE
@@ -65,6 +65,11 @@ def insert(memory: Record, new: Record) -> int:
     line.unreported = min(line.unreported, index)
     rewind(memory, new.t, index)
     return WAITING
+
+
+@routine
+def is_full(line: Record) -> bool:
+    return bool(line.end - checkpoint(line, line.oldest).state.done >= line.mask)
 
 
 @routine
@@ -85,9 +90,8 @@ def catch_up(memory: Record) -> None:
         restore(checkpoint(line, line.latest), view(line.covariances), memory.estimate)
         line.outdated = False
     slots = line.checkpoints.rows - 1
-    spacing = (
-        max(CHECKPOINT_S, reach(memory) / max(slots - BURSTS - 3, slots // 2)) - TIME_TOLERANCE_S
-    )
+    regular = max(slots - BURSTS - 3, slots // 2)  # the rest are kept for bursts
+    spacing = max(CHECKPOINT_S, reach(memory) / regular) - TIME_TOLERANCE_S
     more = True
     while more:
         entry = entry_at(line, state.done)

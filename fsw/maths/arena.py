@@ -49,10 +49,12 @@ def under(path: str, shapes: Shapes) -> Shapes:
     return {f"{path}.{name}": shape for name, shape in shapes.items()}
 
 
-def size_of(records: Records) -> int:
-    """The bytes that `allocate` took."""
+def words_of(records: Records) -> Records:
+    """All that `allocate` took, as 64-bit words."""
     assert records.base is not None
-    return int(records.base.nbytes)
+    start = records.ctypes.data - records.base.ctypes.data
+    words: Records = records.base[start : start + records.base.nbytes - _CACHE_LINE]
+    return words.view(np.int64)
 
 
 def _place(

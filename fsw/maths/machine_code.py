@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import gc
 import hashlib
-import itertools
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,9 @@ from starloop.fsw.cache import cache_folder, cached_bytes
 from starloop.fsw.maths import simd
 
 _IMPORT: Final = re.compile(r"^from (starloop[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_NEVER_COMPILED: Final = ("starloop.bus", "starloop.fsw.scenario", "starloop.fsw.cache")
 _METH_FASTCALL: Final = 0x80
+_STEPS: Final = ("inferring types", "writing LLVM IR", "optimising")
 _MANY_ROUTINES: Final = 150
 _may_compile = True
 # Python holds only a pointer to the definition of a built-in function.
@@ -54,7 +56,7 @@ def load(kernel: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., A
     """The kernel as a built-in function, for arguments like these."""
     import llvmlite.binding as llvm
 
-    name = f"{kernel.__name__}_{digest(kernel, _host(), *map(_kind, examples))}"
+    name = f"{kernel.__name__}_{digest(kernel, host(), *map(_kind, examples))}"
     code = cached_bytes(f"kernels/{name}.o", lambda: _compile(kernel, examples, name))
     engine = _engine()
     if not engine.get_function_address(name):
@@ -98,15 +100,15 @@ def _compile(kernel: Callable[..., Any], examples: Sequence[Any], name: str) -> 
 
 @contextlib.contextmanager
 def compiling(function: Callable[..., Any]) -> Iterator[Callable[[str], None]]:
-    """Gives a function to call before each of the three steps, to show a large job's progress."""
+    """Gives a function to call before each of `_STEPS`, to show a large job's progress."""
     size = sum(text.count(b"\n@routine") for text in _sources(function.__module__).values())
-    package, steps = function.__module__.split(".")[-2], itertools.count(1)
+    package = function.__module__.split(".")[-2]
 
     def step(text: str) -> None:
+        _announce()
         if size >= _MANY_ROUTINES:
-            log.info(f"compiling {package}, step {next(steps)} of 3: {text}")
+            log.info(f"compiling {package}, step {_STEPS.index(text) + 1} of {len(_STEPS)}: {text}")
 
-    _announce()
     collecting = gc.isenabled()
     gc.disable()  # the compiler makes millions of objects, and keeps most
     try:
@@ -129,22 +131,24 @@ def _kind(argument: Any) -> object:
 
 
 @cache
-def _host() -> tuple[str, str, str]:
+def host() -> tuple[str, str, str]:
     """The triple, the processor and its features."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = ""
-    with contextlib.suppress(RuntimeError):  # on some systems, the name tells all
-        features = llvm.get_host_cpu_features().flatten()
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    cpu = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+    features = os.environ.get("NUMBA_CPU_FEATURES", "")
+    if not os.environ.keys() & {"NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"}:
+        with contextlib.suppress(RuntimeError):  # on some systems, the name tells all
+            features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), cpu, features
 
 
 def _machine() -> Any:
     import llvmlite.binding as llvm
 
-    triple, cpu, features = _host()
+    triple, cpu, features = host()
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, jit=True)
 
 
@@ -168,7 +172,7 @@ def _sources(module: str, found: dict[str, bytes] | None = None) -> dict[str, by
 @cache
 def _read(module: str) -> tuple[bytes, set[str]] | None:
     path = getattr(sys.modules.get(module), "__file__", None)
-    if path is None or module.startswith(("starloop.bus", "starloop.fsw.scenario")):
+    if path is None or module.startswith(_NEVER_COMPILED):
         return None
     text = Path(path).read_text(encoding="utf-8")
     return text.encode(), {

@@ -41,6 +41,7 @@ COMMANDS: Final = {
     "compare": "Compare the filters and banks over many seeds.",
     "papers": "Reproduce the figures of the source papers.",
     "xtce": "Write the XTCE dictionary and a Yamcs configuration.",
+    "firmware": "Write the estimator as a C library for a flight computer.",
     "bench": "Measure speed beside peers and floors.",
 }
 # These fork, and talk through Unix sockets.

@@ -8,7 +8,7 @@ from estimation import Run, shipped
 from telemetry_files import invoke
 
 from starloop.fsw.estimator.configure import configured
-from starloop.fsw.maths.arena import size_of
+from starloop.fsw.maths.arena import words_of
 from starloop.fsw.scenario import parse_scenario
 
 NO_SUN = 'faults=[{sensor="sun", kind="dropout", start_s=0}]'
@@ -78,6 +78,6 @@ def test_a_jump_of_a_tracker_costs_few_restarts(rate_hz, spin):
 
 def test_memory_is_sized_for_the_scenario():
     small, large = (
-        size_of(configured(shipped("demo", f"estimator.max_delay_s={s}"))) for s in (0.5, 5)
+        words_of(configured(shipped("demo", f"estimator.max_delay_s={s}"))).nbytes for s in (0.5, 5)
     )
     assert small < 5e6 < large

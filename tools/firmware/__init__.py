@@ -1,0 +1,1 @@
+"""The estimator as a C library for a flight computer."""

@@ -1,0 +1,64 @@
+"""A simulation as the calls that `main.c` makes, with the attitude that each tick must give."""
+
+import math
+from collections.abc import Iterator
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator import memory as code
+from starloop.fsw.estimator.inbox import AT, Inbox
+from starloop.fsw.runtime.inline import simulate
+from starloop.fsw.scenario import Scenario
+
+# As in main.c.
+_TICK, _GYRO, _TRACKER, _DIRECTION, _COSINE, _INVALID, _ENABLE, _RESET = range(8)
+_BY_MEASURE: Final = {"rate": _GYRO, "attitude": _TRACKER, "cosine": _COSINE}
+
+
+def calls(scenario: Scenario, duration_s: float) -> Iterator[str]:
+    """Lines of C. What the scenario takes from outside is emulated, or left out."""
+    ours = {"external": False}
+    sensors = {name: sensor.model_copy(update=ours) for name, sensor in scenario.sensors.items()}
+    world = scenario.world.model_copy(update=ours)
+    scenario = scenario.model_copy(
+        update={"duration_s": duration_s, "sensors": sensors, "world": world, "participants": []}
+    )
+    inbox, next_tick = Inbox(scenario), 0
+    kinds = [_BY_MEASURE.get(sensor.measures, _DIRECTION) for sensor in sensors.values()]
+    for batches in simulate(scenario):
+        for batch in batches:
+            if batch.topic in inbox.topics:
+                inbox.add_batch(batch, next_tick)
+        for batch in (batch for batch in batches if batch.topic == "attitude"):
+            rows = inbox.take(next_tick + len(batch) - 1)
+            starts = rows[:, AT["tick"]].searchsorted(next_tick + np.arange(1, len(batch)))
+            for k, inputs in enumerate(np.split(rows, starts)):
+                yield from (_call(row, kinds) for row in inputs)
+                yield _line(_TICK, 0, batch["t"][k], batch["valid"][k], *batch["q"][k])
+            next_tick += len(batch)
+
+
+def _call(row: Floats, kinds: list[int]) -> str:
+    sensor, t, value, more = int(row[AT["sensor"]]), row[AT["t"]], row[AT["value"]], row[AT["more"]]
+    more = more[~np.isnan(more)]
+    if sensor == code.COMMAND:
+        kind = _RESET if value[0] == code.RESET else _ENABLE
+        return _line(kind, int(value[1]), t, value[0] == code.ENABLE)
+    kind = kinds[sensor]
+    if not row[AT["valid"]]:
+        return _line(_INVALID, sensor, t)
+    if kind == _GYRO:
+        return _line(kind, sensor, t, *value, *more)
+    if kind == _TRACKER:
+        stars = row[[AT["n_stars"], AT["taste"], AT["sigma"]]]
+        stars[0] *= not np.isnan(stars[1])
+        return _line(kind, sensor, t, *value, *np.nan_to_num(stars), *more)
+    return _line(kind, sensor, t, *value[: 1 if kind == _COSINE else 3], *row[AT["ref"]])
+
+
+def _line(kind: int, sensor: int, t: float, *values: float) -> str:
+    """A float's shortest decimal form reads back as the same bits."""
+    numbers = (repr(float(v)) if math.isfinite(v) else "NAN" for v in values)
+    return ",".join([f"{kind},{sensor},{float(t)!r},{len(values)}", *numbers, "\n"])
