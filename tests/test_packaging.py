@@ -38,7 +38,7 @@ def source(tmp_path_factory):
     return copy
 
 
-def installed_and_run(requirement, folder):
+def installed_and_run(requirement, folder, **env):
     """The dependencies are borrowed from this environment; its editable install is not."""
     venv.create(folder / "venv")
     python = folder / "venv/bin/python"
@@ -50,8 +50,8 @@ def installed_and_run(requirement, folder):
     assert where.startswith(str(site))
     ports = "--telemetry", free_endpoint(), "--inbound", free_endpoint()
     command = python.with_name("starloop"), "run", "--duration", 5, "--json", *ports
-    done = call(*command, cwd=folder, env={**os.environ, "STARLOOP_CACHE": str(folder / "cache")})
-    assert "compiling" in done.stderr
+    done = call(*command, cwd=folder, env=os.environ | env)
+    assert "compiling" in done.stderr or not env
     assert json.loads(done.stdout)["valid_fraction"] > 0.9
 
 
@@ -64,8 +64,11 @@ def test_the_wheel_holds_every_file_and_runs(source, tmp_path):
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert packed == {f"starloop/{name}" for name in files}
     installed_and_run(wheel, tmp_path)
+    call(tmp_path / "venv/bin/starloop", "firmware", "--out", ".", cwd=tmp_path)
+    call("cc", "main.c", "libstarloop.a", "-lm", cwd=tmp_path)
+    assert "passed" in call(tmp_path / "a.out").stdout
 
 
 @pytest.mark.timeout(600)
 def test_an_install_from_a_git_url_runs(source, tmp_path):
-    installed_and_run(f"git+{source.as_uri()}", tmp_path)
+    installed_and_run(f"git+{source.as_uri()}", tmp_path, STARLOOP_CACHE=str(tmp_path / "cache"))

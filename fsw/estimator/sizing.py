@@ -41,7 +41,7 @@ class Capacity(NamedTuple):
 
 
 DESKTOP: Final = Capacity(2048, 1024, 128, 1.0, 4096, 256, 2**16, 2**24, 511)
-ONBOARD: Final = Capacity(1, 1, 0, 0.0, 32, 64, 6, 0, 200)
+ONBOARD: Final = Capacity(1, 1, 0, 0.0, 32, 32, 5, 0, 200)
 
 
 def window(scenario: Scenario) -> float:
@@ -92,8 +92,9 @@ def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
         "units": len(gyros) + sum(len(gyro.channel_matrix) for gyro in gyros),
     }
     checkpoint = estimate | dict.fromkeys(("bank.filters.cov", "bank.filters.rows"), (0, 0))
+    model = layout.model_shapes()
     identifier = {
-        **under("model", layout.model_shapes()),
+        **under("model", model if hypotheses else dict.fromkeys(model, 0)),
         **under("filters", layout.filter_shapes(TIERS[options.kind][-1])),
         **dict.fromkeys(("motion.readings", "part.readings"), len(gyros)),
         **dict.fromkeys(("filters", "weights", "prior", "evidence"), hypotheses),
@@ -102,7 +103,7 @@ def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
     channels = max((len(gyro.channel_matrix) for gyro in gyros), default=0)
     status_width = records.STATUS_HEAD + 2 * sensors + 4 * layout.total
     return {
-        **under("model", layout.model_shapes()),
+        **under("model", model),
         **under("estimate", estimate),
         **under("timeline.checkpoints", checkpoint),
         **under("mixer", mixer_shapes(layout.size(Tier.MISALIGNMENT), states)),

@@ -90,7 +90,7 @@ def catch_up(memory: Record) -> None:
         restore(checkpoint(line, line.latest), view(line.covariances), memory.estimate)
         line.outdated = False
     slots = line.checkpoints.rows - 1
-    regular = max(slots - BURSTS - 3, slots // 2)  # the rest are kept for bursts
+    regular = max(slots - BURSTS - 3, (slots + 1) // 2)  # the rest are kept for bursts
     spacing = max(CHECKPOINT_S, reach(memory) / regular) - TIME_TOLERANCE_S
     more = True
     while more:

@@ -64,7 +64,7 @@ def _place(
     for name, element, offset in _spans(dtype, path):
         shape = shapes[name]
         rows, columns = shape if isinstance(shape, tuple) else (shape, 1)
-        start = end + -end % _CACHE_LINE
+        start = end + (-end % _CACHE_LINE if rows * columns else 0)
         places.append((at + offset, start - at - offset, rows, columns))
         end = start + rows * columns * element.itemsize
         for row in range(rows if any(_spans(element, "")) else 0):
