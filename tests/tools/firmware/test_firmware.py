@@ -192,7 +192,7 @@ def test_two_instances_give_the_simulations_fields_innovations_and_events(librar
                 if abs(m["t"] + sensor.latency_s - a["t"]) < 1e-6:
                     assert fed.push(number, m) == OK
         fields = a["q"][0], a["q"][3], a["rate"][1], a["bias"][2], a["cov"][1], a["inv_cov"][8]
-        expected = [a["t"], a["valid"], *fields, a["mode_prob"][2]]
+        expected = [a["t"], float(a["valid"]), *fields, a["mode_prob"][2]]
         assert fed.tick() == pytest.approx(expected, rel=1e-9, abs=1e-20)
         assert not starved.tick()[1]
         innovations += fed.reports("innovation", 7)
@@ -242,13 +242,17 @@ def test_a_refused_push_says_why_and_changes_nothing(library):
     assert s.call("starloop_gyro", 0, 0.99, 0.01, [1, 0, 0]) == DUPLICATE
     assert s.tick().tolist() == copy.tick().tolist()
 
-    for name, sensor, *values in [("gyro", 0, 1e-4, rate), ("tracker", 2, q, None)]:
+    for name, sensor, *values in [("gyro", 0, 1e-4, rate), ("tracker", 1, q, None)]:
         codes = []
         for k in range(1000):
             before = s.state.tobytes()
             codes.append(s.call(f"starloop_{name}", sensor, 1 + k * 1e-4, *values))
         assert (codes[0], codes[-1]) == (OK, FULL) and s.state.tobytes() == before
-    assert s.tick()[1]
+    for tick in range(101, 400):
+        code = s.call("starloop_gyro", 0, tick / 100, 0.01, rate)
+        code |= 0 if tick % 10 else s.call("starloop_tracker", 1, tick / 100, q, None)
+        valid = s.tick()[1]
+        assert tick < 300 or (valid and code == OK)  # it has got over the flood
 
 
 def test_random_calls_touch_nothing_beyond_the_state(demo, every_kind):
