@@ -11,13 +11,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
 from firmware_builds import export, on_the_m7
 
-NO_GYRO = 'faults=[{sensor="gyro", kind="dropout", start_s=5, duration_s=10}]'
+WRONG_MOUNT = "--duration", 60, "--set", "sensors.st2.true_misalignment_arcsec=[0, 100, 0]"
 CASES = {
-    "`demo`": ["--duration", 600],
-    "With no gyro for 10 s of 20": ["--duration", 20, "--set", NO_GYRO],
-    "The same with `max_delay_s = 0.12`": [
-        *("--duration", 20, "--set", NO_GYRO, "--set", "estimator.max_delay_s=0.12")
-    ],
+    "`demo`, 600 s": ["--duration", 600],
+    "With a mount wrong by 100″, 60 s": WRONG_MOUNT,
+    "The same with `max_delay_s = 0.12`": [*WRONG_MOUNT, "--set", "estimator.max_delay_s=0.12"],
 }
 
 print("| Case | Flash | RAM | Stack | Mean | Worst |\n|---|---|---|---|---|---|")

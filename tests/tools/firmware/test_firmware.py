@@ -138,9 +138,9 @@ def test_c_repeats_the_whole_simulation(tmp_path, name, target):
 
 
 def test_a_bare_m7_repeats_the_simulation_within_its_memory(tmp_path):
-    manifest = export(tmp_path, "demo", "--target", "cortex-m7", "--duration", 60)
+    manifest = export(tmp_path, "demo", "--target", "cortex-m7", "--duration", 600)
     text, measured = on_the_m7(tmp_path)
-    assert "passed: 0 of 6001 ticks" in text
+    assert "passed: 0 of 60001 ticks" in text
     assert 1000 < measured["stack_bytes"] <= 8000
     assert {s for s in manifest["undefined_symbols"] if not s.startswith("__aeabi_")} <= LIBM
     sizes = subprocess.check_output(["arm-none-eabi-size", "-t", "libstarloop.a"], cwd=tmp_path)
