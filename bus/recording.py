@@ -5,7 +5,7 @@ import errno
 import json
 import os
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import chain, pairwise
@@ -280,7 +280,7 @@ class Recording:
                 t = (found.times_ns[rows] - np.uint64(epoch_ns % 2**64)).view(np.int64) / 1e9
                 yield Entries(names, which[rows], t, found.payloads(rows))
 
-    def share_reading(self, blocks: int = 32) -> None:
+    def share_reading(self, blocks: int = 12) -> None:
         """Keep the last blocks, about 1 MiB each, so that readers side by side expand each once."""
         self._container.kept_blocks = blocks
 
@@ -289,8 +289,12 @@ class Recording:
 
         Topics that are not in the message table are left out.
         """
+        return self.decoded(self.blocks(topics), size)
+
+    def decoded(self, blocks: Iterable[Entries], size: int = 10_000) -> Iterator[Batch]:
+        """The same as `batches`, of some of its `blocks`."""
         pending: dict[str, list[bytes]] = {}
-        for block in gathered(self.blocks(topics), _BLOCK_MESSAGES):
+        for block in gathered(blocks, _BLOCK_MESSAGES):
             for topic, rows in block.by_topic():
                 payloads = pending.setdefault(topic, [])
                 payloads += block.payloads[rows].tolist()

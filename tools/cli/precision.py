@@ -37,10 +37,13 @@ def command(
 
     A tracker's σ is per star and axis; from quaternions alone, it is about each of its axes.
     """
-    flight = load_flight(path, settings, duration, (), source)
+    from starloop.tools.analysis.precision.summary import (
+        describe,
+        flight_precision,
+        with_star_losses,
+    )
 
-    from starloop.tools.analysis.precision.summary import describe, flight_precision
-
+    flight = load_flight(path, settings, duration, (), source, condense=with_star_losses)
     result = flight_precision(flight, basis)
     if not result["sensors"]:
         raise InputError("\n".join(f"{path}: {n}: {why}" for n, why in result["missing"].items()))

@@ -17,7 +17,12 @@ _NOT_SHOWN: Final = (
     "consumed", "environment", "torque", "command", "clock", "ack", "scenario",
     "drive", "wheel", "magnetorquer",
 )  # fmt: skip
-_UNUSED: Final = {"attitude": ("seq", "rate", "bias", "inv_cov"), "tracker": ("star_ids",)}
+_UNUSED: Final = {
+    "attitude": ("seq", "rate", "bias", "inv_cov"),
+    "gyro": ("seq",),
+    "innovation": ("seq",),
+    "tracker": ("seq", "star_ids"),
+}
 
 
 @click.command()
@@ -39,13 +44,17 @@ def command(
     check_output(out, force, [path])
     recording = Recording(path)
     topics = [topic for topic in recording.topics if topic.partition("/")[0] not in _NOT_SHOWN]
-    with progress("reading") as done:
-        flight = load_flight(path, settings, duration, topics, done=done, without=_UNUSED)
-    if not flight.topics:
-        raise InputError(f"{path}: there are no messages to report on")
 
+    from starloop.tools.analysis.precision.summary import with_star_losses
     from starloop.tools.analysis.report.document import write_report
+    from starloop.tools.analysis.report.estimates import FAMILIES
 
+    with progress("reading") as done:
+        flight = load_flight(
+            path, settings, duration, topics, None, done, _UNUSED, FAMILIES, with_star_losses
+        )
+    if not flight.names:
+        raise InputError(f"{path}: there are no messages to report on")
     with replacing(out) as draft:
         result = write_report(flight, draft, path.name, recording.truncated)
     if as_json:

@@ -17,7 +17,7 @@ from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
 
 if TYPE_CHECKING:
-    from starloop.tools.analysis.smooth.passes import Smoothed
+    from starloop.tools.analysis.smooth.passes import Smoother
     from starloop.tools.analysis.smooth.prior import States
 
 _MESSAGES_A_WRITE: Final = 10_000
@@ -51,33 +51,41 @@ def command(
     check_output(out, force, [path])
     with progress("smoothing") as done:
         flight = load_flight(
-            path, settings, duration, (), source, lambda part: done(0.3 * part), sensor_details()
+            path, settings, duration, (), source, lambda part: done(0.2 * part), sensor_details()
         )
 
-        from starloop.tools.analysis.smooth.smoother import as_batch, smooth_flight
+        from starloop.tools.analysis.smooth.smoother import smoothed_batches, smoother_of
 
+        scenario, variances = flight.scenario, []
         try:
-            smoothed = smooth_flight(flight, states, lambda part: done(0.3 + 0.2 * part))
+            smoother = smoother_of(flight, states)
+            del flight  # the smoother has all that it needs
+            with replacing(out) as draft, Recorder(draft, scenario.header(), True) as recorder:
+                for batch in smoothed_batches(smoother, lambda part: done(0.25 + 0.75 * part)):
+                    variances.append(batch["cov"][batch["valid"], ::4].astype(np.float32))
+                    for start in range(0, len(batch), _MESSAGES_A_WRITE):
+                        recorder.write_batches(
+                            [batch.take(slice(start, start + _MESSAGES_A_WRITE))]
+                        )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        batch, header = as_batch(smoothed), flight.scenario.header()
-        with replacing(out) as draft, Recorder(draft, header, force=True) as recorder:
-            for start in range(0, len(batch), _MESSAGES_A_WRITE):
-                recorder.write_batches([batch.take(slice(start, start + _MESSAGES_A_WRITE))])
-                done(0.5 + 0.5 * start / len(batch))
-    result = {"file": out, **_summarise(smoothed, flight.scenario)}
+    result = {"file": out, **_summarise(smoother, variances, scenario)}
     if as_json:
         options.print_json(result)
     else:
         click.echo(_describe(result))
 
 
-def _summarise(smoothed: "Smoothed", scenario: Scenario) -> dict[str, Any]:
-    variances = np.diagonal(smoothed.cov, axis1=1, axis2=2)[smoothed.valid]
+def _summarise(smoothed: "Smoother", variances: list[Any], scenario: Scenario) -> dict[str, Any]:
+    """`variances` are those of the valid attitudes, batch by batch."""
+    valid = sum(map(len, variances))
+    axes = (np.concatenate([part[:, axis] for part in variances]) for axis in range(3))
     return {
         "messages": len(smoothed.t),
-        "valid_fraction": smoothed.valid.mean(),
-        "median_sigma_arcsec": np.sqrt(np.median(variances, axis=0)) / ARCSEC,
+        "valid_fraction": valid / len(smoothed.t),
+        "median_sigma_arcsec": [
+            float(np.median(a)) ** 0.5 / ARCSEC if valid else None for a in axes
+        ],
         "restarts_s": smoothed.restarts,
         "samples": {
             name: {"used": fused.sum(), "rejected": np.sum(~fused)}

@@ -1,6 +1,7 @@
 """Fewer samples with the same meaning, since a fit runs the filter some hundred times."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Final
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from starloop.tools.analysis.fit import signals
 from starloop.tools.analysis.fit.model import Model
 from starloop.tools.analysis.measurements.samples import Rates, Samples
+from starloop.tools.analysis.thinning import blocks_of
 
 _MERGED_PERIODS_S: Final = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
 _NEGLIGIBLE: Final = 0.1
@@ -18,25 +20,30 @@ def merged(gyro: Rates, noise: float) -> Rates:
     """The means of as many samples as lose nothing beside an attitude sensor's `noise`, in rad."""
     dt = np.broadcast_to(gyro.dt, gyro.t.shape)
     period, steps = float(np.median(dt)), np.diff(gyro.t, prepend=gyro.t[0] - dt[0])
-    broken = steps > 1.5 * dt
-    steps = np.where(broken, dt, steps)
-    place = np.arange(len(dt)) - np.maximum.accumulate(np.arange(len(dt)) * broken)
-    angles = gyro.rate * steps[:, None]
+    breaks = np.flatnonzero(steps > 1.5 * dt)
+    steps[breaks] = dt[breaks]
+    stretches = list(pairwise([0, *breaks.tolist(), len(dt)]))
     for longer in (s for s in _MERGED_PERIODS_S if 1.9 * period < s < np.ptp(gyro.t) / 50):
-        starts = np.flatnonzero(place % round(longer / period) == 0)
+        starts = np.concatenate([np.arange(a, b, round(longer / period)) for a, b in stretches])
         counts, spans = np.diff(starts, append=len(dt)), np.add.reduceat(steps, starts)
-        t, rate = gyro.t[starts + counts - 1], np.add.reduceat(angles, starts) / spans[:, None]
+        t, rate = gyro.t[starts + counts - 1], np.empty((len(starts), 3))
+        for axis in range(3):
+            rate[:, axis] = np.add.reduceat(gyro.rate[:, axis] * steps, starts) / spans
         # The filter takes the rate within a sample to change as its neighbours suggest.
         slope = np.gradient(rate, t - spans / 2, axis=0)
-        since = (gyro.t - steps / 2 - np.repeat(t - spans / 2, counts))[:, None]
-        guessed = np.repeat(rate, counts, axis=0) + np.repeat(slope, counts, axis=0) * since
-        strayed = np.cumsum(angles - guessed * steps[:, None], axis=0)
-        strayed -= np.repeat(strayed[starts + counts - 1], counts, axis=0)
         coning = np.abs(np.cross(rate, slope)).max(axis=1) * longer**2 / 12
-        if (
-            np.sqrt(np.mean(strayed**2)) < 2 * _NEGLIGIBLE * noise
-            and np.sqrt(np.mean(coning**2)) < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5
-        ):
+        if not np.sqrt(np.mean(coning**2)) < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5:
+            continue
+        squares = 0.0
+        for some in np.array_split(np.arange(len(t)), min(len(blocks_of(len(dt))), len(t))):
+            own = np.repeat(some, counts[some])
+            rows = slice(starts[some[0]], starts[some[0]] + len(own))
+            since = gyro.t[rows] - steps[rows] / 2 - (t[own] - spans[own] / 2)
+            missed = gyro.rate[rows] - rate[own] - slope[own] * since[:, None]
+            strayed = np.cumsum(missed * steps[rows, None], axis=0)
+            strayed -= strayed[starts[own] + counts[own] - 1 - rows.start]
+            squares += np.sum(strayed**2)
+        if np.sqrt(squares / 3 / len(dt)) < 2 * _NEGLIGIBLE * noise:
             return replace(gyro, t=t, dt=spans, rate=rate)
     return gyro
 

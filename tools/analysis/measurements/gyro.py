@@ -24,7 +24,7 @@ from starloop.tools.analysis.measurements.samples import (
 _BRIDGED_S: Final = 0.5
 _BRIDGED_SAMPLES: Final = 2.5
 _LONGEST_INTERPOLATION_S: Final = 2.1
-_STEADY_S: Final = 30.0
+DENOISING_S: Final = 30.0
 
 
 class Drift(NamedTuple):
@@ -148,7 +148,7 @@ def denoised(rates: Floats, period: float, arw: Floats | float) -> Floats:
     Otherwise the gyro's own noise would pass for motion that the other sensors fail to see, and
     would pull the scale factors up for as long as the spacecraft rests.
     """
-    short, long = (2 * round(span / period / 2) + 1 for span in (1.0, _STEADY_S))
+    short, long = (2 * round(span / period / 2) + 1 for span in (1.0, DENOISING_S))
     rates = np.asarray(rates, float)
     mean = uniform_filter1d(rates, long, axis=0)
     excess = np.abs(uniform_filter1d(rates, short, axis=0) - mean)

@@ -73,6 +73,19 @@ def flight_precision(flight: Flight, source: Source | None = None) -> dict[str, 
     }
 
 
+def with_star_losses(batch: Batch) -> Batch:
+    """With each frame's loss and count in place of its stars, which take many times the memory."""
+    lists, columns = _NEEDS["stars"], dict(batch.columns)
+    if not all(field in columns for field in lists):
+        return batch
+    if width := min(batch[field].shape[1] for field in lists) // 3:
+        obs, ref = (batch[field][:, : 3 * width].reshape(len(batch), width, 3) for field in lists)
+        counts = np.isfinite(obs + ref).all(axis=2).sum(axis=1)
+        columns |= {"star_loss": taste.star_losses(obs, ref, counts), "star_count": counts}
+    lengths = {field: own for field, own in batch.lengths.items() if field not in lists}
+    return Batch(batch.topic, {k: v for k, v in columns.items() if k not in lists}, lengths)
+
+
 def describe(result: dict[str, Any]) -> str:
     """A result as text."""
     notes = "\n".join(map(printable, remarks(result)))
@@ -106,7 +119,9 @@ def _tracker(
     gyro: Rates | None,
     source: Source | None,
 ) -> dict[str, Any]:
-    held = [s for s, needs in _NEEDS.items() if all(_holds(batch, field) for field in needs)]
+    batch, needs = with_star_losses(batch), dict(_NEEDS)
+    needs["stars"] = ("star_loss",)
+    held = [s for s, fields in needs.items() if all(_holds(batch, field) for field in fields)]
     if source is not None and source not in held:
         raise InputError(f"its messages lack {' or '.join(_NEEDS[source])}")
     source = source or held[0]
@@ -115,10 +130,7 @@ def _tracker(
     vendor = batch.columns.get("sigma", np.zeros(len(batch)))
     vendor = np.where(vendor > 0, vendor, sensor.noise)
     if source == "stars":
-        width = min(batch[field].shape[1] for field in _NEEDS[source]) // 3
-        obs, ref = (batch[f][:, : 3 * width].reshape(len(batch), width, 3) for f in _NEEDS[source])
-        counts = np.isfinite(obs + ref).all(axis=2).sum(axis=1)
-        losses = taste.star_losses(obs, ref, counts)
+        losses, counts = batch["star_loss"], batch["star_count"]
     elif source == "taste":
         losses, counts = batch["taste"] * vendor**2, batch["n_stars"]
     else:

@@ -12,9 +12,10 @@ from starloop.fsw.units import DEG_PER_H, URAD
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import GREY, Chart, colour
-from starloop.tools.analysis.report.attitude import attitude_at
+from starloop.tools.analysis.report.errors import Cursor, attitude_at
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
+from starloop.tools.analysis.thinning import blocks_of
 
 if TYPE_CHECKING:
     from starloop.fsw.devices.gyro import Gyro
@@ -27,15 +28,20 @@ _NOTABLE_EXCESS: Final = 1.5
 
 def allan_deviation(t: Floats, rate: Floats, period: float) -> tuple[Floats, Floats]:
     """The averaging times and the overlapping deviation at each. No cluster spans a gap."""
-    angle = np.cumsum(np.vstack([np.zeros(3), rate - rate.mean(axis=0)]), axis=0)
-    stretch = np.cumsum(np.diff(t, prepend=t[0]) > 1.5 * period)
+    angle = np.zeros((len(t) + 1, 3))
+    np.subtract(rate, rate.mean(axis=0), out=angle[1:])
+    np.cumsum(angle, axis=0, out=angle)
+    stretch = np.cumsum(np.diff(t, prepend=t[0]) > 1.5 * period, dtype=np.int32)
     taus, deviations = [], []
     for m in np.unique(np.geomspace(1, max(len(t) // _LEAST_CLUSTERS, 1), _POINTS).astype(int)):
         whole = stretch[2 * m - 1 :] == stretch[: len(t) - 2 * m + 1]
-        if np.count_nonzero(whole) >= (_LEAST_CLUSTERS - 2) * m:
-            steps = (angle[2 * m :] - 2 * angle[m:-m] + angle[: -2 * m])[whole] / m
+        if (count := np.count_nonzero(whole)) >= (_LEAST_CLUSTERS - 2) * m:
+            squares = np.zeros(3)
+            for rows in blocks_of(len(whole)):
+                steps = angle[2 * m :][rows] - 2 * angle[m:][rows] + angle[rows]
+                squares += whole[rows] @ steps**2
             taus.append(m * period)
-            deviations.append(np.sqrt(np.mean(steps**2, axis=0) / 2))
+            deviations.append(np.sqrt(squares / count / 2) / m)
     return np.array(taus), np.array(deviations)
 
 
@@ -46,7 +52,7 @@ def allan(flight: Flight) -> Section:
         if (samples := flight.samples(name)) is None:
             section.say(f"{name} has no valid samples.")
             continue
-        errors = _less_motion(samples, gyro, flight.topics.get("truth"))
+        errors = _less_motion(samples, gyro, flight)
         t, rate = errors or (samples["t"], samples["rate"])
         tau, deviation = allan_deviation(t, rate, float(np.median(samples["dt"])))
         if not len(tau):
@@ -77,19 +83,32 @@ def allan(flight: Flight) -> Section:
     return section if gyros else section.say("The scenario has no gyro.")
 
 
-def _less_motion(samples: Batch, gyro: Sensor, truth: Batch | None) -> tuple[Floats, Floats] | None:
+def _less_motion(samples: Batch, gyro: Sensor, flight: Flight) -> tuple[Floats, Floats] | None:
     """The times that the truth covers, and what the true rate does not explain of the samples."""
-    if truth is None:
+    if "truth" not in flight.names:
         return None
-    start, end = (attitude_at(truth, t) for t in (samples["t"] - samples["dt"], samples["t"]))
-    if not (known := np.isfinite(start + end).all(axis=1) & (samples["dt"] > 0)).any():
+    truth, to_gyro = Cursor(flight.batches("truth")), Rotation.from_quat(gyro.mount).inv()
+    true, known = np.zeros((len(samples), 3)), np.zeros(len(samples), bool)
+    for rows in blocks_of(len(samples)):
+        t, dt = samples["t"][rows], samples["dt"][rows]
+        near = truth.around(np.min(t - dt), t[-1])
+        start, end = attitude_at(near, t - dt), attitude_at(near, t)
+        known[rows] = seen = np.isfinite(start + end).all(axis=1) & (dt > 0)
+        if seen.any():
+            turns = Rotation.from_quat(start[seen]).inv() * Rotation.from_quat(end[seen])
+            true[rows][seen] = to_gyro.apply(turns.as_rotvec() / dt[seen, None])
+    if not known.any():
         return None
-    samples = samples.where(known)
-    turns = (Rotation.from_quat(start[known]).inv() * Rotation.from_quat(end[known])).as_rotvec()
-    true = Rotation.from_quat(gyro.mount).inv().apply(turns / samples["dt"][:, None])
-    error, changes = samples["rate"] - true, true - true.mean(axis=0)
-    error -= changes @ np.linalg.lstsq(changes, error - error.mean(axis=0), rcond=1e-6)[0]
-    return samples["t"], error
+    # Least squares by the normal equations, and then the errors in the place of the true rates.
+    mean, normal, count = true.sum(axis=0) / known.sum(), np.zeros((3, 6)), 0
+    for rows in blocks_of(len(samples)):
+        own, rate = true[rows][known[rows]], samples["rate"][rows][known[rows]]
+        normal += (own - mean).T @ np.hstack([own - mean, rate - own])
+    gain = np.linalg.lstsq(normal[:, :3], normal[:, 3:], rcond=1e-12)[0]
+    for rows in blocks_of(len(samples)):
+        own, rate = true[rows][known[rows]], samples["rate"][rows][known[rows]]
+        true[count : (count := count + len(own))] = rate - own - (own - mean) @ gain
+    return samples["t"][known], true[:count]
 
 
 def _stated(gyro: "Gyro", tau: Floats) -> Floats:

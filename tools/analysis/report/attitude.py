@@ -1,100 +1,41 @@
 """The attitude's error and its 3σ, for the filter and for the smoother."""
 
-from dataclasses import dataclass
-from typing import Any, Final, Self
+from typing import Any, Final
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from starloop.bus.batch import Batch, Floats
-from starloop.bus.errors import InputError
-from starloop.fsw.units import ARCSEC
-from starloop.fsw.world.truth_track import TruthTrack
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import GREY, TIME, Chart, colour
+from starloop.tools.analysis.report.errors import ErrorHistory
+from starloop.tools.analysis.report.estimates import Estimates
 from starloop.tools.analysis.report.section import (
     AXES,
     Section,
-    blocks_of,
     bounds,
     ceiling,
     symmetric_range,
     trace,
 )
 from starloop.tools.analysis.scoring.summary import estimates_table, figure, percent
-from starloop.tools.analysis.smooth.smoother import as_batch, smooth_flight
-from starloop.tools.progress import progress
 
 NO_ESTIMATE: Final = "The recording has no estimate; `starloop replay --estimate` makes one."
 # Of a consistent estimate's errors 99.7% are within 3σ; a short run can have fewer by chance.
 _LEAST_WITHIN_3_SIGMA: Final = 0.97
 _LEAST_VALID: Final = 0.95
-# More rows than an interpolation reads on either side.
-_NEIGHBOURS: Final = 8
 
 
-@dataclass(frozen=True)
-class Errors:
-    """An estimate against a reference, in arcseconds and body axes; NaN where it is unknown."""
-
-    t: Floats
-    error: Floats
-    sigma: Floats
-
-    @classmethod
-    def of(cls, estimate: Batch, reference: Batch | None) -> Self:
-        t, valid = estimate["t"], estimate["valid"]
-        error, sigma = np.full((2, len(t), 3), np.nan)
-        if "cov" in estimate.columns:
-            sigma[valid] = np.sqrt(np.abs(estimate["cov"][valid, ::4]))
-        for rows in blocks_of(len(t)):
-            if reference is None:
-                break
-            true, q = attitude_at(reference, t[rows]), estimate["q"][rows]
-            if (known := valid[rows] & np.isfinite(true + q).all(axis=1)).any():
-                turn = Rotation.from_quat(true[known]).inv() * Rotation.from_quat(q[known])
-                error[rows][known] = turn.as_rotvec()
-        error /= ARCSEC
-        sigma /= ARCSEC
-        return cls(t, error, sigma)
-
-    @property
-    def rms(self) -> float | None:
-        known = self.error[np.isfinite(self.error)]
-        return float(np.sqrt(np.mean(known**2))) if len(known) else None
-
-    @property
-    def median_sigma(self) -> float | None:
-        """Pooled over the axes, as `rms` is."""
-        pooled = np.sqrt(np.mean(self.sigma**2, axis=1))
-        return float(np.nanmedian(pooled)) if np.isfinite(pooled).any() else None
-
-
-def attitude_at(reference: Batch, times: Floats) -> Floats:
-    """Quaternions between those of a topic. NaN outside it, and where it is not valid."""
-    q = np.empty((len(times), 4))
-    for rows in blocks_of(len(times)):
-        first, last = reference["t"].searchsorted([times[rows].min(), times[rows].max()])
-        near = reference.take(slice(max(first - _NEIGHBOURS, 0), last + _NEIGHBOURS))
-        track, valid = TruthTrack(), near.columns.get("valid", np.ones(len(near), bool))
-        track.push(near.where(valid))
-        q[rows] = track.sample(np.array(times[rows]))[0]
-        q[rows][np.interp(times[rows], near["t"], valid) < 1 - 1e-6] = np.nan
-    return q
-
-
-def attitude(flight: Flight, score: dict[str, Any]) -> Section:
-    section, truth = Section(), flight.topics.get("truth")
-    topics = [name for name in flight.topics if name.partition("/")[0] in ("attitude", "estimate")]
+def attitude(flight: Flight, found: Estimates) -> Section:
+    section, score = Section(), found.score
+    topics = [name for name in found.errors if name != "smoothed"]
     if not topics:
         section.warnings.append(NO_ESTIMATE)
         return section.say(NO_ESTIMATE)
-    if truth is None:
+    if "truth" not in flight.names:
         section.say("The recording has no truth, so the error is unknown; the plots show 3σ alone.")
     section.blocks.append(page.table(*estimates_table(score)))
     for topic in sorted(topics):
-        errors = Errors.of(flight.topics[topic], truth)
+        errors = found.errors[topic]
         if errors.rms is not None:
             section.blocks.append(page.charts(*_by_axis(f"Error of {topic}", errors)))
             section.blocks.append(page.charts(_angle(topic, errors)))
@@ -105,28 +46,23 @@ def attitude(flight: Flight, score: dict[str, Any]) -> Section:
     return section
 
 
-def smoother(flight: Flight) -> Section:
-    section, truth = Section(), flight.topics.get("truth")
-    if (smoothed := flight.topics.get("smoothed")) is None:
-        try:
-            with progress("smoothing") as done:
-                result = smooth_flight(flight, done=done)
-        except InputError as error:
-            return section.say(f"There is no smoothed attitude: {error}.")
-        smoothed = as_batch(result)
-        for warning in result.warnings:
-            section.say(f"Note: {warning}.")
-    own = Errors.of(smoothed, truth)
+def smoother(found: Estimates) -> Section:
+    section, own, gap = Section(), found.errors["smoothed"], found.gap
+    if found.smoother_failure:
+        return section.say(f"There is no smoothed attitude: {found.smoother_failure}.")
+    for warning in found.smoother_notes:
+        section.say(f"Note: {warning}.")
     rows = [["Smoother", figure(own.rms, "″"), figure(own.median_sigma, "″")]]
     charts = _by_axis("Error of the smoother", own) if own.rms is not None else []
     if own.rms is not None:
         section.figures.append(("Smoothed RMS error", figure(own.rms, "″"), "against the truth"))
-    if (estimate := flight.topics.get("attitude")) is not None:
-        filtered, gap = Errors.of(estimate, truth), Errors.of(estimate, smoothed)
+    if (filtered := found.errors.get("attitude")) is not None:
         rows.insert(0, ["Filter", figure(filtered.rms, "″"), figure(filtered.median_sigma, "″")])
         for axis, chart in enumerate(charts):
-            limit = ceiling(filtered.t, 3 * filtered.sigma[:, axis])
-            chart.y_range = symmetric_range(own.error[:, axis], limit[1])
+            limit = ceiling(filtered.sigma.t, 3 * filtered.sigma.high[:, axis])
+            chart.y_range = symmetric_range(
+                np.append(own.error.low[:, axis], own.error.high[:, axis]), limit[1]
+            )
             for sign in (1, -1):
                 chart.line(limit[0], sign * limit[1], "the filter's 3σ", GREY, width=1)
         if gap.rms is not None:
@@ -140,7 +76,7 @@ def smoother(flight: Flight) -> Section:
     return section
 
 
-def _headline(section: Section, score: dict[str, Any], errors: Errors) -> None:
+def _headline(section: Section, score: dict[str, Any], errors: ErrorHistory) -> None:
     rms, within = score["attitude_error_rms_arcsec"], score["within_3_sigma"]
     if rms is not None:
         largest = f"largest angle {figure(score['attitude_error_max_arcsec'], '″')}"
@@ -163,29 +99,29 @@ def _headline(section: Section, score: dict[str, Any], errors: Errors) -> None:
         section.warnings.append(f"The attitude is valid in only {percent(share)} of the ticks.")
 
 
-def _by_axis(title: str, errors: Errors, limit_name: str = "3σ") -> list[Chart]:
+def _by_axis(title: str, errors: ErrorHistory, limit_name: str = "3σ") -> list[Chart]:
     charts = []
     for axis, letter in enumerate(AXES):
-        error, limit = errors.error[:, axis], 3 * errors.sigma[:, axis]
-        chart = Chart(
-            f"{title} about {letter}", TIME, "arcsec", y_range=symmetric_range(error, limit)
-        )
-        chart.band(*bounds(errors.t, -limit, limit), limit_name, GREY)
-        chart.line(*trace(errors.t, error), letter, colour(axis), width=0.8)
+        low, high = errors.error.low[:, axis], errors.error.high[:, axis]
+        limit = 3 * errors.sigma.high[:, axis]
+        reach = symmetric_range(np.append(low, high), limit)
+        chart = Chart(f"{title} about {letter}", TIME, "arcsec", y_range=reach)
+        chart.band(*bounds(errors.sigma.t, -limit, limit), limit_name, GREY)
+        chart.line(*trace(errors.error.t, low, high), letter, colour(axis), width=0.8)
         charts.append(chart)
     return charts
 
 
-def _angle(topic: str, errors: Errors) -> Chart:
+def _angle(topic: str, errors: ErrorHistory) -> Chart:
     chart = Chart(f"Error angle of {topic}", TIME, "arcsec", log_y=True, wide=True)
-    chart.line(*ceiling(errors.t, np.linalg.norm(errors.error, axis=1)), "error", colour(0))
-    limit = 3 * np.linalg.norm(errors.sigma, axis=1)
-    chart.line(*ceiling(errors.t, limit), "3σ, root sum square of the axes", GREY)
+    chart.line(*ceiling(errors.error.t, errors.error.high[:, 3]), "error", colour(0))
+    limit = ceiling(errors.sigma.t, 3 * errors.sigma.high[:, 3])
+    chart.line(*limit, "3σ, root sum square of the axes", GREY)
     return chart
 
 
-def _sigmas(name: str, errors: Errors) -> Chart:
+def _sigmas(name: str, errors: ErrorHistory) -> Chart:
     chart = Chart(f"3σ of {name}", TIME, "arcsec", log_y=True, wide=True)
     for axis, letter in enumerate(AXES):
-        chart.line(*ceiling(errors.t, 3 * errors.sigma[:, axis]), letter, colour(axis))
+        chart.line(*ceiling(errors.sigma.t, 3 * errors.sigma.high[:, axis]), letter, colour(axis))
     return chart

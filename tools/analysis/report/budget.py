@@ -5,6 +5,7 @@ optimal, a source's part is the derivative of the covariance by the logarithm of
 variance. So the filter is run once more for each source, with that one slightly larger.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Final
@@ -20,11 +21,12 @@ from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
 from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Fields, Rates
 from starloop.tools.analysis.pages import page
-from starloop.tools.analysis.report.attitude import Errors
+from starloop.tools.analysis.report.errors import Errors
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.analysis.smooth.filtering import ForwardPass, Options
 from starloop.tools.analysis.smooth.passes import forward_covariances
+from starloop.tools.analysis.smooth.smoother import options_of
 from starloop.tools.progress import progress
 
 _NUDGE: Final = 1.001
@@ -39,6 +41,7 @@ _EXPLANATION: Final = (
     "scenario declares, and gets each sample at once. The estimator's own σ is larger where "
     "latency or a smaller filter costs accuracy."
 )
+_OF_ESTIMATE: Final = ("estimator_sigma_arcsec", "error_arcsec")
 _TOTALS: Final = {
     "sigma_arcsec": "Total σ",
     "estimator_sigma_arcsec": "The estimator's σ",
@@ -52,9 +55,18 @@ class _Filter:
     gyros: dict[str, Rates]
     options: Options
 
-    def variances(self, t: Floats) -> tuple[Floats, ForwardPass]:
+    def variances(self, t: Floats) -> Floats:
         forward = ForwardPass(self.sensors, self.gyros, self.options, t)
-        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2), forward
+        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2)
+
+    def without_outliers(self, t: Floats) -> "_Filter":
+        """Every run must fuse the same samples, or one at the gate would pass for a source."""
+        (forward := ForwardPass(self.sensors, self.gyros, self.options, t)).run()
+        fused, jerk = (result := forward.result()).fused, result.jerk
+        del forward, result
+        passed = {n: one.take(fused[n]) for n, one in self.sensors.items() if fused[n].any()}
+        gate = min(self.options.false_alarm, 1e-12)
+        return _Filter(passed, self.gyros, replace(self.options, false_alarm=gate, jerk=jerk))
 
     def nudged(self, names: Any, fields: tuple[str, ...]) -> "_Filter | None":
         """With those sigmas of those sensors a little larger; None if they are all zero."""
@@ -90,54 +102,70 @@ class _Filter:
 
 
 def error_budget(flight: Flight, done: Callable[[float], None] = lambda _: None) -> dict[str, Any]:
-    """As `starloop report --json` prints it. Raises InputError if the data gives no attitude."""
+    """The part that needs no estimate. Raises InputError if the data gives no attitude."""
     whole = _filter_of(flight)
     first = min(one.t[0] for one in whole.sensors.values())
     last = max(one.t[-1] for one in (*whole.sensors.values(), *whole.gyros.values()))
     if last - first < 1:
         raise InputError("the data lasts less than a second")
     t = np.linspace(first, last, _TIMES + 1)[1:]
-    result = whole.variances(t)[1].result()
-    # Every run must fuse the same samples, or one at the gate would pass for a source.
-    passed = {n: s.take(result.fused[n]) for n, s in whole.sensors.items() if result.fused[n].any()}
-    gate = min(whole.options.false_alarm, 1e-12)
-    whole = _Filter(passed, whole.gyros, replace(whole.options, false_alarm=gate, jerk=result.jerk))
-    total, sources = whole.variances(t)[0], list(whole.sources())
+    whole = whole.without_outliers(t)
+    total, count = whole.variances(t), len(whole.sensors) + len(whole.gyros) + 3
     parts = {name: np.zeros_like(total) for name in ("calibration", "alignment", "clock")}
-    for number, (name, larger) in enumerate(sources):
-        part = (larger.variances(t)[0] - total) / (_NUDGE**2 - 1) if larger else 0 * total
+    for number, (name, larger) in enumerate(whole.sources()):
+        part = (larger.variances(t) - total) / (_NUDGE**2 - 1) if larger else 0 * total
         parts = {n: p for n, p in parts.items() if n != name} | {name: part.clip(0, total)}
-        done((number + 1) / len(sources))
+        done((number + 1) / count)
     parts = dict(sorted(parts.items(), key=lambda item: not item[0].endswith(" noise")))
 
     pooled = np.sqrt(total.sum(axis=1))
     if not (valid := pooled < flight.scenario.estimator.valid_sigma_deg * DEG).any():
         raise InputError("the data never fixes all three axes")
     settled = float(t[np.argmax(pooled <= _SETTLED * np.median(pooled[valid]))])
-    estimate = flight.topics.get("attitude")
-    errors = None if estimate is None else Errors.of(estimate, flight.topics.get("truth"))
-    ticks = {} if errors is None else _phases(flight, errors.t, settled)
     phases = {}
-    for name, rows in _phases(flight, t, settled).items():
+    for name, rows in _phases(Surroundings(flight.scenario), t, settled).items():
         if (rows := rows & valid).any():
             phases[name] = {
                 "duration_s": float(rows.mean() * (last - first)),
                 "sources_arcsec": _by_source({n: p[rows] for n, p in parts.items()}, total[rows]),
                 "sigma_arcsec": np.sqrt(total[rows].mean(axis=0)) / ARCSEC,
-                "estimator_sigma_arcsec": errors and _rms(errors.sigma[ticks[name]]),
-                "error_arcsec": errors and _rms(errors.error[ticks[name]]),
+                **dict.fromkeys(_OF_ESTIMATE),
             }
     return {"settled_at_s": settled, "phases": phases}
 
 
-def budget(flight: Flight) -> tuple[Section, dict[str, Any] | None]:
+class Budget:
+    """`found` is what `starloop report --json` prints, once all the errors have been added."""
+
+    def __init__(self, flight: Flight) -> None:
+        self._surroundings, self._failure = Surroundings(flight.scenario), ""
+        self._sums: dict[tuple[str, str], Floats] = defaultdict(lambda: np.zeros(4))
+        self.found: dict[str, Any] | None = None
+        try:
+            with progress("error budget") as done:
+                self.found = error_budget(flight, done)
+        except InputError as error:
+            self._failure = str(error)
+
+    def add(self, errors: Errors) -> None:
+        """Some of the estimator's."""
+        if self.found is None:
+            return
+        for name, rows in _phases(self._surroundings, errors.t, self.found["settled_at_s"]).items():
+            for key, values in zip(_OF_ESTIMATE, (errors.sigma, errors.error), strict=True):
+                known = values[rows & np.isfinite(values).all(axis=1)]
+                if len(known) and name in self.found["phases"]:
+                    (sums := self._sums[name, key])[:] += [*np.sum(known**2, axis=0), len(known)]
+                    self.found["phases"][name][key] = np.sqrt(sums[:3] / sums[3])
+
+    def section(self) -> Section:
+        if self.found is None:
+            return Section().say(f"There is no error budget: {self._failure}.")
+        return _section(self.found["phases"])
+
+
+def _section(phases: dict[str, Any]) -> Section:
     section = Section()
-    try:
-        with progress("error budget") as done:
-            found = error_budget(flight, done)
-    except InputError as error:
-        return section.say(f"There is no error budget: {error}."), None
-    phases = found["phases"]
     names = dict.fromkeys(name for phase in phases.values() for name in phase["sources_arcsec"])
     rows = [
         [name, *_cells(p["sources_arcsec"].get(name) for p in phases.values())] for name in names
@@ -148,7 +176,7 @@ def budget(flight: Flight) -> tuple[Section, dict[str, Any] | None]:
     header = [f"{name.capitalize()} {axis}" for name in phases for axis in AXES]
     section.blocks.append(page.table(["Source", *header], rows))
     lengths = ", ".join(f"{name} {figure(p['duration_s'])} s" for name, p in phases.items())
-    return section.say(f"{_EXPLANATION} The phases last: {lengths}."), found
+    return section.say(f"{_EXPLANATION} The phases last: {lengths}.")
 
 
 def _filter_of(flight: Flight) -> _Filter:
@@ -158,15 +186,7 @@ def _filter_of(flight: Flight) -> _Filter:
         raise InputError("no attitude sensor has valid samples")
     finest = min(_finest(one) for one in sensors.values())
     gyros = {n: merged(own, finest) for n in scenario.gyros if (own := gyro_rates(flight, n))}
-    options = Options(
-        misalignment_sigma={
-            n: np.array(s.misalignment_sigma_arcsec) * ARCSEC for n, s in stated.items()
-        },
-        false_alarm=scenario.estimator.gate_false_alarm,
-        lost_after_s=scenario.estimator.lost_after_s,
-        acceleration=scenario.estimator.angular_accel_deg_per_s2 * DEG,
-    )
-    return _Filter(sensors, gyros, options)
+    return _Filter(sensors, gyros, options_of(scenario))
 
 
 def _finest(one: Aiding) -> float:
@@ -175,11 +195,11 @@ def _finest(one: Aiding) -> float:
     return float(np.min(one.sigma) / (np.abs(one.ref).max() if isinstance(one, Fields) else 1))
 
 
-def _phases(flight: Flight, t: Floats, settled: float) -> dict[str, Any]:
+def _phases(surroundings: Surroundings, t: Floats, settled: float) -> dict[str, Any]:
     later = t >= settled
-    if flight.scenario.orbit is None:
+    if not surroundings.has_orbit:
         return {"start": ~later, "steady": later}
-    dark = Surroundings(flight.scenario).at(np.array(t)).eclipse
+    dark = surroundings.at(np.array(t)).eclipse
     return {"start": ~later, "sunlight": later & ~dark, "eclipse": later & dark}
 
 
@@ -189,11 +209,6 @@ def _by_source(parts: dict[str, Floats], total: Floats) -> dict[str, Floats]:
         means[_UNSEEN] = rest.clip(0)
     scale = whole / np.maximum(sum(means.values()), 1e-300)
     return {name: np.sqrt(mean * scale) / ARCSEC for name, mean in means.items()}
-
-
-def _rms(values: Floats) -> Floats | None:
-    known = values[np.isfinite(values).all(axis=1)]
-    return np.sqrt(np.mean(known**2, axis=0)) if len(known) else None
 
 
 def _cells(columns: Any) -> list[str]:

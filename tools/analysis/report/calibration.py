@@ -13,10 +13,10 @@ from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import TIME, Chart, colour
 from starloop.tools.analysis.report.attitude import NO_ESTIMATE
+from starloop.tools.analysis.report.estimates import FILTERS, Estimates
 from starloop.tools.analysis.report.section import AXES, Section, bounds, trace
 from starloop.tools.analysis.scoring.summary import figure
 
-_FILTERS: Final = ("6 states", "9 states", "15 states")
 # An error counts as estimated once its σ has come down to this share of the prior's.
 _LEARNT: Final = 0.9
 _GYRO_ERRORS: Final = (
@@ -41,20 +41,22 @@ class _Estimate(NamedTuple):
     needs_motion: bool = False
 
 
-def modes(flight: Flight) -> Section:
-    section = Section()
-    if (estimate := flight.topics.get("attitude")) is None:
+def modes(found: Estimates) -> Section:
+    section, weights = Section(), found.weights
+    if "attitude" not in found.errors:
         return section.say(NO_ESTIMATE)
-    if (weights := estimate["mode_prob"]).shape[1] != len(_FILTERS):
+    if not len(weights.t):
         return section.say("The estimator is a single filter, so it has no mode probabilities.")
-    if np.ptp(weights) < 1e-6:
+    if weights.high.max() - weights.low.min() < 1e-6:
         return section.say(
             "The three filters keep equal weights. Only a gyro with a stated scale or misalignment "
             "uncertainty, and motion, can tell them apart."
         )
     chart = Chart("Weight of each filter", TIME, "Probability", y_range=(-0.03, 1.03), wide=True)
-    for number, name in enumerate(_FILTERS):
-        chart.line(*trace(estimate["t"], weights[:, number]), name, colour(number))
+    for number, name in enumerate(FILTERS):
+        chart.line(
+            *trace(weights.t, weights.low[:, number], weights.high[:, number]), name, colour(number)
+        )
     section.say("9 states add the gyro's scale factors to 6, and 15 add its misalignments as well.")
     section.blocks.append(page.charts(chart))
     return section
@@ -81,7 +83,7 @@ def calibration(flight: Flight) -> Section:
     if (noise := flight.topics.get("noise")) is not None:
         charts += _noise_charts(noise)
     if not charts:
-        ran = "attitude" in flight.topics
+        ran = "attitude" in flight.names
         return section.say("The estimator published no calibration." if ran else NO_ESTIMATE)
     section.say("By the largest filter, with 3σ shaded. `starloop align` calibrates the mounts.")
     section.blocks += [page.table(["At the end, ± 1σ", "", "", ""], rows), page.charts(*charts)]

@@ -6,27 +6,25 @@ from typing import Any
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.report import allan, attitude, calibration, operations
-from starloop.tools.analysis.report.budget import budget
+from starloop.tools.analysis.report.budget import Budget
 from starloop.tools.analysis.report.coverage import coverage
+from starloop.tools.analysis.report.estimates import compare_estimates
 from starloop.tools.analysis.report.innovations import innovations
 from starloop.tools.analysis.report.precision import precision
-from starloop.tools.analysis.scoring.scorer import Scorer
 
 
 def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False) -> dict[str, Any]:
     """Returns the run's score, with the report's `error_budget` and `warnings`."""
-    scorer = Scorer(flight.scenario)
-    for topic in sorted(flight.topics, key=lambda topic: topic != "truth"):
-        scorer.push(flight.topics[topic])
-    score = scorer.result()
-    budget_section, error_budget = budget(flight)
+    budget = Budget(flight)
+    estimates = compare_estimates(flight, budget.add)
+    score = estimates.score
     sections = {
-        "Attitude": attitude.attitude(flight, score),
-        "Error budget": budget_section,
-        "Smoother": attitude.smoother(flight),
+        "Attitude": attitude.attitude(flight, estimates),
+        "Error budget": budget.section(),
+        "Smoother": attitude.smoother(estimates),
         "Innovations": innovations(flight),
         "Precision and TASTE": precision(flight),
-        "Mode probabilities": calibration.modes(flight),
+        "Mode probabilities": calibration.modes(estimates),
         "Calibration": calibration.calibration(flight),
         "Gyro noise": allan.allan(flight),
         "Coverage": coverage(flight, score),
@@ -44,12 +42,12 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
     ]
     blocks = {heading: section.blocks for heading, section in sections.items()}
     page.write_page(path, title, _subtitle(flight), opening, blocks)
-    return {**score, "error_budget": error_budget, "warnings": warnings}
+    return {**score, "error_budget": budget.found, "warnings": warnings}
 
 
 def _subtitle(flight: Flight) -> str:
     scenario, (first, last) = flight.scenario, flight.span
     facts = [f"{first:g} to {last:g} s from {scenario.start:%Y-%m-%d %H:%M:%S} UTC"]
-    if "attitude" in flight.topics:
+    if "attitude" in flight.names:
         facts.append(f"{scenario.estimator.kind} at {scenario.estimator.rate_hz:g} Hz")
     return " · ".join([*facts, ", ".join(scenario.sensors)])

@@ -62,7 +62,7 @@ def innovations(flight: Flight) -> Section:
         charts.append(page.charts(*plots))
     if not rows:
         return section.say(
-            "No measurement was weighed." if "attitude" in flight.topics else NO_ESTIMATE
+            "No measurement was weighed." if "attitude" in flight.names else NO_ESTIMATE
         )
     section.say(
         "A well-tuned filter's residuals are white, and their NIS has the mean of χ². The chance "

@@ -13,7 +13,6 @@ from starloop.tools.analysis.thinning import envelope
 
 AXES: Final = "xyz"
 SPANS: Final = 1200
-BLOCK_ROWS = 50_000
 # A line is broken where samples are this many times further apart than usual.
 _GAP: Final = 10.0
 
@@ -31,21 +30,16 @@ class Section:
         return self
 
 
-def blocks_of(count: int) -> list[slice]:
-    """Work on a long topic goes a block of rows at a time, to bound its temporary arrays."""
-    return [slice(start, start + BLOCK_ROWS) for start in range(0, count, BLOCK_ROWS)]
-
-
 def reasons(batch: Batch) -> NDArray[Any]:
     """The `reason` of each message as text. A batch that was never recorded holds indices."""
     column, kind = batch["reason"], KINDS[batch.topic.partition("/")[0]]
     return np.array(kind.fields["reason"].choices)[column] if column.dtype.kind == "i" else column
 
 
-def trace(t: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """A line through the lowest and the highest value of each span of time."""
-    times, low, high = bounds(t, values, values)
-    if len(t) <= SPANS:
+def trace(t: Floats, values: Floats, highs: Floats | None = None) -> tuple[Floats, Floats]:
+    """A line through the lowest of `values` and the highest of those or `highs`, span by span."""
+    times, low, high = bounds(t, values, values if highs is None else highs)
+    if len(t) <= SPANS and np.array_equal(low, high, equal_nan=True):
         return times, high
     return np.repeat(times, 2), np.column_stack([low, high]).ravel()
 

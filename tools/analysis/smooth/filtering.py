@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,13 +19,11 @@ from starloop.tools.analysis.smooth.jerk import Jerk, choose_jerk
 from starloop.tools.analysis.smooth.prior import States, initial_pass, layout_of
 from starloop.tools.analysis.smooth.readings import Doubt
 from starloop.tools.analysis.smooth.restarts import Restarts
-from starloop.tools.analysis.smooth.steps import timeline
+from starloop.tools.analysis.smooth.steps import BLOCK, Timeline
 
 Gyros = Rates | Mapping[str, Rates] | None
+_Timed = TypeVar("_Timed", bound=Aiding | Rates)
 
-# The pass keeps its state once a block and can be run again from there, so that the smoother
-# holds the covariances of only one block.
-BLOCK: Final = 1024
 _NO_TIMES: Final = np.zeros(0)
 
 
@@ -63,6 +61,8 @@ class Filtered:
     fused: dict[str, NDArray[np.bool_]]
     innovations: dict[str, Floats]
     """Whitened, (N, 3). Their squares sum to the NIS, which has the samples' `dof`."""
+    residuals: dict[str, Floats]
+    """The same before the whitening, in radians."""
     errors: dict[str, dict[str, Estimate]]
     """The final estimate of each block, by the names of `blocks.BLOCKS`. It includes the known
     value, but a `clock_offset` counts from the samples' `t`. Later Gauss-Markov terms are
@@ -106,6 +106,10 @@ def checked(sensors: Mapping[str, Aiding], gyro: Gyros) -> dict[str, Rates]:
     return {name: rates for name, rates in gyros.items() if len(rates.t)}
 
 
+def _earlier(samples: _Timed, by_s: float) -> _Timed:
+    return replace(samples, t=samples.t - by_s) if by_s else samples
+
+
 class ForwardPass:
     """The filter and its data, with a step at each of `outputs` too."""
 
@@ -118,8 +122,8 @@ class ForwardPass:
     ) -> None:
         self._names, self._jerk = [*sensors, *gyros], None
         self._guesses = [options.clock_guesses.get(name, 0.0) for name in self._names]
-        aiding = [replace(s, t=s.t - options.clock_guesses.get(n, 0)) for n, s in sensors.items()]
-        rates = [replace(s, t=s.t - options.clock_guesses.get(n, 0)) for n, s in gyros.items()]
+        aiding = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in sensors.items()]
+        rates = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in gyros.items()]
         self._layout = layout_of(sensors, rates, options.misalignment_sigma)
         self.passes = initial_pass(self._layout, options.states, self._guesses)
         gate = self.passes["gate"]
@@ -127,17 +131,16 @@ class ForwardPass:
             chi2_limits(options.false_alarm, 3),
             options.lost_after_s,
         )
-        self.line = line = timeline(aiding, rates, outputs, options.acceleration, options.doubts)
+        self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
         self.restarts = Restarts(line, aiding, rates)
         if not gyros:
-            start = self.restarts.at_first_sample()
             self._jerk = options.jerk or choose_jerk(
-                self.passes, self._layout, line, aiding, start, options.acceleration
+                self.passes, self._layout, line, aiding, self.restarts.at, options.acceleration
             )
-            line.steps["jerk"] = self._jerk.at(line.steps["t"] - line.steps["dt"] / 2)
-        self.n, self.blocks = int(self.passes["filter"]["n"][0]), -(-len(line.steps) // BLOCK)
-        self.fused = np.zeros(len(line.steps), bool)
-        self.innovations = np.zeros(len(line.measurements) + len(line.comparisons.t), INNOVATION)
+            line.jerk = self._jerk.at
+        self.n, self.blocks = int(self.passes["filter"]["n"][0]), -(-len(line.t) // BLOCK)
+        self.fused = np.zeros(len(line.t), bool)
+        self.innovations = np.zeros(line.firsts[-1], INNOVATION)
         self._state = np.asarray(self.passes.base)
         self._saved = [self._state.copy()]
 
@@ -154,10 +157,13 @@ class ForwardPass:
 
     def run_block(self, block: int, traces: Records, tables: Floats) -> int:
         line, self._state[:] = self.line, self._saved[block]
-        data = line.steps, line.readings, line.measurements, line.comparisons.parts
-        span = block * BLOCK, min((block + 1) * BLOCK, len(line.steps))
-        results = self.fused, self.innovations, traces, tables
-        return run_forward(self.passes, *data, self.restarts.records, *span, *results)
+        part = line.part(block * BLOCK // line.part_size)
+        first = block * BLOCK - part.first
+        return run_forward(
+            self.passes, part.steps, part.readings, part.measurements, line.comparisons.parts,
+            self.restarts.records, part.first, first, min(first + BLOCK, len(part.steps)),
+            self.fused[part.first :], self.innovations, traces, tables,
+        )  # fmt: skip
 
     def result(self) -> Filtered:
         """After `run`."""
@@ -172,11 +178,12 @@ class ForwardPass:
             count = sum(key.startswith(name) for key in own)
             own[f"{name}_{count + 1}" if count else name] = Estimate(mean, spread, placed.states)
         places = dict(zip(self._names, self.line.places, strict=False))
-        rows = {k: self.innovations[self.line.steps["measurement"][at]] for k, at in places.items()}
+        rows = dict(zip(places, np.split(self.innovations, self.line.firsts[1:-1]), strict=False))
         return Filtered(
             {name: own["log_likelihood"] for name, own in rows.items()},
             {name: self.fused[at] for name, at in places.items()},
             {name: own["whitened"] for name, own in rows.items()},
+            {name: own["residual"] for name, own in rows.items()},
             {name: errors.get(name, {}) for name in self._names},
             cov,
             self.restarts.times[1:],

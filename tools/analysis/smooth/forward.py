@@ -78,6 +78,7 @@ def run_forward(
     measurements: Records,
     comparisons: Records,
     restarts: Records,
+    offset: int,
     first: int,
     end: int,
     fused: NDArray[np.bool_],
@@ -87,7 +88,8 @@ def run_forward(
 ) -> int:
     """Run from step `first` to `end`, and trace each step if `traces` is not empty.
 
-    Returns -1, or as soon as the attitude is lost, the step at which that began.
+    The steps, their readings and `fused` are those from number `offset` on. Returns -1, or as soon
+    as the attitude is lost, the number of the step at which that began.
     """
     model, f, motion, gate = passes[0].model, passes[0].filter, passes[0].motion, passes[0].gate
     tracing = len(traces) > 0
@@ -103,20 +105,20 @@ def run_forward(
             gate.ceiling = _LINEAR_VARIANCE + 6 * restarts[step.restart].variance
             gate.trusting, gate.rejections = True, 0
         if step.measurement >= 0:
-            innovation, reorient = innovations[step.measurement], False
+            innovation, reorient = innovations[step.sample], False
             if step.sensor >= 0:
                 if not gate.trusting and la.trace(ekf.block_cov(f, 0)) > gate.ceiling:
-                    return k
+                    return offset + k
                 m = measurements[step.measurement]
                 linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
                 innovation.log_likelihood = log_likelihood(ekf.predict(model, f, linear), m)
-                fused[k] = _passes(f, gate, linear, gate.limits[degrees_of_freedom(m)], step, k)
+                limit = gate.limits[degrees_of_freedom(m)]
+                fused[k] = _passes(f, gate, linear, limit, step, offset + k)
                 reorient = m.kind != QUATERNION
                 if not fused[k] and _is_lost(gate, step.t):
                     return int(gate.first)
             else:
-                parts = comparisons[step.measurement - len(measurements)]
-                linear = linearise_comparison(model, f, parts)
+                linear = linearise_comparison(model, f, comparisons[step.measurement])
                 ekf.predict(model, f, linear)
                 fused[k] = f.nis < gate.limits[3]
             la.put(innovation.residual, linear.residual)

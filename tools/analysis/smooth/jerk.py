@@ -6,7 +6,8 @@ path through the levels is then traced back (Viterbi's algorithm with a filter f
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ _COARSER: Final = 100.0
 # A manoeuvre begins before it shows. So the time over which the smoother averages grows by no
 # more than this for each second away from one.
 _EASING: Final = 0.25
+# After a gap of this many samples, as in eclipse, the search finds the attitude afresh.
+_LOST_PERIODS: Final = 100
 # In a gap, the level is at least this quantile of the flight's.
 _GAP_QUANTILE: Final = 0.95
 
@@ -66,20 +69,20 @@ def choose_jerk(
     layout: Layout,
     line: Timeline,
     sensors: Sequence[Aiding],
-    start: Record,
+    start_at: Callable[[int], Record],
     acceleration: float,
 ) -> Jerk:
-    """`passes` is at its prior, and `start` is the RESTART at the first measurement."""
-    variances = line.measurements["cov"][:, ::4].mean(axis=1)
-    noise = min(np.median(variances[line.steps["measurement"][p]]) for p in line.places if len(p))
-    steps = line.steps[line.steps["sensor"] >= 0]
+    """`passes` is at its prior, and `start_at` gives the RESTART for a step's measurement."""
+    steps, measurements = line.sensed_alone()
+    variances = measurements["cov"][:, ::4].mean(axis=1)
+    noise = min(np.median(own) for own in np.split(variances, line.firsts[1:-2]) if len(own))
     # Beside a tracker a coarse direction adds little, and would have the filters replaced before
     # the tracker's next frame could judge them.
-    idle = line.measurements["kind"] != QUATERNION
+    idle = measurements["kind"] != QUATERNION
     idle &= variances > _COARSER * variances[~idle].min(initial=np.inf)
     idle = idle[steps["measurement"]] & tracked(sensors, steps["t"])
     idle[0] = False
-    steps = steps[~idle]
+    steps, numbers = steps[~idle], line.sensed[~idle]
     t, period = steps["t"], fix_period(sensors)
     steps["dt"] = np.diff(t, prepend=t[0])
     lowest = noise * period / np.clip(t[-1] - t[0], period, _LONGEST_AVERAGE * period) ** 6
@@ -91,7 +94,12 @@ def choose_jerk(
     filters = view(banks[0]["filters"])
     filters["levels"], filters["levels"][:, JERK] = 1.0, levels
     origins, path = np.empty((len(t), len(levels)), np.uint8), np.empty(len(t), np.int64)
-    _search(passes, banks, steps, line.measurements, start, origins, path)
+    starts = np.flatnonzero(steps["dt"] > _LOST_PERIODS * period)
+    steps["dt"][starts] = 0.0
+    for a, b in pairwise([0, *starts, len(steps)]):
+        view(banks[0]["candidates"])[:] = 0
+        start = start_at(int(numbers[a]))
+        _search(passes, banks, steps[a:b], measurements, start, origins[a:b], path[a:b])
 
     averages = (noise * period / levels[path]) ** (1 / 6)
     slope = _EASING * (t - t[0])
@@ -99,8 +107,8 @@ def choose_jerk(
     before = np.minimum.accumulate((averages + slope)[::-1])[::-1] - slope
     density = np.append(noise * period / np.minimum(before, after) ** 6, 0.0)
 
-    lengths = np.diff(t, prepend=line.steps["t"][0], append=line.steps["t"][-1])
-    gaps = (lengths > 0) & ~fixed(sensors, np.append(line.steps["t"][0], t) + lengths / 2)
+    lengths = np.diff(t, prepend=line.t[0], append=line.t[-1])
+    gaps = (lengths > 0) & ~fixed(sensors, np.append(line.t[0], t) + lengths / 2)
     unseen = np.maximum(np.quantile(density, _GAP_QUANTILE), acceleration**2 / lengths[gaps])
     density[-1] = density[-2]
     density[gaps] = np.maximum(density[gaps], unseen)

@@ -1,6 +1,8 @@
 """The smoother on arrays: the two passes, block by block."""
 
-from collections.abc import Callable, Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Final
 
@@ -8,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from starloop.bus.batch import Floats
+from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.maths.jit import aligned_zeros
 from starloop.fsw.maths.simd import WIDTH
@@ -16,17 +18,23 @@ from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.samples import Aiding, Rates
 from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward
 from starloop.tools.analysis.smooth.coverage import fixed
-from starloop.tools.analysis.smooth.filtering import BLOCK, ForwardPass, Gyros, Options, checked
+from starloop.tools.analysis.smooth.filtering import ForwardPass, Gyros, Options, checked
 from starloop.tools.analysis.smooth.forward import COV, TRACE
+from starloop.tools.analysis.smooth.mounts import check_mounts
 from starloop.tools.analysis.smooth.prior import States, last_tier, layout_of
 from starloop.tools.analysis.smooth.redundancy import screen_gyros
+from starloop.tools.analysis.smooth.steps import BLOCK
 
-_FORWARD_SHARE: Final = 0.2
+Done = Callable[[float], None]
+Outputs = tuple[Floats, Floats, Floats]
+
 # The filter is linear in a clock offset, so it is run again on corrected time tags, until no
 # offset moves by more than its σ or this many seconds.
 _MOST_RETIMINGS: Final = 5
 _SETTLED_S: Final = 1e-3
 _NOTABLE_SHARE: Final = 0.05
+# The results of this many parts are held. Later parts are smoothed again when their turn comes.
+HELD_PARTS = 8
 
 
 @dataclass(frozen=True)
@@ -68,50 +76,136 @@ def smooth_attitude(
     gyro's misalignments only count in `cov`, and with 6 its scale factors too. The other options
     are the estimator's, in SI units. `done` is told the fraction that is done.
     """
-    gyros, t, sigmas = checked(sensors, gyro), _checked_times(t), misalignment_sigma or {}
-    options = Options(15, sigmas, false_alarm, lost_after_s, acceleration)
-    layout = layout_of(sensors, list(gyros.values()), sigmas)
-    runs = 1 if last_tier(layout, states) == last_tier(layout, 15) else 2
-    used, doubts, warnings = screen_gyros(sensors, gyros, options)
-    usable = {name: np.ones(len(one.t), bool) for name, one in sensors.items()}
-    if not used:
-        usable = _fixing(sensors, warnings)
-        sensors = {name: one.take(usable[name]) for name, one in sensors.items()}
-    options = _retimed(sensors, used, replace(options, doubts=doubts))
-    result = _smooth(sensors, used, t, options, lambda part: done(part / runs))
-    if runs == 2:
-        options = replace(options, states=states)
-        result = _judged(_smooth(sensors, used, t, options, lambda p: done((1 + p) / 2)), result)
-    if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
-        result.bias[:] = 0.0 if first is None else gyros[first].bias
-    valid = result.valid & (np.trace(result.cov, axis1=1, axis2=2) < valid_sigma**2)
-    for name, fused in result.fused.items():
-        usable[name][usable[name]] = fused
-        if np.sum(~fused) > _NOTABLE_SHARE * len(fused):
-            warnings.append(
-                f"the smoother rejects {1 - fused.mean():.0%} of the samples of {name}; "
-                "`starloop align` and `starloop precision` check its mount and its noise"
-            )
-    return replace(result, valid=valid, fused=usable, warnings=warnings)
+    options = Options(states, misalignment_sigma or {}, false_alarm, lost_after_s, acceleration)
+    return Smoother(sensors, gyro, t, options, valid_sigma).whole(done)
 
 
-def run_passes(
-    forward: ForwardPass, done: Callable[[float], None] = lambda _: None
-) -> tuple[Floats, Floats, Floats]:
+class Smoother:
+    """Making one runs the forward pass. Its attributes are those of `Smoothed`."""
+
+    def __init__(
+        self,
+        sensors: Mapping[str, Aiding],
+        gyro: Gyros,
+        t: Floats,
+        options: Options,
+        valid_sigma: float,
+    ) -> None:
+        gyros, self.t, self._valid_sigma = checked(sensors, gyro), _checked_times(t), valid_sigma
+        layout = layout_of(sensors, list(gyros.values()), options.misalignment_sigma)
+        states, options = options.states, replace(options, states=15)
+        smaller = last_tier(layout, states) != last_tier(layout, 15)
+        used, doubts, self.warnings = screen_gyros(sensors, gyros, options)
+        self.fused = {name: np.ones(len(one.t), bool) for name, one in sensors.items()}
+        if not used:
+            self.fused = _fixing(sensors, self.warnings)
+            sensors = {name: one.take(self.fused[name]) for name, one in sensors.items()}
+        self._bias: Floats | float | None = None
+        if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
+            self._bias = 0.0 if first is None else gyros[first].bias
+
+        def run(options: Options) -> ForwardPass:
+            forward = ForwardPass(sensors, used, options, self.t)
+            forward.run()
+            return forward
+
+        options = _retimed(sensors, used, replace(options, doubts=doubts))
+        self._full = run(options)
+        mounts = check_mounts(sensors, used, options, self._full.result())
+        self.warnings += mounts.warnings
+        self._unexplained = mounts.unexplained
+        if mounts.sigmas:
+            options = replace(options, misalignment_sigma=mounts.sigmas)
+            self._full = run(options)
+        self._small = run(replace(options, states=states)) if smaller else None
+        end = (self._small or self._full).result()
+        self.restarts, self.clock_offsets = end.restarts, end.clock_offsets
+        for name, fused in end.fused.items():
+            self.fused[name][self.fused[name]] = fused
+            if np.sum(~fused) > _NOTABLE_SHARE * len(fused):
+                self.warnings.append(
+                    f"the smoother rejects {1 - fused.mean():.0%} of the samples of {name}; "
+                    "`starloop align` and `starloop precision` check its mount and its noise"
+                )
+        self.has_attitude = False
+        """Whether the data fixes all three axes in any of the batches so far."""
+
+    def batches(self, done: Done = lambda _: None, held: float | None = None) -> Iterator[Batch]:
+        """The topic `smoothed`, in order of time. It holds the results of `held` parts at most."""
+        held = HELD_PARTS if held is None else held
+        forwards = [self._full, *filter(None, [self._small])]
+        sound = np.all([one.restarts.sound()[one.line.is_output] for one in forwards], axis=0)
+        smaller = self._small and backward_pass(self._small, held)
+        start, last = 0, np.zeros(4)
+        for q, bias, cov in backward_pass(self._full, held, done):
+            if smaller:
+                # An estimate that leaves errors out errs by the full one's error and its distance.
+                full, (q, bias, _) = q, next(smaller)
+                apart = (Rotation.from_quat(q).inv() * Rotation.from_quat(full)).as_rotvec()
+                cov += (apart[:, :, None] * apart[:, None, :]).reshape(-1, 9)
+            # Each quaternion takes the sign of the one before.
+            flips = np.einsum("ij,ij->i", q, np.vstack([last, q[:-1]])) < 0
+            q *= np.cumprod(np.where(flips, -1, 1))[:, None]
+            if self._bias is not None:
+                bias[:] = self._bias
+            rows, start, last = slice(start, start + len(q)), start + len(q), q[-1].copy()
+            valid = sound[rows] & (cov[:, ::4].sum(axis=1) < self._valid_sigma**2)
+            self.has_attitude |= bool(valid.any())
+            cov[:, ::4] += self._unexplained**2 / 3
+            valid &= cov[:, ::4].sum(axis=1) < self._valid_sigma**2
+            head = {"t": self.t[rows], "seq": np.arange(rows.start, rows.stop), "valid": valid}
+            yield Batch("smoothed", head | {"q": q, "bias": bias, "cov": cov})
+
+    def whole(self, done: Done = lambda _: None) -> Smoothed:
+        joined = Batch.join(list(self.batches(done, math.inf)))
+        rows = joined["q"], joined["bias"], joined["cov"].reshape(-1, 3, 3), joined["valid"]
+        return Smoothed(
+            joined["t"], *rows, self.fused, self.restarts, self.clock_offsets, self.warnings
+        )
+
+
+def run_passes(forward: ForwardPass) -> Outputs:
     """The outputs' `q`, `bias` and `cov`."""
-    forward.run(lambda part: done(_FORWARD_SHARE * part))
-    steps, n = forward.line.steps, forward.n
+    forward.run()
+    q, bias, cov = map(np.concatenate, zip(*backward_pass(forward, math.inf), strict=True))
+    return q, bias, cov
+
+
+def backward_pass(
+    forward: ForwardPass, held: float, done: Done = lambda _: None
+) -> Iterator[Outputs]:
+    """After the forward one: `q`, `bias` and `cov` for each part that has outputs, in order.
+
+    It keeps the results of the first `held` parts. Of each later one it keeps only its own state,
+    and goes over that part again from there.
+    """
+    line, n = forward.line, forward.n
     traces, tables = np.zeros(BLOCK, TRACE), _padded(n, BLOCK, COV + n)
-    count = int(steps["output"].max()) + 1
-    outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
-    memory = _padded(n, n + 1), _padded(n, SCRATCH, n)
-    for block in reversed(range(forward.blocks)):
-        forward.run_block(block, traces, tables)
-        rows = slice(block * BLOCK, (block + 1) * BLOCK)
-        data = steps[rows], forward.restarts.records, forward.fused[rows], traces, tables
-        run_backward(forward.passes, *data, *memory, *outputs)
-        done(1 - (1 - _FORWARD_SHARE) * block / forward.blocks)
-    return outputs
+    info, scratch = _padded(n, n + 1), _padded(n, SCRATCH, n)
+    runs, total = itertools.count(1), line.parts + max(line.parts - held, 0)
+
+    def through(number: int, with_outputs: bool) -> Outputs:
+        first, steps, *_ = line.part(number)
+        if not with_outputs:
+            steps = steps.copy()
+            steps["output"] = -1
+        count = int(steps["output"].max()) + 1
+        outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
+        for at in reversed(range(0, len(steps), BLOCK)):
+            forward.run_block((first + at) // BLOCK, traces, tables)
+            data = steps[at : at + BLOCK], forward.restarts.records, forward.fused[first + at :]
+            run_backward(forward.passes, *data, traces, tables, info, scratch, *outputs)
+        done(next(runs) / total)
+        return outputs
+
+    found = []
+    for number in reversed(range(line.parts)):
+        found.append((info.copy(), through(number, number < held)))
+    for number in range(line.parts):
+        info[:], outputs = found.pop()
+        outputs = outputs if number < held else through(number, True)
+        if len(outputs[0]):
+            yield outputs
 
 
 def forward_covariances(forward: ForwardPass) -> Floats:
@@ -120,27 +214,10 @@ def forward_covariances(forward: ForwardPass) -> Floats:
     traces, tables = np.zeros(BLOCK, TRACE), _padded(forward.n, BLOCK, COV + forward.n)
     found = []
     for block in range(forward.blocks):
-        forward.run_block(block, traces, tables)
-        outputs = forward.line.steps["output"][block * BLOCK : (block + 1) * BLOCK]
-        found.append(tables[np.flatnonzero(outputs >= 0), COV : COV + 3, :3])
+        if len(rows := np.flatnonzero(forward.line.is_output[block * BLOCK :][:BLOCK])):
+            forward.run_block(block, traces, tables)
+            found.append(tables[rows, COV : COV + 3, :3])
     return np.concatenate(found)
-
-
-def _smooth(
-    sensors: Mapping[str, Aiding],
-    gyros: Mapping[str, Rates],
-    t: Floats,
-    options: Options,
-    done: Callable[[float], None],
-) -> Smoothed:
-    forward = ForwardPass(sensors, gyros, options, t)
-    q, bias, cov = run_passes(forward, done)
-    # Each quaternion takes the sign of the one before.
-    q[1:] *= np.cumprod(np.where(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0, -1, 1))[:, None]
-    valid, end = forward.restarts.sound()[forward.line.steps["output"] >= 0], forward.result()
-    return Smoothed(
-        t, q, bias, cov.reshape(-1, 3, 3), valid, end.fused, end.restarts, end.clock_offsets
-    )
 
 
 def _fixing(sensors: Mapping[str, Aiding], warnings: list[str]) -> dict[str, NDArray[np.bool_]]:
@@ -177,15 +254,8 @@ def _retimed(
     return options
 
 
-def _judged(small: Smoothed, full: Smoothed) -> Smoothed:
-    """An estimate that leaves errors out errs by the full one's error and its distance from it."""
-    apart = (Rotation.from_quat(small.q).inv() * Rotation.from_quat(full.q)).as_rotvec()
-    cov = full.cov + apart[:, :, None] * apart[:, None, :]
-    return replace(small, cov=cov, valid=small.valid & full.valid)
-
-
 def _checked_times(t: Floats) -> Floats:
-    t = np.array(t, float)
+    t = np.asarray(t, float)
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
         raise InputError("t must be a list of one time or more")
     if np.any(np.diff(t) <= 10 * TIME_TOLERANCE_S):

@@ -1,6 +1,6 @@
 """Where the forward pass starts afresh, and from what attitude."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Final
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
+from starloop.bus.spans import Ints
 from starloop.fsw.maths.jit import Record, Records
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.measurements.gyro import accumulated
@@ -31,6 +32,7 @@ _JUMP_VARIANCE: Final = (0.3 * DEG) ** 2
 _IN_A_ROW_S: Final = 100.0
 _REACHES_S: Final = (0.0, 3.0, 30.0, 300.0, 3000.0)
 _MOST_SAMPLES: Final = 100
+_TRACKS_HELD: Final = 8
 # Without a gyro: the σ of the first rate, unless it would turn further (rad) between two samples.
 _RATE_SIGMA: Final = 3 * DEG
 _LINEAR_TURN: Final = 0.05
@@ -44,29 +46,24 @@ class Restarts:
         self.times: list[float] = []
         self.spans: list[tuple[int, int]] = []
         self._ambiguous: set[int] = set()
-        self._line, self._sensors, self._has_gyro = line, sensors, bool(gyros)
+        self._line, self._sensors, self._gyros = line, sensors, gyros
         self._acceleration = 0.0
+        self._tracks: dict[int, tuple[Floats, Floats]] = {}
         if not sensors:
             return
         if gyros:
             self._drift = max(float(np.max(gyro.bias_sigma)) for gyro in gyros)
-            self._rates = np.zeros((len(line.steps), 3))
-            for gyro, readings in zip(gyros, line.readings.T, strict=True):
-                own = (readings["rate"] - gyro.bias) @ to_body(gyro).T
-                self._rates += readings["share"][:, None] * own
         else:
             period = fix_period(sensors)
             self._drift = min(_RATE_SIGMA, _LINEAR_TURN / period)
             self._acceleration = self._drift / max(period, 1.0)
-            self._rates = _tracker_rates(sensors, line.steps["t"])
-        self._track = accumulated(self._rates * line.steps["dt"][:, None])[1:]
-        self._guessed = np.cumsum(line.steps["guess"])
+            self._rates = _tracker_rates(sensors)
         # The first attitude is carried back from the first measurement.
-        self._first = int(np.argmax(line.steps["sensor"] >= 0))
-        self._mark(0, 0, self._first)
+        self._mark(0, 0, int(line.sensed[0]))
 
-    def at_first_sample(self) -> Record:
-        return self._record(self._first, self._first)[0][0]
+    def at(self, step: int) -> Record:
+        """The restart for the measurement of a step."""
+        return self._record(step, step)[0][0]
 
     def add(self, lost: int, fused: NDArray[np.bool_]) -> int:
         """Restart for the measurement of step `lost`. Returns the step at which that happens.
@@ -74,44 +71,55 @@ class Restarts:
         It is the end of the gyro's last gap, if there is one since the last good measurement.
         Otherwise the break may be anywhere between the two measurements.
         """
-        after_good = lost
-        while not (fused[after_good - 1] and self._line.steps["sensor"][after_good - 1] >= 0):
-            after_good -= 1
-        gaps = after_good + np.flatnonzero(self._line.steps["guess"][after_good : lost + 1])
-        since, at = gaps[[0, -1]].tolist() if len(gaps) else (after_good, lost)
+        line = self._line
+        before = int(line.sensed.searchsorted(lost)) - 1
+        while not fused[line.sensed[before]]:
+            before -= 1
+        after_good, gaps = int(line.sensed[before]) + 1, list[int]()
+        for number in range(after_good // line.part_size, lost // line.part_size + 1):
+            part = line.part(number)
+            guessed = part.first + np.flatnonzero(part.steps["guess"])
+            guessed = guessed[(guessed >= after_good) & (guessed <= lost)]
+            gaps += [*guessed[:1].tolist(), *guessed[-1:].tolist()]
+        since, at = (gaps[0], gaps[-1]) if gaps else (after_good, lost)
         self._mark(since, at, lost)
-        if not self._has_gyro or len(self.spans) < 3 or self.records["bias_variance"][-3]:
+        if not self._gyros or len(self.spans) < 3 or self.records["bias_variance"][-3]:
             return int(at)
         if self.times[-1] - self.times[-3] > _IN_A_ROW_S:
             return int(at)
         # Three in a row: the gyro's bias has jumped, and must be found afresh from the first.
-        self._line.steps["restart"][[at for _, at in self.spans[-2:]]] = -1
+        for _, at in self.spans[-2:]:
+            line.mark(at, -1)
         self.records, self.spans, self.times = self.records[:-2], self.spans[:-2], self.times[:-2]
         self.records["bias_variance"][-1] = _JUMP_VARIANCE
         return self.spans[-1][1]
 
     def sound(self) -> NDArray[np.bool_]:
         """For each step, whether no break may lie there and it follows from a unique attitude."""
-        sound = np.ones(len(self._line.steps), bool)
+        sound = np.ones(len(self._line.t), bool)
         ends = [*(at for _, at in self.spans[1:]), len(sound)]
         for (since, at), end in zip(self.spans, ends, strict=True):
             sound[since : end if at in self._ambiguous else at] = False
         return sound
 
     def _mark(self, since: int, at: int, first: int) -> None:
-        self._line.steps["restart"][at] = len(self.records)
+        self._line.mark(at, len(self.records))
         record, is_unique = self._record(at, first)
         if not is_unique:
             self._ambiguous.add(at)
         self.records = np.append(self.records, record)
         self.spans.append((since, at))
-        self.times.append(float(self._line.steps["t"][at]))
+        self.times.append(float(self._line.t[at]))
 
     def _record(self, at: int, first: int) -> tuple[Records, bool]:
         record = np.zeros(1, RESTART)
         record["q"], record["variance"], is_unique = self._attitude(at, first)
-        record["rate"], record["rate_variance"] = self._rates[first], self._drift**2
-        record["acceleration_variance"] = self._acceleration**2
+        if not self._gyros:
+            record["rate"], record["rate_variance"] = (
+                self._rates(self._line.t[[first]]),
+                self._drift**2,
+            )
+            record["acceleration_variance"] = self._acceleration**2
         return record, is_unique
 
     def _attitude(self, at: int, first: int) -> tuple[Floats, float, bool]:
@@ -119,7 +127,7 @@ class Restarts:
 
         The variance is far wider than that solution's, since the filter uses those samples again.
         """
-        times = self._line.steps["t"]
+        times = self._line.t
         for reach_s in _REACHES_S:
             profile, cosines = np.zeros((3, 3)), []
             for samples, places in zip(self._sensors, self._line.places, strict=True):
@@ -129,8 +137,8 @@ class Restarts:
                 if end <= begin:
                     continue
                 blur = (self._drift * (times[places[rows]] - times[at])) ** 2
-                blur += self._guessed[places[rows]] - self._guessed[at]
-                near, turns = samples.take(rows, blur), matrix(self._track[places[rows]])
+                turns, guessed = self._motion(at, places[rows])
+                near = samples.take(rows, blur + guessed)
                 if isinstance(near, Cosines):
                     cosines.append((near, turns @ matrix(near.mount)[:, 2]))
                 else:
@@ -141,23 +149,52 @@ class Restarts:
                 attitude, weakest, is_unique = attitude_with_cosines(profile, cosines)
             if weakest * _LEAST_VARIANCE > 100 and is_unique:
                 break
-        q = Rotation.from_matrix(attitude @ matrix(self._track[at])).as_quat()
+        q = Rotation.from_matrix(attitude).as_quat()
         return q, _LEAST_VARIANCE + 100 / max(weakest, 100), is_unique
 
+    def _motion(self, at: int, steps: Ints) -> tuple[Floats, Floats]:
+        """The turns from step `at` to later ones, and the variance that guessed rates add."""
+        size = self._line.part_size
+        turns, guessed = np.empty((len(steps), 3, 3)), np.empty(len(steps))
+        track, sums = self._track(at // size)
+        turn, guess = matrix(track[at % size]).T, -sums[at % size]
+        for number in range(at // size, steps[-1] // size + 1):
+            track, sums = self._track(number)
+            if (own := steps // size == number).any():
+                turns[own] = turn @ matrix(track[steps[own] % size])
+                guessed[own] = guess + sums[steps[own] % size]
+            turn, guess = turn @ matrix(track[-1]), guess + sums[-1]
+        return turns, guessed
 
-def _tracker_rates(sensors: Sequence[Aiding], t: Floats) -> Floats:
-    """A rough body rate from all the trackers' frames, or 0 if there are none."""
+    def _track(self, number: int) -> tuple[Floats, Floats]:
+        """The same at each step of a part, from its start."""
+        if number not in self._tracks:
+            if self._gyros:
+                _, steps, readings, _ = self._line.part(number)
+                dt, guesses, rates = steps["dt"], steps["guess"], np.zeros((len(steps), 3))
+                for gyro, own in zip(self._gyros, readings.T, strict=True):
+                    rates += own["share"][:, None] * ((own["rate"] - gyro.bias) @ to_body(gyro).T)
+            else:
+                first = number * self._line.part_size
+                t = self._line.t[first : first + self._line.part_size]
+                dt = np.diff(t, prepend=self._line.t[max(first - 1, 0)])
+                guesses, rates = np.zeros(len(t)), self._rates(t)
+            self._tracks = dict([*self._tracks.items()][-_TRACKS_HELD:])
+            self._tracks[number] = accumulated(rates * dt[:, None])[1:], np.cumsum(guesses)
+        return self._tracks[number]
+
+
+def _tracker_rates(sensors: Sequence[Aiding]) -> Callable[[Floats], Floats]:
+    """A rough body rate at any times, from all the trackers' frames, or 0 if there are none."""
     trackers = [one for one in sensors if isinstance(one, Attitudes) and len(one.t) > 1]
     if not trackers:
-        return np.zeros((len(t), 3))
+        return lambda t: np.zeros((len(t), 3))
     times, rates = [], []
     for one in trackers:
         body = Rotation.from_quat(np.array(one.q)) * Rotation.from_quat(np.array(one.mount)).inv()
         own = (body[:-1].inv() * body[1:]).as_rotvec() / np.diff(one.t)[:, None]
         times.append((one.t[1:] + one.t[:-1]) / 2)
         rates.append(median_filter(own, (5, 1), mode="mirror"))
-    middles = np.concatenate(times)
-    order = np.argsort(middles)
-    return np.column_stack(
-        [np.interp(t, middles[order], r) for r in np.concatenate(rates)[order].T]
-    )
+    order = np.argsort(np.concatenate(times))
+    middles, axes = np.concatenate(times)[order], np.concatenate(rates)[order].T.copy()
+    return lambda t: np.column_stack([np.interp(t, middles, axis) for axis in axes])

@@ -1,6 +1,6 @@
 """The smoother on a flight."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Final
 
@@ -10,11 +10,13 @@ from scipy.special import chdtri
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
+from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
 from starloop.tools.analysis.measurements.samples import Aiding, Attitudes
-from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.analysis.smooth.filtering import Options
+from starloop.tools.analysis.smooth.passes import Done, Smoothed, Smoother
 from starloop.tools.analysis.smooth.prior import States
 
 # There is no output where no sensor says anything for this long.
@@ -23,17 +25,25 @@ _LONGEST_SILENCE_S: Final = 3600.0
 
 def smooth(flight: Flight) -> Batch:
     """The topic `smoothed`, a message for each tick of the estimator."""
-    return as_batch(smooth_flight(flight))
+    return Batch.join(list(smoothed_batches(smoother_of(flight))))
 
 
-def smooth_flight(
-    flight: Flight, states: States | None = None, done: Callable[[float], None] = lambda _: None
-) -> Smoothed:
-    """By default it estimates every error that has a sigma, whatever the flight estimator does.
+def smooth_flight(flight: Flight, states: States | None = None) -> Smoothed:
+    """All of it at once. Raises InputError if the data gives no attitude."""
+    result = (smoother := smoother_of(flight, states)).whole()
+    check_attitude(smoother)
+    return result
 
-    Raises InputError if the data gives no attitude.
-    """
-    scenario, options = flight.scenario, flight.scenario.estimator
+
+def smoothed_batches(smoother: Smoother, done: Done = lambda _: None) -> Iterator[Batch]:
+    """In order of time. Raises InputError at the end, if the data gives no attitude."""
+    yield from smoother.batches(done)
+    check_attitude(smoother)
+
+
+def smoother_of(flight: Flight, states: States | None = None) -> Smoother:
+    """By default it estimates every error that has a sigma, whatever the flight estimator does."""
+    scenario = flight.scenario
     gyros = {name: rates for name in scenario.gyros if (rates := gyro_rates(flight, name))}
     rounding = max((gyro.quantum for gyro in gyros.values()), default=0.0) ** 2 / 12
     sensors = {
@@ -43,44 +53,34 @@ def smooth_flight(
     }
     if not sensors:
         raise InputError(f"{', '.join(scenario.attitude_sensors)}: there are no valid samples")
-    seen = np.concatenate([one.t for one in (*gyros.values(), *sensors.values())])
-    result = smooth_attitude(
-        sensors,
-        gyros,
-        _ticks(seen, options.rate_hz),
-        states or 15,
-        misalignment_sigma={
-            name: np.array(sensor.misalignment_sigma_arcsec) * ARCSEC
-            for name, sensor in scenario.attitude_sensors.items()
-        },
-        false_alarm=options.gate_false_alarm,
-        lost_after_s=options.lost_after_s,
-        valid_sigma=options.valid_sigma_deg * DEG,
-        acceleration=options.angular_accel_deg_per_s2 * DEG,
-        done=done,
+    ticks = _ticks([one.t for one in (*gyros.values(), *sensors.values())], scenario)
+    valid_sigma = scenario.estimator.valid_sigma_deg * DEG
+    smoother = Smoother(sensors, gyros, ticks, options_of(scenario, states or 15), valid_sigma)
+    silent = [f"{name} has no valid samples" for name in scenario.gyros if name not in gyros]
+    smoother.warnings[:0] = [f"{text}, so the smoother does without it" for text in silent]
+    for warning in smoother.warnings:
+        log.warning(warning)
+    return smoother
+
+
+def options_of(scenario: Scenario, states: States = 15) -> Options:
+    estimator, sensors = scenario.estimator, scenario.attitude_sensors
+    return Options(
+        states,
+        {name: np.array(one.misalignment_sigma_arcsec) * ARCSEC for name, one in sensors.items()},
+        estimator.gate_false_alarm,
+        estimator.lost_after_s,
+        estimator.angular_accel_deg_per_s2 * DEG,
     )
-    if not result.valid.any():
+
+
+def check_attitude(smoother: Smoother) -> None:
+    """After its last batch."""
+    if not smoother.has_attitude:
         raise InputError(
             "the data never fixes all three axes: that takes a tracker, two directions that are "
             "not parallel, or one that moves"
         )
-    silent = [f"{name} has no valid samples" for name in scenario.gyros if name not in gyros]
-    warnings = [f"{text}, so the smoother does without it" for text in silent] + result.warnings
-    for warning in warnings:
-        log.warning(warning)
-    return replace(result, warnings=warnings)
-
-
-def as_batch(result: Smoothed) -> Batch:
-    columns = {
-        "t": result.t,
-        "seq": np.arange(len(result.t)),
-        "valid": result.valid,
-        "q": result.q,
-        "bias": result.bias,
-        "cov": result.cov.reshape(-1, 9),
-    }
-    return Batch("smoothed", columns)
 
 
 def _as_noisy_as_seen(flight: Flight, name: str, samples: Aiding) -> Aiding:
@@ -99,8 +99,8 @@ def _as_noisy_as_seen(flight: Flight, name: str, samples: Aiding) -> Aiding:
     )
 
 
-def _ticks(seen: Floats, rate_hz: float) -> Floats:
-    seen = np.sort(seen, kind="stable")
+def _ticks(times: list[Floats], scenario: Scenario) -> Floats:
+    seen, rate_hz = np.sort(np.concatenate(times), kind="stable"), scenario.estimator.rate_hz
     stretches = np.split(seen, np.flatnonzero(np.diff(seen) > _LONGEST_SILENCE_S) + 1)
     bounds = [(t[0] - TIME_TOLERANCE_S, t[-1] + TIME_TOLERANCE_S) for t in stretches]
     ticks = [np.arange(np.ceil(a * rate_hz), np.floor(b * rate_hz) + 1) for a, b in bounds]

@@ -1,19 +1,23 @@
-"""The data as one sequence of steps, each with a stretch of motion and at most one measurement."""
+"""The data as one sequence of steps, each with a stretch of motion and at most one measurement.
 
-from collections.abc import Sequence
+A step's records are many times the size of its samples, so they are made a part at a time.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
+from starloop.bus.spans import Ints
 from starloop.fsw.estimator.model import KINDS, MEASUREMENT
 from starloop.fsw.maths.jit import Records, record_type
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.extract import unit
 from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Cosines, Rates
-from starloop.tools.analysis.smooth.parity import Comparisons, compare
-from starloop.tools.analysis.smooth.readings import Doubt, Intervals, read_gyros
+from starloop.tools.analysis.smooth.parity import compare
+from starloop.tools.analysis.smooth.readings import Doubt, GyroReader
 
 # In order: the motion that ends at `t`, a restart, the measurement, the output.
 STEP: Final = record_type(
@@ -21,65 +25,130 @@ STEP: Final = record_type(
     dt=float,
     guess=float,  # in a gap of the gyros: the variance per axis that the guessed rate adds
     jerk=float,  # without a gyro: the jerk level
-    restart=int,  # an index into the restarts, or -1; likewise the next three
+    restart=int,  # an index into the restarts, or -1; likewise the others
     sensor=int,
-    measurement=int,  # the comparisons of gyros are numbered on from these, and have no sensor
-    output=int,
+    sample=int,  # among those of all the sensors, and then the comparisons of gyros
+    measurement=int,  # in its part; with no sensor, an index into the comparisons
+    output=int,  # in its part
 )
 
+# The pass keeps its state once a block and can be run again from there, so that the smoother
+# holds the covariances of only one block.
+BLOCK: Final = 1024
+PART_BLOCKS = 64
+_PARTS_HELD: Final = 2
 _LEAST_VARIANCE: Final = 1e-9**2
 
 
-class Timeline(NamedTuple):
-    """`places` holds the step of each sample, by sensor."""
+class Part(NamedTuple):
+    """The steps from number `first` on."""
 
+    first: int
     steps: Records
     readings: Records
     measurements: Records
-    comparisons: Comparisons
-    places: list[NDArray[np.int64]]
 
 
-def timeline(
-    sensors: Sequence[Aiding],
-    gyros: Sequence[Rates],
-    outputs: Floats,
-    acceleration: float,
-    doubts: Sequence[Doubt] = (),
-) -> Timeline:
-    """Steps end wherever a gyro sample starts or ends, and at each measurement and output."""
-    intervals = [Intervals(gyro) for gyro in gyros]
-    comparisons = compare(intervals)
-    edges = [edge for one in intervals for edge in (one.starts, one.gyro.t)]
-    seen = np.concatenate([*(samples.t for samples in sensors), comparisons.t])
-    times = np.sort(np.concatenate([*edges, seen, outputs]), kind="stable")
-    times = times[np.diff(times, prepend=-np.inf) > TIME_TOLERANCE_S]
+class Timeline:
+    """Steps end wherever a gyro sample starts or ends, and at each measurement and output.
 
-    def node(t: Floats) -> NDArray[np.int64]:
-        return np.searchsorted(times, t, "right") - 1
+    `t` has the end of each step, and `places` the step of each sample, by sensor.
+    """
 
-    order = np.argsort(node(seen), kind="stable")
-    nodes = node(seen)[order]
-    counts = np.maximum(np.bincount(nodes, minlength=len(times)), 1)
-    firsts = np.cumsum(counts) - counts
+    def __init__(
+        self,
+        sensors: Sequence[Aiding],
+        gyros: Sequence[Rates],
+        outputs: Floats,
+        acceleration: float,
+        doubts: Sequence[Doubt] = (),
+    ) -> None:
+        self._sensors, self._gyros = sensors, GyroReader(gyros, sensors, acceleration, doubts)
+        self.comparisons = compare(self._gyros.intervals)
+        seen = [*(samples.t for samples in sensors), self.comparisons.t]
+        edges = [edge for one in self._gyros.intervals for edge in (one.after_gaps, one.gyro.t)]
+        self.t, places = _ends([*edges, *seen, outputs], np.concatenate(seen))
+        self.firsts = np.cumsum([0, *map(len, seen)])
+        """The number of each sensor's first sample; then of the comparisons', and the total."""
+        *self.places, self._compared = np.split(places, self.firsts[1:-1])
+        self.is_output = np.zeros(len(self.t), bool)
+        self.is_output[np.searchsorted(self.t, outputs, "right") - 1] = True
+        self.sensed = np.sort(places[: self.firsts[-2]], kind="stable")
+        """The steps that have a sensor's sample."""
+        self._gyros.set_steps(self.t, self.t[self.sensed])
+        self.jerk: Callable[[Floats], Floats] | None = None
+        """The level at some times. Set it before the first `part`."""
+        self.part_size = PART_BLOCKS * BLOCK
+        self.parts = -(-len(self.t) // self.part_size)
+        self._restarts: dict[int, int] = {}
+        self._held: dict[int, Part] = {}
+
+    def part(self, number: int) -> Part:
+        part = self._held.pop(number, None) or self._made(number * self.part_size)
+        self._held = dict([*self._held.items(), (number, part)][-_PARTS_HELD:])
+        return part
+
+    def mark(self, at: int, restart: int) -> None:
+        """Set the `restart` of a step."""
+        self._restarts[at] = restart
+        if part := self._held.get(at // self.part_size):
+            part.steps["restart"][at - part.first] = restart
+
+    def sensed_alone(self) -> tuple[Records, Records]:
+        """The steps of `sensed`, with no motion, and their measurements."""
+        steps = _blank(self.t[self.sensed])
+        rows = [np.searchsorted(self.sensed, places) for places in self.places]
+        return steps, self._measured(steps, rows, [0] * len(rows))
+
+    def _made(self, first: int) -> Part:
+        end = min(first + self.part_size, len(self.t))
+        steps = _blank(self.t[first:end])
+        steps["dt"] = np.diff(steps["t"], prepend=self.t[max(first - 1, 0)])
+        outputs = np.flatnonzero(self.is_output[first:end])
+        steps["output"][outputs] = np.arange(len(outputs))
+        for at in (at for at in self._restarts if first <= at < end):
+            steps["restart"][at - first] = self._restarts[at]
+        if self.jerk:
+            steps["jerk"] = self.jerk(steps["t"] - steps["dt"] / 2)
+        compared = np.arange(*self._compared.searchsorted([first, end]))
+        steps["measurement"][self._compared[compared] - first] = compared
+        steps["sample"][self._compared[compared] - first] = self.firsts[-2] + compared
+        spans = [places.searchsorted([first, end]) for places in self.places]
+        rows = [places[a:b] - first for places, (a, b) in zip(self.places, spans, strict=True)]
+        measurements = self._measured(steps, rows, [begin for begin, _ in spans])
+        return Part(first, steps, self._gyros.read(steps), measurements)
+
+    def _measured(self, steps: Records, rows: Sequence[Ints], begins: Sequence[int]) -> Records:
+        """Give each sensor's samples from its begin on to its rows of the steps."""
+        found = [np.zeros(0, MEASUREMENT)]
+        for sensor, (own, begin) in enumerate(zip(rows, begins, strict=True)):
+            steps["sensor"][own], numbers = sensor, np.arange(len(own))
+            steps["sample"][own] = self.firsts[sensor] + begin + numbers
+            steps["measurement"][own] = sum(map(len, found)) + numbers
+            found.append(_measurements(self._sensors[sensor].take(slice(begin, begin + len(own)))))
+        return np.concatenate(found, dtype=MEASUREMENT)
+
+
+def _ends(times: Sequence[Floats], seen: Floats) -> tuple[Floats, NDArray[np.int64]]:
+    """The end of each step, and the step of each of `seen`, of which no two share one."""
+    nodes = np.concatenate(times)
+    nodes.sort(kind="stable")
+    nodes = nodes[np.append(True, nodes[1:] - nodes[:-1] > TIME_TOLERANCE_S)]
+    at = np.searchsorted(nodes, seen, "right") - 1
+    order = np.argsort(at, kind="stable")
+    at = at[order]
+    again = np.diff(at, prepend=-1) == 0
     places = np.empty(len(seen), np.int64)
-    places[order] = firsts[nodes] + np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+    places[order] = at + np.cumsum(again)
+    return np.insert(nodes, at[again], nodes[at[again]]), places
 
-    steps = np.zeros(counts.sum(), STEP)
-    steps["t"] = np.repeat(times, counts)
-    steps["dt"][1:] = np.diff(steps["t"])
-    steps["restart"] = steps["sensor"] = steps["measurement"] = steps["output"] = -1
-    sizes = [len(samples.t) for samples in sensors]
-    steps["sensor"][places[: sum(sizes)]] = np.repeat(np.arange(len(sensors)), sizes)
-    steps["measurement"][places] = np.arange(len(seen))
-    steps["output"][(firsts + counts - 1)[node(outputs)]] = np.arange(len(outputs))
-    return Timeline(
-        steps,
-        read_gyros(steps, intervals, sensors, acceleration, doubts),
-        np.concatenate([np.zeros(0, MEASUREMENT), *map(_measurements, sensors)], dtype=MEASUREMENT),
-        comparisons,
-        np.split(places, np.cumsum(sizes, dtype=int))[:-1],
-    )
+
+def _blank(t: Floats) -> Records:
+    steps = np.zeros(len(t), STEP)
+    steps["t"] = t
+    for name in ("restart", "sensor", "sample", "measurement", "output"):
+        steps[name] = -1
+    return steps
 
 
 def _measurements(samples: Aiding) -> Records:

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from flights import flight_of
 from scipy import signal, stats
 
+from starloop.tools.analysis import thinning
 from starloop.tools.analysis.report.allan import allan_deviation
-from starloop.tools.analysis.report.attitude import Errors
 from starloop.tools.analysis.report.innovations import whiteness
 from starloop.tools.analysis.report.section import SPANS, trace
 
@@ -43,10 +42,14 @@ def test_a_trace_keeps_the_peaks_and_breaks_at_a_gap(count):
     assert len(set(x[np.isnan(y)])) == 1
 
 
-def test_errors_do_not_depend_on_the_blocks_they_are_worked_out_in(monkeypatch):
-    topics = flight_of("duration_s=5", estimate=True).topics
-    estimate, truth = topics["attitude"], topics["truth"].take(slice(30, 450, 3))
-    whole = Errors.of(estimate, truth)
-    monkeypatch.setattr("starloop.tools.analysis.report.section.BLOCK_ROWS", 17)
-    np.testing.assert_array_equal(Errors.of(estimate, truth).error, whole.error)
-    assert np.isfinite(whole.error[:, 0]).sum() == 418
+def test_an_envelope_stays_small_and_keeps_each_peak_near_its_time(monkeypatch):
+    monkeypatch.setattr(thinning, "MOST_ROWS", 500)
+    t, values = np.arange(20_000) / 7, np.random.default_rng(3).normal(size=(20_000, 2))
+    found = thinning.Envelope(2)
+    for rows in np.array_split(np.arange(len(t)), 90):
+        found.add(t[rows], values[rows])
+        assert len(found.t) <= 500
+    groups = np.split(values, np.searchsorted(t, found.t[:-1], "right"))
+    np.testing.assert_array_equal(found.low, [group.min(axis=0) for group in groups])
+    np.testing.assert_array_equal(found.high, [group.max(axis=0) for group in groups])
+    assert np.diff(found.t).max() < t[-1] / 49
