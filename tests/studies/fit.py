@@ -1,6 +1,6 @@
 """The table of docs/fit.md: `fit` on many random spacecraft.
 
-python tests/studies/fit.py truth|gyro [SEEDS]
+python tests/studies/fit.py truth|gyro [SEEDS [FIRST_SEED]]
 """
 
 import sys
@@ -33,10 +33,12 @@ def one(frame, seed):
     return np.concatenate(list(errors.values())), noise, ratios
 
 
-def main(frame, seeds=30):
-    sigmas, noise, ratios = zip(*(one(frame, seed) for seed in range(int(seeds))), strict=True)
+def main(frame, count=30, first=0):
+    seeds = range(int(first), int(first) + int(count))
+    sigmas, noise, ratios = zip(*(one(frame, seed) for seed in seeds), strict=True)
     sigmas = np.concatenate(sigmas)
     print(f"beyond 3σ: {np.sum(np.abs(sigmas) > 3)} of {len(sigmas)}; noise: {max(noise):.1%}")
+    print(f"RMS of the errors: {np.sqrt(np.mean(sigmas**2)):.2f}σ")
     for name, column in zip(("raw", "less a constant"), np.transpose(ratios), strict=True):
         print(f"RMS ratio, {name}: mean {column.mean():.2f}, worst {column.max():.2f}")
 

@@ -26,11 +26,16 @@ def whole_gyro(fitted):
     return fitted.calibration.handed
 
 
-def body_axes(craft, fitted):
-    """From the simulation's body axes to those that the fit has chosen."""
+def body_axes(craft, fitted, as_written=False):
+    """From the simulation's body axes to those that the fit has chosen.
+
+    The gyro's are known only so well. The estimator's are `as_written` in the first mount.
+    """
     if fitted.frame == "truth":
         return Rotation.identity()
-    name = fitted.frame if whole_gyro(fitted) else fitted.calibration.model.anchor
+    name = (
+        fitted.frame if whole_gyro(fitted) and not as_written else fitted.calibration.model.anchor
+    )
     true, tables = craft.true[name], tomllib.loads(fitted.toml)
     stated = Rotation.from_quat(tables["sensors"][name]["mount"])
     if "mount" in true:
@@ -82,7 +87,7 @@ def scores(craft, fitted):
 
 def true_scenario(craft, fitted):
     """For a gyro and trackers, with the true values known exactly, in the fit's axes and time."""
-    tables, to_fit = tomllib.loads(fitted.toml), body_axes(craft, fitted)
+    tables, to_fit = tomllib.loads(fitted.toml), body_axes(craft, fitted, as_written=True)
     clock = craft.true.get(fitted.clock, {"offset": 0.0})["offset"]
     tables["estimator"].pop("align", None)
     for name, keys in tables["sensors"].items():
@@ -127,7 +132,7 @@ def replay_errors(craft, fitted, scenario, after_s=20.0):
     start = np.datetime64(imported.scenario.start.replace(tzinfo=None), "us")
     clock = craft.true.get(fitted.clock, {"offset": 0.0})["offset"]
     t = rows["t"] + (start - START) / np.timedelta64(1, "s") - clock
-    true = craft.attitude(t) * body_axes(craft, fitted).inv()
+    true = craft.attitude(t) * body_axes(craft, fitted, as_written=True).inv()
     errors = (true.inv() * Rotation.from_quat(rows["q"])).as_rotvec()[t > after_s]
     weighted = np.linalg.solve(rows["cov"][t > after_s].reshape(-1, 3, 3), errors[:, :, None])
     return errors / ARCSEC, np.sum(errors * weighted[:, :, 0], axis=1), summary

@@ -1,14 +1,37 @@
-"""Telemetry files of a spacecraft with random mounts and errors, from numpy and scipy alone."""
+"""Telemetry files of a spacecraft with random mounts and errors, from no code of Starloop's."""
 
 from dataclasses import dataclass, field
 from itertools import permutations
 
+import erfa
 import numpy as np
+import ppigrf
 from scipy.spatial.transform import Rotation
+from skyfield.api import EarthSatellite, load
+from skyfield.framelib import itrs
 
 ARCSEC = np.pi / 648_000
 ORBIT_RATE = 1.07e-3
 START = np.datetime64("2025-06-01T00:00:00", "us")
+TLE = [
+    "1 99999U 25001A   25151.50000000  .00000000  00000-0  00000-0 0  9992",
+    "2 99999  97.6000  80.0000 0010000  30.0000 200.0000 15.05000000    15",
+]
+
+
+def along_orbit(t):
+    """The Sun's direction, whether it is seen, and the field in nT, on the orbit of `TLE`."""
+    times = load.timescale().utc(2025, 6, 1, 0, 0, t)
+    at, to_earth = EarthSatellite(*TLE).at(times), itrs.rotation_at(times).transpose(2, 0, 1)
+    sun = -erfa.epv00(times.whole, times.tt_fraction)[0]["p"]
+    sun /= np.linalg.norm(sun, axis=1, keepdims=True)
+    place = at.position.km.T
+    lit = (np.sum(place * sun, 1) > 0) | (np.linalg.norm(np.cross(place, sun), axis=1) > 6378)
+    radius, (x, y, z) = at.distance().km, at.frame_xyz(itrs).km
+    theta, phi = np.arccos(z / radius), np.arctan2(y, x)
+    up, south, east = ppigrf.igrf_gc(radius, np.degrees(theta), np.degrees(phi), START.item())
+    local = Rotation.from_euler("ZY", np.c_[phi, theta]).apply(np.c_[south[0], east[0], up[0]])
+    return sun, lit, np.einsum("nji,nj->ni", to_earth, local)
 
 
 def slews(rng, duration, peak_deg_per_s=1.5, every=100.0):
@@ -54,12 +77,16 @@ def signed_permutation(rng):
 
 @dataclass
 class Spacecraft:
-    """Each method writes one sensor's file, and notes its true values under its name."""
+    """Each method writes one sensor's file, and notes its true values under its name.
+
+    If it is `in_orbit`, the files have no reference vectors.
+    """
 
     folder: object
     seed: int
     duration: float = 600.0
     motion: object = slews
+    in_orbit: bool = False
     files: dict = field(default_factory=dict)
     true: dict = field(default_factory=dict)
 
@@ -113,25 +140,33 @@ class Spacecraft:
     def sun(self, name="sun", rate_hz=1.0, sigma=600.0, offset=0.0, gaps=(), outliers=0.01):
         t, mount, offset = self._place(name, rate_hz, None, offset)
         ref = np.tile([0.6, 0.64, 0.48], (len(t), 1))
+        if self.in_orbit:
+            ref, lit, _ = along_orbit(t)
+            t, ref = t[lit], ref[lit]
         obs = (self.attitude(t) * mount).inv().apply(ref)
         obs += self.rng.normal(0, sigma * ARCSEC, obs.shape)
         obs += (self.rng.random((len(t), 1)) < outliers) * self.rng.normal(0, 0.3, obs.shape)
         obs /= np.linalg.norm(obs, axis=1, keepdims=True)
         self.true[name]["sigma"] = sigma
-        self._write(name, t + offset, "sx,sy,sz,ref_x,ref_y,ref_z", np.c_[obs, ref], gaps)
+        self._write_vectors(name, t + offset, "sx,sy,sz", obs, "ref_x,ref_y,ref_z", ref, gaps)
 
     def mag(self, name="mag", rate_hz=1.0, sigma=80.0, offset=0.0, bias=3000.0, scale=0.02):
         """A dipole's field along a polar orbit, in nT."""
         t, mount, offset = self._place(name, rate_hz, None, offset)
         u = ORBIT_RATE * t + 0.4
         up = np.c_[np.cos(u), 0.3 * np.sin(u), 0.954 * np.sin(u)]
-        ref = 24_000 * ([0, 0, 1] - 3 * up[:, 2:] * up)
+        ref = along_orbit(t)[2] if self.in_orbit else 24_000 * ([0, 0, 1] - 3 * up[:, 2:] * up)
         bias, scale = self.rng.normal(0, bias, 3), self.rng.normal(0, scale, 3)
         obs = (self.attitude(t) * mount).inv().apply(ref) * (1 + scale) + bias
         obs += self.rng.normal(0, sigma, obs.shape)
         self.true[name] |= {"sigma": sigma, "bias": bias, "scale": scale}
-        header = "bx_nT,by_nT,bz_nT,ref_x_nT,ref_y_nT,ref_z_nT"
-        self._write(name, t + offset, header, np.c_[obs, ref])
+        names = "bx_nT,by_nT,bz_nT", "ref_x_nT,ref_y_nT,ref_z_nT"
+        self._write_vectors(name, t + offset, names[0], obs, names[1], ref)
+
+    def _write_vectors(self, name, t, header, obs, ref_header, ref, gaps=()):
+        if not self.in_orbit:
+            header, obs = f"{header},{ref_header}", np.c_[obs, ref]
+        self._write(name, t, header, obs, gaps)
 
     def _place(self, name, rate_hz, mount, offset):
         t = np.arange(self.rng.uniform(0.1, 0.6), self.duration - 0.2, 1 / rate_hz)

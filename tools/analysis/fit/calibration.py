@@ -14,8 +14,9 @@ from starloop.tools.analysis.fit.model import Key, Model, quaternion
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.refinement import most_likely
 from starloop.tools.analysis.fit.statement import Statement
-from starloop.tools.analysis.fit.telemetry import TRUTH
+from starloop.tools.analysis.fit.telemetry import FEWEST_SAMPLES, TRUTH
 from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, matrix
+from starloop.tools.analysis.smooth import coverage
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Calibration:
     """Whether the data tells if those axes are right-handed."""
     to_body: Floats
     """From the body axes of the model to those of the result."""
+    own_walk: tuple[Floats, float]
+    """The angle random walk by the gyro's scatter alone, and the 1σ of its logarithm."""
 
     @property
     def model(self) -> Model:
@@ -59,6 +62,8 @@ def calibrate(
         _check_moves(names[0], sensors[names[0]])
     ordered = {name: sensors[name] for name in (*names, *gyros)}
     placed = _placed(ordered)
+    if not gyros:
+        ordered = _while_fixed(ordered, placed)
     anchor = names[0]
     fixed = anchor == TRUTH or statement.keeps(Key(anchor, "mount"))
     clock = TRUTH if TRUTH in sensors else (gyros or [n for n in sensors if n in names])[0]
@@ -67,12 +72,12 @@ def calibrate(
 
     found: list[Calibration] = []
     for gyro in gyros or [""]:
-        axes, walk_error, stated = np.eye(3), 0.0, statement.value(Key(gyro, "mount"))
+        axes, walk, stated = np.eye(3), (np.zeros(3), 0.0), statement.value(Key(gyro, "mount"))
         if isinstance(rates := sensors.get(gyro), Rates):
             keep = (fixed or bool(found)) and statement.keeps(Key(gyro, "mount"))
             to_body = found[0].to_body if found else np.eye(3)
             axes = start.exchange_of_axes(to_body @ placed[gyro].mount, stated, keep)
-            walk_error = start.own_walk(rates)[1]
+            walk = start.own_walk(rates)
         own = {name: data for name, data in ordered.items() if name in names or name == gyro}
         model = start.first_model(own, placed, axes)
         if found:
@@ -83,12 +88,12 @@ def calibrate(
             model = replace(model, offsets=first.offsets | {gyro: placed[gyro].offset + moved})
             model, fixed = model.changed(gyro, mount=mount), True
         reference = clock if clock in model.sensors else anchor
-        refined = most_likely(model, statement.given(model, reference, fixed), walk_error, tick)
+        refined = most_likely(model, statement.given(model, reference, fixed), walk[1], tick)
         frame = anchor if fixed or not gyro else gyro
         fitted = refined.solution.model.value(Key(frame, "mount"))
         to_body = stated @ fitted.T if frame == gyro else np.eye(3)
         handed = not gyro or placed[gyro].handed
-        found.append(Calibration(*refined, frame, reference, axes, handed, to_body))
+        found.append(Calibration(*refined, frame, reference, axes, handed, to_body, walk))
     return found
 
 
@@ -109,6 +114,24 @@ def _placed(sensors: Mapping[str, Data]) -> dict[str, closed_form.Placement]:
     turn = matrix(sensors[anchor].mount) @ placed[anchor].mount.T
     turn = turn if np.linalg.det(turn) > 0 else np.eye(3)
     return {name: at._replace(mount=turn @ at.mount) for name, at in placed.items()}
+
+
+def _while_fixed(
+    sensors: Mapping[str, Data], placed: Mapping[str, closed_form.Placement]
+) -> dict[str, Data]:
+    """Without a gyro, a turn about a lone direction goes unseen, and the filter loses its way."""
+    on_time = {
+        name: replace(one, t=one.t - placed[name].offset)
+        for name, one in sensors.items()
+        if not isinstance(one, Rates)
+    }
+    rows = {name: coverage.fixed(on_time.values(), one.t) for name, one in on_time.items()}
+    for name in (name for name, own in rows.items() if own.sum() < FEWEST_SAMPLES):
+        raise InputError(
+            f"{name} has too few samples at times when the attitude is known: without a gyro that "
+            "takes a tracker, or two directions at once that are not parallel"
+        )
+    return {name: one.take(rows[name]) for name, one in sensors.items()}
 
 
 def _check_moves(name: str, sensor: Data) -> None:

@@ -66,7 +66,9 @@ def place(sensors: Mapping[str, Data], trusting: bool = False) -> dict[str, Plac
             )
         for base, name in sorted(found, key=lambda pair: isinstance(known[pair[0]], Rates)):
             if name not in placed:
-                _check(base, name, known, link := found[base, name])
+                _check(
+                    base, name, known, link := found[base, name], known[base] is not sensors[base]
+                )
                 mount, offset = placed[base].mount @ link.turn, placed[base].offset + link.offset
                 bias = link.bias * (not isinstance(known[name], Attitudes))
                 placed[name] = Placement(mount, offset, bias, link.gain, link.handed)
@@ -127,8 +129,9 @@ def _place_directions(known: dict[str, Data], placed: dict[str, Placement]) -> N
         nominal = mount.T @ matrix(sensors[name].mount)
         if link := vector_links.of_pair(sensors[first], sensors[name], nominal):
             _check(first, name, known, link)
-            placed[name] = Placement(mount @ link.turn, 0.0, *errors[name])
-            tracker = vector_links.as_tracker(sensors[first], sensors[name], link.turn)
+            placed[name] = Placement(mount @ link.turn, link.offset, *errors[name])
+            second = replace(sensors[name], t=sensors[name].t - link.offset)
+            tracker = vector_links.as_tracker(sensors[first], second, link.turn)
             if len(tracker.t) >= 3 * links.FEWEST:
                 known[first] = tracker
                 return
@@ -137,15 +140,18 @@ def _place_directions(known: dict[str, Data], placed: dict[str, Placement]) -> N
             nominal = mount.T @ matrix(data.mount)
             if link := vector_links.of_gyro(sensors[first], data, nominal):
                 _check(first, name, known, link)
-                placed[name] = Placement(mount @ link.turn, 0.0, link.bias)
+                placed[name] = Placement(mount @ link.turn, link.offset, link.bias)
 
 
-def _check(base: str, name: str, known: Mapping[str, Data], link: Link) -> None:
+def _check(
+    base: str, name: str, known: Mapping[str, Data], link: Link, derived: bool = False
+) -> None:
+    """`derived` says that two directions stand in for the tracker `base`."""
     noise = max(_noise(known[base]), _noise(known[name]))
     if link.signal > _CLEAR_MOTION and link.misfit > max(
         _UNEXPLAINED_SHARE * link.signal, _NOISES * noise
     ):
-        referred = any(isinstance(known[n], Directions) for n in (base, name))
+        referred = derived or any(isinstance(known[n], Directions) for n in (base, name))
         raise InputError(
             f"{name} and {base} do not describe the same motion with any mount or clock offset: "
             f"they differ by {link.misfit / DEG:.2g}° where the motion is {link.signal / DEG:.2g}°;"

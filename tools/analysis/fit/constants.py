@@ -29,6 +29,7 @@ _CONTRADICTION: Final = 1e-6
 _WIDEST: Final[dict[Kind, float]] = {"mount": 0.02, "offset": 0.05, "scale": 0.02}
 # An offset that the filter tries out multiplies the gyro's noise, so it gets little room.
 _OFFSET_WIDTH_S: Final = 0.003
+_WALKS: Final = 10.0
 _SETTLED: Final = 0.2
 
 
@@ -182,6 +183,8 @@ def _narrowed(model: Model, places: Places, spread: Floats, steps: Floats) -> di
             max(v[places[k]].max() for k in related if k in places) for v in (spread, steps)
         )
         own = min(own, _OFFSET_WIDTH_S if key.kind == "offset" else most) + step
-        gyro_bias = key.kind == "bias" and key.sensor == model.gyro
-        widths[key] = most if gyro_bias else float(np.clip(own, 1e-3 * most, most))
+        if key == (model.gyro, "bias") and (gyro := model.rates):
+            # The filter starts from the bias's last value, and its width must dwarf the walk.
+            own += _WALKS * float(np.max(gyro.rrw) * np.ptp(gyro.t) ** 0.5)
+        widths[key] = float(np.clip(own, 1e-3 * most, most))
     return widths

@@ -31,6 +31,13 @@ _WIDEST_TURN: Final = 3 * DEG
 _UNKNOWN_TURN: Final = 30 * DEG
 # A noise level whose logarithm is known worse than this is only an order of magnitude.
 _VAGUE_LEVEL: Final = 0.7
+# A gyro's scatter that is this many e-folds from white noise of the fitted size is something else.
+_OTHER_THAN_WHITE: Final = 0.25
+_UPPER_BOUND: Final = (
+    "the gyro's own noise, for which this is an upper bound: its samples do not scatter as white "
+    "noise of this size, so it also covers motion between them; faster samples, or data at rest, "
+    "would reveal it"
+)
 _AGREES: Final = "the data does not contradict it"
 
 
@@ -94,7 +101,10 @@ class _Sensor:
         if isinstance(self.data, Rates) and "misalignment_urad" in self.kept:
             mount = mount @ self.statement.value(key).T @ matrix(np.array(self.stated.mount))
         if self.name == frame:
-            yield Finding(self.name, "mount", list(self.stated.mount), note="defines the body axes")
+            note = "defines the body axes"
+            if frame != self.model.anchor:
+                note = f"the body axes, to within the ± of the mount of {self.model.anchor}"
+            yield Finding(self.name, "mount", list(self.stated.mount), note=note)
         else:
             sigma = self.solution.spread(against_frame)
             yield Finding(
@@ -108,14 +118,12 @@ class _Sensor:
             )
         if isinstance(self.data, Rates):
             return
-        # A turn that all sensors share would be a prior for each alone, and would then hide how
-        # well they are tied to each other. So it counts only while it is small beside their noise.
-        common = self.solution.spread(against_frame - own).max()
-        finest = min(white_of(sensor).min() for sensor in self.model.aiding.values())
-        sigma = self.solution.spread(against_frame if common < finest else own)
+        # The estimator's priors are independent. A turn that all sensors share would hide how well
+        # they are tied to each other, so the anchor stays fixed and the gyro's prior has that turn.
+        sigma = self.solution.spread(own)
         if "mount" in self.kept:
             sigma = np.hypot(sigma, rotation_vector(mount @ self.statement.value(key).T))
-        note = "" if common < finest else f"against {self.model.anchor}; the rest is the gyro's"
+        note = f"against {self.model.anchor}" * (frame != self.model.anchor)
         if sigma.max() > 1e-4 * ARCSEC:
             sigma = np.minimum(sigma, _WIDEST_TURN) / ARCSEC
             yield Finding(self.name, "misalignment_sigma_arcsec", sigma, note=note)
@@ -159,7 +167,11 @@ class _Sensor:
             whole = whole @ fitted.T @ matrix(np.array(self.stated.mount))
         if "misalignment_urad" in self.kept:
             whole = whole @ gyro_matrix(self.stated) / np.diag(gyro_matrix(self.stated))
-        sigmas = solution.spread(gyro_matrix_by_step(gyro, self.name, solution.places))
+        by_step = gyro_matrix_by_step(gyro, self.name, solution.places)
+        sigmas = priors = solution.spread(by_step)
+        if self.name == self.calibration.frame:
+            # In the gyro's own axes its matrix holds no turn; the other mounts' ± have that.
+            sigmas = solution.spread(by_step * ~solution.places.select(mount).any(axis=0))
         why = "a turn about that axis that starts and stops"
         if not self.calibration.handed:
             doubt = "whether one axis is reversed; turns about all three axes would reveal it"
@@ -177,9 +189,13 @@ class _Sensor:
             * bool(pairs),
             contradicts=skew in solution.contradicted,
         )
-        by_axis = sigmas[OFF_DIAGONAL][[[0, 1], [2, 3], [4, 5]]].max(axis=1)
+        by_axis = priors[OFF_DIAGONAL][[[0, 1], [2, 3], [4, 5]]].max(axis=1)
+        note = f"against {self.model.anchor}" * (self.name == self.calibration.frame)
         yield Finding(
-            self.name, "misalignment_sigma_urad", np.minimum(by_axis, _WIDEST_TURN) / URAD
+            self.name,
+            "misalignment_sigma_urad",
+            np.minimum(by_axis, _WIDEST_TURN) / URAD,
+            note=note,
         )
 
     def _open(self, key: Key) -> Any:
@@ -203,14 +219,20 @@ class _Sensor:
             yield Finding(self.name, key_of(self.stated, key, sigma=True), (sigma / unit).squeeze())
 
     def _walks(self, gyro: Rates) -> Iterator[Finding]:
-        for level, key, value, remedy in (
-            (Level(self.name, "arw"), "arw_rad_per_sqrt_s", gyro.arw, "more data"),
-            (Level(self.name, "rrw"), "rrw_rad_per_s_sqrt_s", np.mean(gyro.rrw), "hours of data"),
-        ):
-            error = self.calibration.errors[level]
-            found = self._level(key, np.asarray(value), error)
-            vague = f"more than its order of magnitude; {remedy} would reveal it"
-            yield replace(found, unobservable=vague * (error > _VAGUE_LEVEL))
+        vague = "more than its order of magnitude; {} would reveal it"
+        error = self.calibration.errors[Level(self.name, "arw")]
+        found = self._level("arw_rad_per_sqrt_s", np.asarray(gyro.arw), error)
+        # The walk is the model's only place for motion that the gyro's samples do not resolve.
+        scatter, unwhite = self.calibration.own_walk
+        excess = np.log(np.mean(gyro.arw) / np.mean(scatter)) - 4 * error
+        if max(excess, unwhite) > _OTHER_THAN_WHITE:
+            found = replace(found, note="as the filter needs it", unobservable=_UPPER_BOUND)
+        elif error > _VAGUE_LEVEL:
+            found = replace(found, unobservable=vague.format("more data"))
+        yield found
+        error = self.calibration.errors[Level(self.name, "rrw")]
+        found = self._level("rrw_rad_per_s_sqrt_s", np.asarray(np.mean(gyro.rrw)), error)
+        yield replace(found, unobservable=vague.format("hours of data") * (error > _VAGUE_LEVEL))
 
     def _noise(self, sensor: Samples) -> Iterator[Finding]:
         errors, per_axis = self.calibration.errors, isinstance(sensor, Attitudes)

@@ -33,6 +33,8 @@ from starloop.tools.files.importing.importer import keys_set
 _FASTEST_TICKS_HZ: Final = 100.0
 # A longer offset is one of the time scale, and is taken off on import so that it delays nothing.
 _LONGEST_OFFSET_S: Final = 0.5
+# A clock offset moves the references from the orbit, and the fit is then made again.
+_MOST_PASSES: Final = 3
 # How often the filter will run is not known, so the progress only tends to the end.
 _USUAL_RUNS: Final = 100
 
@@ -83,9 +85,12 @@ def fit_telemetry(
     stated = {name: tables.get("sensors", {}).get(name, {}) for name in paths if name != TRUTH}
     statement, runs = Statement(telemetry.scenario, kept_keys(stated, refit)), count(1)
     with progress("fitting") as done:
-        calibrations = calibrate(
-            telemetry.sensors, statement, lambda: done(1 - math.exp(-next(runs) / _USUAL_RUNS))
-        )
+        for _ in range(_MOST_PASSES):
+            calibrations = calibrate(
+                telemetry.sensors, statement, lambda: done(1 - math.exp(-next(runs) / _USUAL_RUNS))
+            )
+            if not telemetry.refer(calibrations[0].model.offsets):
+                break
     first = calibrations[0]
     fits = sensor_fits(first)
     warnings = [f"{r.path}: {warning}" for r in telemetry.reports for warning in r.warnings]
@@ -102,7 +107,8 @@ def fit_telemetry(
     heading = [
         "Fitted by `starloop fit` to:",
         *(f"  --data {name}={path}" for name, path in paths.items()),
-        f"The body axes are set by {first.frame}, and the time by {first.clock}. Each ± is 1σ.",
+        *frame_remarks(first, found),
+        "Each ± is 1σ.",
     ]
     text = document.to_toml(draft.tables, draft.comments, heading)
     result = parse_scenario(draft.tables, origin="the fitted scenario")
@@ -120,6 +126,20 @@ def fit_telemetry(
     )
 
 
+def frame_remarks(calibration: Calibration, found: Mapping[str, dict[str, Finding]]) -> list[str]:
+    """What the body axes and the time of the result are."""
+    frame, anchor = calibration.frame, calibration.model.anchor
+    remarks = [f"The body axes are set by {frame}, and the time by {calibration.clock}."]
+    if frame != anchor:
+        sigma = document.brief(found[anchor]["mount"].sigma)
+        remarks += [
+            f"The motion shows the axes of {frame} only to ± {sigma} arcsec.",
+            f"The attitude and its covariance are in the axes that the mount of {anchor} gives, "
+            "and leave that constant turn out.",
+        ]
+    return remarks
+
+
 class _Draft:
     """The given tables, as the findings go in."""
 
@@ -130,6 +150,10 @@ class _Draft:
             self.tables.setdefault("sensors", {})[name] = telemetry.found["sensors"][name] | kept
         for name, keys in telemetry.found["data"].items():
             self._data(name).update(keys)
+        scenario = telemetry.scenario
+        if scenario.orbit and not scenario.orbit.tle and scenario.epoch:
+            # The elements hold at the epoch, which must not move with the files' times.
+            self.tables.setdefault("epoch", scenario.epoch)
 
     def put(self, finding: Finding) -> list[str]:
         """Returns the warnings."""

@@ -19,6 +19,9 @@ from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Sampl
 # Data without noise gets these, or rounding would pass for outliers.
 LEAST_NOISE: Final = 0.02 * ARCSEC
 LEAST_ARW: Final = 5e-9
+# The rate random walk that is assumed until the data shows another, per angle random walk.
+RRW_PER_ARW: Final = 1e-3
+_RRW_STEPS: Final = np.log([0.2, 1, 3, 10, 40, 160, 640])
 # The outliers are gone by now. The gate is there only to notice a jump.
 _GATE: Final = 1e-14
 _NUDGE: Final = 0.02
@@ -86,6 +89,22 @@ def fit_noise(
     return Noise(problem.model, problem.levels, problem.cov)
 
 
+def best_rrw(model: Model, gyro: str, gate: float) -> Model:
+    """The likelihood is flat where the walk is too small to show, so a search must start above."""
+    level = Level(gyro, "rrw")
+    steps = np.append(_RRW_STEPS, now := _from_prior(model, level))
+    models = [scaled(model, level, step - now) for step in steps]
+    gains = [one.filtered(gate).log_likelihood for one in models] - (steps / _PRIOR) ** 2 / 2
+    return models[int(np.argmax(gains))]
+
+
+def _from_prior(model: Model, level: Level) -> float:
+    """In e-folds. Short data says little of the rate random walk, so its prior must stay put."""
+    if level.kind != "rrw" or (gyro := model.rates) is None:
+        return 0.0
+    return float(np.log(np.mean(gyro.rrw) / np.mean(gyro.arw) / RRW_PER_ARW))
+
+
 def scaled(model: Model, level: Level, exponent: float) -> Model:
     sensor, factors = model.sensors[level.sensor], np.ones(3)
     factors[slice(None) if level.axis is None else level.axis] = np.exp(exponent)
@@ -134,7 +153,7 @@ class _Problem:
         return float(self._own.sum())
 
     def maximise(self) -> None:
-        moved = np.zeros(len(self.levels))
+        moved = np.array([_from_prior(self.model, level) for level in self.levels])
         for _ in range(_MOST_STEPS):
             for k, level in enumerate(self.levels):
                 self._scores[:, k] = self._change(scaled(self.model, level, _NUDGE)) / _NUDGE

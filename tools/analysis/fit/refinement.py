@@ -11,7 +11,7 @@ from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import thinning
 from starloop.tools.analysis.fit.constants import Given, Solution, refine, widest
 from starloop.tools.analysis.fit.model import Model, noisier, white_of
-from starloop.tools.analysis.fit.noise import Level, fit_noise, scaled
+from starloop.tools.analysis.fit.noise import Level, best_rrw, fit_noise, scaled
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Samples
 from starloop.tools.analysis.smooth.filtering import Filtered
@@ -20,7 +20,6 @@ _MOST_FOR_NOISE: Final = 12_000
 _WIDE_GATE: Final = 1e-12
 _ROUGH_NOISE: Final = 2 * ARCSEC
 _SETTLED_GAIN: Final = 0.05
-_RRW_STEPS: Final = np.log([0.02, 0.1, 0.3, 1, 4, 16, 64])
 
 
 class Refined(NamedTuple):
@@ -105,7 +104,7 @@ def _with_noise(
     # A truth that is itself an estimate shares the sensors' errors, and would hide them.
     apart = TRUTH in model.sensors and _stands_alone(model.without(TRUTH))
     before = model.without(TRUTH) if apart else model
-    start = _best_rrw(before, before.gyro) if not turn and before.gyro else before
+    start = best_rrw(before, before.gyro, _WIDE_GATE) if not turn and before.gyro else before
     noise = fit_noise(start, before.sensors, turn < 2, tick)
     if first.gyro and first.rates and noise.model.rates:
         apart_by = np.log(np.mean(first.rates.arw) / np.mean(noise.model.rates.arw))
@@ -121,15 +120,6 @@ def _with_noise(
 def _stands_alone(model: Model) -> bool:
     whole = any(isinstance(sensor, Attitudes | Fields) for sensor in model.sensors.values())
     return len(model.sensors) > 1 and (whole or len(model.aiding) > 1)
-
-
-def _best_rrw(model: Model, gyro: str) -> Model:
-    """The likelihood is flat where the walk is too small to show, so a search must start above."""
-    models = [scaled(model, Level(gyro, "rrw"), step) for step in _RRW_STEPS]
-    gains = [one.filtered(_WIDE_GATE).log_likelihood for one in models] - (
-        _RRW_STEPS / 2.5
-    ) ** 2 / 2
-    return models[int(np.argmax(gains))]
 
 
 def _with_levels(model: Model, before: Model, after: Model) -> Model:

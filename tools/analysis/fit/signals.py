@@ -59,7 +59,10 @@ def interpolated(t: Floats, values: Floats, at: Floats) -> tuple[Floats, Mask]:
     after = np.clip(np.searchsorted(t, at), 1, len(t) - 1)
     step, a, b = t[after] - t[after - 1], values[after - 1], values[after]
     share = (at - t[after - 1]) / step
-    known = (np.abs(share - 0.5) < 0.501) & (step < _GAP_PERIODS * np.median(step))
+    # The usual step is that of the samples: most of the times may lie in one gap, as in eclipse.
+    some = evenly(len(t) - 1, _RUN)
+    usual = np.median(t[some + 1] - t[some]) if len(some) else 0.0
+    known = (np.abs(share - 0.5) < 0.501) & (step < _GAP_PERIODS * usual)
     if values.shape[1] == 4:
         b = b * np.where(np.sum(a * b, axis=1, keepdims=True) < 0, -1, 1)
     found = a + np.clip(share, 0, 1)[:, None] * (b - a)

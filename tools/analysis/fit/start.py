@@ -11,12 +11,10 @@ from starloop.tools.analysis.fit import signals, thinning
 from starloop.tools.analysis.fit.closed_form import Data, Placement
 from starloop.tools.analysis.fit.links import bias_prior
 from starloop.tools.analysis.fit.model import Model, length_of, noisier, quaternion, white_of
-from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE
+from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE, RRW_PER_ARW
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, Samples, matrix
 
-# The rate random walk that is assumed until the data shows another, per angle random walk.
-RRW_PER_ARW: Final = 1e-3
 _NEAR_PERMUTATION: Final = 0.25
 
 

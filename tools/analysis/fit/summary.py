@@ -4,7 +4,7 @@ from typing import Any
 
 from starloop.tools.analysis.fit.document import brief, rounded
 from starloop.tools.analysis.fit.findings import Finding
-from starloop.tools.analysis.fit.fitting import Fitted
+from starloop.tools.analysis.fit.fitting import Fitted, frame_remarks
 from starloop.tools.analysis.scoring.summary import Table, figure, printable, table
 
 
@@ -64,7 +64,7 @@ def fits_table(fitted: Fitted) -> Table:
 
 def remarks(fitted: Fitted) -> list[str]:
     return [
-        f"The body axes are set by {fitted.frame}, and the time by {fitted.clock}.",
+        *frame_remarks(fitted.calibration, fitted.findings),
         *(
             f"{name}.{key}: the data cannot tell {one.unobservable}."
             for name, found in fitted.findings.items()

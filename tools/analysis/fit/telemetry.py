@@ -1,7 +1,7 @@
 """Users' files as samples, read as `import` reads them but with no mount or rate known."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Final
 
@@ -19,7 +19,7 @@ from starloop.tools.analysis.fit.closed_form import Data
 from starloop.tools.analysis.fit.quaternions import choose_readings
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates, unit
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates
+from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Rates
 from starloop.tools.files import times
 from starloop.tools.files.importing import conventions, fields, importer, rows
 from starloop.tools.files.importing.loading import read_series
@@ -30,6 +30,8 @@ from starloop.tools.files.subject import subject_of
 TRUTH: Final = "truth"
 FEWEST_SAMPLES: Final = 50
 SHORTEST_S: Final = 10.0
+# A reference that is off by this share of the sensor's noise does no harm.
+_NOTABLE_SHIFT: Final = 0.05
 
 Tables = dict[str, Any]
 
@@ -49,6 +51,18 @@ class Telemetry:
     @property
     def reports(self) -> list[Report]:
         return [series.report for series in self.files.values()]
+
+    def refer(self, offsets: Mapping[str, float]) -> bool:
+        """Take the orbit's references at the true times. Returns whether any moves notably."""
+        moved = False
+        for name, late in offsets.items():
+            series, sensor = self.files[name], self.scenario.sensors.get(name)
+            if isinstance(sensor, ReferenceSensor) and "ref" not in series.columns:
+                before, after = self.sensors[name], _samples(series, self.scenario, late)
+                assert isinstance(before, Directions) and isinstance(after, Directions)
+                self.sensors[name] = after
+                moved |= bool(np.abs(after.ref - before.ref).mean() > _NOTABLE_SHIFT * sensor.noise)
+        return moved
 
 
 def read_telemetry(
@@ -185,7 +199,8 @@ def _settle_quaternions(telemetry: Telemetry, series: Series, reading: Any, riva
     fields.check_extras(series)
 
 
-def _samples(series: Series, scenario: Scenario) -> Data:
+def _samples(series: Series, scenario: Scenario, late_s: float = 0.0) -> Data:
+    """The times are the tags, but a reference from the orbit is for `late_s` earlier."""
     name, columns = series.report.name, series.columns
     if name == TRUTH:
         rows = series["valid"] & (np.diff(series["t"], prepend=-np.inf) > 0)
@@ -196,7 +211,7 @@ def _samples(series: Series, scenario: Scenario) -> Data:
         raise series.report.error(
             "has no reference vector, so a fit needs the orbit; give a scenario with an [orbit]"
         )
-    sensors = {name: sensor.model_copy(update={"clock_offset_s": 0.0})}
+    sensors = {name: sensor.model_copy(update={"clock_offset_s": late_s})}
     estimator = scenario.estimator.model_copy(update={"gyro": None})
     alone = scenario.model_copy(update={"sensors": sensors, "estimator": estimator})
     flight = Flight(alone, {series.report.topic: Batch(series.report.topic, columns)})
@@ -210,4 +225,4 @@ def _samples(series: Series, scenario: Scenario) -> Data:
         data, spikes = signals.without_spikes(data)
         if spikes:
             series.report.read.append(f"{spikes} spikes are left out of the fit")
-    return data
+    return replace(data, t=data.t + late_s)

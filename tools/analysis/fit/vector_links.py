@@ -1,11 +1,12 @@
 """Links between sensors where none gives a whole attitude.
 
 They rest on angles and lengths, which do not depend on the attitude. These equations have several
-minima, so each is solved from the best of many turns.
+minima, so each is solved from a linear guess and from the best of many turns.
 """
 
 from collections.abc import Callable
-from typing import Final
+from dataclasses import replace
+from typing import Final, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -13,7 +14,13 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.fit import signals
-from starloop.tools.analysis.fit.links import FEWEST, VECTOR_BIAS_SHARE, Link, bias_prior
+from starloop.tools.analysis.fit.links import (
+    FEWEST,
+    VECTOR_BIAS_SHARE,
+    Link,
+    at_best_offset,
+    bias_prior,
+)
 from starloop.tools.analysis.fit.signals import Angles, evenly, interpolated
 from starloop.tools.analysis.measurements.extract import unit
 from starloop.tools.analysis.measurements.samples import (
@@ -23,6 +30,7 @@ from starloop.tools.analysis.measurements.samples import (
     Rates,
     apply,
     best_attitudes,
+    cross_matrix,
     turn,
 )
 
@@ -34,6 +42,13 @@ _TURNS: Final = Rotation.create_group("I").as_matrix()
 
 # From a turn and the other parameters, in units of their priors, to residuals in radians.
 Residuals = Callable[[Floats, Floats], Floats]
+
+
+class _Problem(NamedTuple):
+    residuals: Residuals
+    signal: float
+    guess: Floats
+    """The turn by linear least squares."""
 
 
 def by_length(sensor: Directions) -> tuple[Floats, Floats]:
@@ -55,17 +70,20 @@ def by_length(sensor: Directions) -> tuple[Floats, Floats]:
 
 def of_pair(first: Directions, second: Directions, nominal: Floats) -> Link | None:
     """The angle between two observations is that between their references."""
-    _, a, a_ref, b, b_ref = _together(first, second)
-    if len(a) < FEWEST:
-        return None
-    rows = evenly(len(a), _POINTS)
-    cosines = np.sum(a_ref * b_ref, axis=1)[rows]
 
-    def residuals(rotation: Floats, _: Floats) -> Floats:
-        return np.asarray(np.sum(a[rows] * (b[rows] @ rotation.T), axis=1) - cosines)
+    def problem(shift: float) -> _Problem | None:
+        _, a, a_ref, b, b_ref = _together(first, replace(second, t=second.t - shift), _POINTS)
+        if len(a) < FEWEST:
+            return None
+        cosines = np.sum(a_ref * b_ref, axis=1)
+        # They are linear in the nine elements, which gives a start if the motion is rich enough.
+        terms = (a[:, :, None] * b[:, None]).reshape(-1, 9)
+        guess = best_attitudes(np.linalg.lstsq(terms, cosines)[0].reshape(3, 3))
+        return _Problem(
+            lambda rotation, _: terms @ rotation.ravel() - cosines, float(np.std(cosines)), guess
+        )
 
-    rotation, _, misfit = _from_any_start(residuals, nominal, 0, may_reflect=False)
-    return Link(rotation, misfit, float(np.std(cosines)), len(rows))
+    return _link(problem, nominal, np.zeros(0), may_reflect=False)
 
 
 def as_tracker(first: Directions, second: Directions, rotation: Floats) -> Attitudes:
@@ -83,38 +101,66 @@ def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Link | None:
     window = max(0.2 / fast, signals.period(sensor.t))
     rows = evenly(len(sensor.t), _POINTS)
     later, known = interpolated(sensor.t, np.c_[sensor.obs, sensor.ref], sensor.t[rows] + window)
-    rates, covered = Angles(gyro).mean_rates(sensor.t[rows], window)
-    if (known := known & covered).sum() < FEWEST:
-        return None
-    before, after = unit(sensor.obs[rows][known]), unit(later[known, :3])
-    moved = np.linalg.norm(unit(sensor.ref[rows][known]) - unit(later[known, 3:]), axis=1)
-    bias_sigma = bias_prior(gyro)
+    angles, bias_sigma = Angles(gyro), bias_prior(gyro)
 
-    def residuals(rotation: Floats, p: Floats) -> Floats:
-        turns = turn((rates[known] - p * bias_sigma) @ rotation.T * window)
-        return np.asarray(np.linalg.norm(apply(turns, after) - before, axis=1) - moved)
+    def problem(shift: float) -> _Problem | None:
+        rates, used = angles.mean_rates(sensor.t[rows] + shift, window)
+        if (used := used & known).sum() < FEWEST:
+            return None
+        before, after, rates = unit(sensor.obs[rows][used]), unit(later[used, :3]), rates[used]
+        moved = np.linalg.norm(unit(sensor.ref[rows][used]) - unit(later[used, 3:]), axis=1)
 
-    rotation, p, misfit = _from_any_start(residuals, nominal, 3, may_reflect=True)
-    signal = float(np.median(np.linalg.norm(after - before, axis=1)))
-    return Link(rotation, misfit, signal, len(before), p * bias_sigma)
+        def residuals(rotation: Floats, p: Floats) -> Floats:
+            turns = turn((rates - p * bias_sigma) @ rotation.T * window)
+            return np.asarray(np.linalg.norm(apply(turns, after) - before, axis=1) - moved)
+
+        # If the reference stands still, the chord is linear in the nine elements.
+        terms = cross_matrix(after + before)[..., None] * rates[:, None, None] * window / 2
+        guess = np.linalg.lstsq(terms.reshape(-1, 9), (after - before).ravel())[0].reshape(3, 3)
+        left, _, right = np.linalg.svd(guess)
+        signal = float(np.median(np.linalg.norm(after - before, axis=1)))
+        return _Problem(residuals, signal, left @ right)
+
+    return _link(problem, nominal, np.full(3, bias_sigma), may_reflect=True)
 
 
-def _together(first: Directions, second: Directions) -> tuple[Floats, ...]:
-    other, known = interpolated(second.t, np.c_[second.obs, second.ref], first.t)
+def _together(first: Directions, second: Directions, most: int | None = None) -> tuple[Floats, ...]:
+    other, shared = interpolated(second.t, np.c_[second.obs, second.ref], first.t)
+    known = np.flatnonzero(shared)[evenly(int(shared.sum()), most or len(shared))]
     vectors = first.obs, first.ref, other[:, :3], other[:, 3:]
     return first.t[known], *(unit(v[known]) for v in vectors)
 
 
+def _link(
+    problem: Callable[[float], _Problem | None], nominal: Floats, priors: Floats, may_reflect: bool
+) -> Link | None:
+    """`problem` is that for a clock offset, and `priors` are the σ of the bias, if it has one."""
+    more = len(priors)
+
+    def rough(shift: float) -> Link | None:
+        if (own := problem(shift)) is None:
+            return None
+        misses = own.residuals(own.guess, np.zeros(more))
+        return Link(own.guess, float(np.mean(np.abs(misses))), own.signal, len(misses))
+
+    if (near := at_best_offset(rough)) is None or (best := problem(near.offset)) is None:
+        return None
+    rotation, p, misfit = _from_any_start(best, nominal, more, may_reflect)
+    return near._replace(turn=rotation, misfit=misfit, bias=p * priors if more else near.bias)
+
+
 def _from_any_start(
-    residuals: Residuals, nominal: Floats, more: int, may_reflect: bool
+    problem: _Problem, nominal: Floats, more: int, may_reflect: bool
 ) -> tuple[Floats, Floats, float]:
     """Another minimum than the one nearest `nominal` is taken only if it is clearly lower."""
-    best = _solve(residuals, nominal, more)
+    residuals, starts = problem.residuals, [problem.guess]
     for sign in (1, -1)[: 1 + may_reflect]:
         misfits = [np.median(np.abs(residuals(sign * start, np.zeros(more)))) for start in _TURNS]
-        for start in _TURNS[np.argsort(misfits)[:_STARTS]]:
-            if (found := _solve(residuals, sign * start, more))[2] < 0.75 * best[2]:
-                best = found
+        starts += list(sign * _TURNS[np.argsort(misfits)[:_STARTS]])
+    best = _solve(residuals, nominal, more)
+    for start in starts:
+        if (found := _solve(residuals, start, more))[2] < 0.75 * best[2]:
+            best = found
     return best
 
 

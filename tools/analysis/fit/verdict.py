@@ -10,7 +10,7 @@ from starloop.fsw.units import ARCSEC, DEG
 from starloop.tools.analysis.fit import signals
 from starloop.tools.analysis.fit.calibration import Calibration
 from starloop.tools.analysis.fit.model import length_of, white_of
-from starloop.tools.analysis.fit.telemetry import TRUTH, Telemetry
+from starloop.tools.analysis.fit.telemetry import SHORTEST_S, TRUTH, Telemetry
 from starloop.tools.analysis.measurements.samples import Attitudes, Rates
 
 _NOTABLE_OUTLIERS: Final = 0.05
@@ -87,7 +87,13 @@ def doubts(
             )
     # An outlier among the first samples makes the filter start again, too.
     begun = min(one.t[min(10, len(one.t) - 1)] for one in model.aiding.values()) + 2
-    if restarts := [t for t in calibration.solution.filtered.restarts if t > begun]:
+    restarts = [t for t in calibration.solution.filtered.restarts if t > begun]
+    if not model.gyro:
+        # Nothing carries the attitude over a long gap, such as an eclipse.
+        seen = np.sort(np.concatenate([one.t for one in model.on_time().values()]))
+        after_gaps = seen[1:][np.diff(seen) > SHORTEST_S]
+        restarts = [t for t in restarts if not np.any(np.abs(after_gaps - t) < SHORTEST_S)]
+    if restarts:
         times = ", ".join(f"{t:.6g}" for t in restarts[:5]) + ", ..." * (len(restarts) > 5)
         found.append(f"the attitude jumps against the gyro or the motion so far at t = {times} s")
     if not calibration.solution.settled:

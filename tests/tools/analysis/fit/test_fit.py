@@ -7,7 +7,7 @@ import pytest
 from fit_scores import body_axes, replay_errors, scores, true_scenario
 from scipy.spatial.transform import Rotation
 from scipy.stats import binom, chi2, norm
-from unknown_spacecraft import ARCSEC, Spacecraft, nadir, slews, still, swaying
+from unknown_spacecraft import ARCSEC, TLE, Spacecraft, nadir, slews, still, swaying
 
 from starloop.tools.api import InputError, fit_telemetry
 
@@ -39,10 +39,11 @@ def test_errors_are_as_large_as_their_sigmas_and_the_replay_as_good_as_with_true
         assert fitted.frame == fitted.clock == ("truth" if seed % 2 else "gyro")
         assert not any(fitted.scenario.sensors[name].correlated for name in ("st1", "st2"))
         every += list(assert_covered(craft, fitted))
+        assert not fitted.findings["gyro"]["arw_rad_per_sqrt_s"].unobservable
         if seed < 2:
             own, nees, _ = replay_errors(craft, fitted, fitted.scenario)
             best, _, _ = replay_errors(craft, fitted, true_scenario(craft, fitted))
-            # Without a truth, the gyro's axes are known no better than their stated sigma.
+            # Without a truth, the body axes are known only up to a constant turn.
             own -= own.mean(axis=0) * (fitted.frame == "gyro")
             assert np.sqrt(np.mean(own**2) / np.mean(best**2)) < 1.3
             assert np.mean(nees > chi2.isf(1e-6, 3)) < 0.05
@@ -50,6 +51,87 @@ def test_errors_are_as_large_as_their_sigmas_and_the_replay_as_good_as_with_true
     # The errors of one fit are correlated, so they count as half as many.
     low, high = chi2.ppf([1e-4, 1 - 1e-4], len(every) / 2) / (len(every) / 2)
     assert low < np.mean(np.square(every)) < high
+
+
+def least_sigma_of_the_gyro_s_axes(craft, arw=3e-6, dt=0.5):
+    """The Cramér-Rao bound in arcsec, by a covariance recursion with the clocks known.
+
+    The states are the attitude, the gyro's bias and matrix, and the second tracker's mount.
+    """
+    cov = np.diag(np.repeat([1e-2, 1e-3, 1e-2, 1e-2], [3, 3, 9, 3]) ** 2)
+    attitudes = craft.attitude(np.arange(0, craft.duration, dt))
+    for turn in attitudes[:-1].inv() * attitudes[1:]:
+        step = np.eye(18)
+        step[:3, :3] = turn.inv().as_matrix()
+        step[:3, 3:15] = np.c_[dt * np.eye(3), np.kron(np.eye(3), turn.as_rotvec())]
+        cov = step @ cov @ step.T + np.diag([arw**2 * dt] * 3 + [0] * 15)
+        for name in ("st1", "st2"):
+            true = craft.true[name]
+            whiten = true["mount"].inv().as_matrix() / (true["sigma"][:, None] * ARCSEC)
+            h = whiten @ (np.eye(18)[:3] + np.eye(18)[15:] * (name == "st2"))
+            gain = np.linalg.solve(h @ cov @ h.T + np.eye(3), h @ cov).T
+            keep = np.eye(18) - gain @ h
+            cov = keep @ cov @ keep.T + gain @ gain.T
+    turns = (np.eye(18)[[13, 8, 9]] - np.eye(18)[[11, 12, 7]]) / 2
+    return np.sqrt(np.diag(turns @ cov @ turns.T)) / ARCSEC
+
+
+def test_the_gyro_s_axes_are_found_as_well_as_the_data_allows_and_counted_once(tmp_path):
+    craft = usual(tmp_path, 31, 600, axes=np.eye(3))
+    fitted = fit_telemetry(craft.files)
+    least, stated = least_sigma_of_the_gyro_s_axes(craft), fitted.findings["st1"]["mount"].sigma
+    print(f"stated {stated}, bound {least}")
+    assert stated == pytest.approx(least, rel=0.15)
+    assert "shows the axes of gyro only to ± [" in fitted.toml.partition("\n\n")[0]
+    # The trackers are tied to each other by the mean of their frames, far better than to the gyro.
+    first, second = (fitted.scenario.sensors[n].misalignment_sigma_arcsec for n in ("st1", "st2"))
+    white = np.linalg.norm([craft.true[name]["sigma"] for name in ("st1", "st2")])
+    assert not any(first)
+    assert np.linalg.norm(second) == pytest.approx(white / 1200**0.5, rel=0.1)
+
+
+def test_motion_between_a_gyro_s_samples_is_not_given_as_its_noise(tmp_path):
+    def shaking(rng, duration):
+        steady, phases = slews(rng, duration), rng.uniform(0, 6, 3)
+        shake = lambda t: 30 * ARCSEC * np.sin(2 * np.pi * 0.7 * t[:, None] + phases)  # noqa: E731
+        return lambda t: steady(t) * Rotation.from_rotvec(shake(t))
+
+    craft = Spacecraft(tmp_path, 6, 300, shaking)
+    craft.gyro(rate_hz=1, arw=3e-7)
+    craft.tracker("st1", rate_hz=5, sigma=(3, 3, 10))
+    craft.tracker("st2", rate_hz=5, sigma=(3, 3, 10))
+    walk = fit_telemetry(craft.files).findings["gyro"]["arw_rad_per_sqrt_s"]
+    assert np.all(walk.value > 3e-7) and "upper bound" in walk.unobservable
+
+
+@pytest.mark.parametrize(
+    ("names", "late"),
+    [("gyro sun mag", 0.04), ("gyro sun mag", 18.02), ("sun mag", 0.04), ("gyro mag", 0.04)],
+)
+def test_references_from_an_orbit_that_is_mostly_in_eclipse(tmp_path, names, late):
+    craft = Spacecraft(tmp_path, 41, 3600, in_orbit=True)
+    craft.gyro(rate_hz=2, arw=5e-5, rrw=1e-7, bias=5e-4, scale=5e-3)
+    craft.sun()
+    craft.mag(offset=late)
+    craft.files = {name: craft.files[name] for name in names.split()}
+    (tmp_path / "orbit.toml").write_text(f"[orbit]\ntle = {TLE}\n")
+    fitted = fit_telemetry(craft.files, tmp_path / "orbit.toml")
+    assert_covered(craft, fitted)
+    assert [warning for warning in fitted.warnings if "left-handed" not in warning] == []
+    assert not any(fitted.scenario.sensors[name].correlated for name in fitted.sensors)
+    if "gyro" in names:
+        walk = fitted.findings["gyro"]["rrw_rad_per_s_sqrt_s"]
+        assert abs(walk.value - 1e-7) < 4 * walk.sigma
+
+
+def test_a_wrong_orbit_is_refused_and_named(tmp_path):
+    craft = Spacecraft(tmp_path, 42, 1500, in_orbit=True)
+    craft.gyro(rate_hz=2, arw=5e-5)
+    craft.sun()
+    craft.mag()
+    (tmp_path / "orbit.toml").write_text("[orbit]\ninclination_deg = 51\n")
+    with pytest.raises(InputError, match=r"same motion.*\[orbit\]"):
+        fit_telemetry(craft.files, tmp_path / "orbit.toml")
 
 
 def one_tracker_and_a_poor_gyro(craft):

@@ -101,6 +101,8 @@ def test_sentinel_2_from_its_files_alone(tmp_path, gyro):
     )
     assert (own.inv() * known).magnitude() < ARCSEC
     assert all(2.3 < fit.nis_mean < 3.8 for fit in fitted.sensors.values())
+    if gyro:
+        assert "upper bound" in fitted.findings["gyro"]["arw_rad_per_sqrt_s"].unobservable
     files = strip(LONG, *gyro, "st1", "st2", "truth")
     turns, nis = against_on_board(fitted.scenario, files, tmp_path)
     scatter = rms_arcsec(turns.mean().inv() * turns)
