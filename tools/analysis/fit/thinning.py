@@ -29,21 +29,23 @@ def merged(gyro: Rates, noise: float) -> Rates:
         t, rate = gyro.t[starts + counts - 1], np.empty((len(starts), 3))
         for axis in range(3):
             rate[:, axis] = np.add.reduceat(gyro.rate[:, axis] * steps, starts) / spans
-        # The filter takes the rate within a sample to change as its neighbours suggest.
-        slope = np.gradient(rate, t - spans / 2, axis=0)
-        coning = np.abs(np.cross(rate, slope)).max(axis=1) * longer**2 / 12
-        if not np.sqrt(np.mean(coning**2)) < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5:
-            continue
-        squares = 0.0
+        squares, coning = 0.0, 0.0
         for some in np.array_split(np.arange(len(t)), min(len(blocks_of(len(dt))), len(t))):
+            # The filter takes the rate within a sample to change as its neighbours suggest.
+            near = slice(first := max(some[0] - 1, 0), some[-1] + 2)
+            slope = np.gradient(rate[near], t[near] - spans[near] / 2, axis=0)
+            coning += np.sum(np.abs(np.cross(rate[some], slope[some - first])).max(axis=1) ** 2)
             own = np.repeat(some, counts[some])
             rows = slice(starts[some[0]], starts[some[0]] + len(own))
             since = gyro.t[rows] - steps[rows] / 2 - (t[own] - spans[own] / 2)
-            missed = gyro.rate[rows] - rate[own] - slope[own] * since[:, None]
+            missed = gyro.rate[rows] - rate[own] - slope[own - first] * since[:, None]
             strayed = np.cumsum(missed * steps[rows, None], axis=0)
             strayed -= strayed[starts[own] + counts[own] - 1 - rows.start]
             squares += np.sum(strayed**2)
-        if np.sqrt(squares / 3 / len(dt)) < 2 * _NEGLIGIBLE * noise:
+        if (
+            np.sqrt(squares / 3 / len(dt)) < 2 * _NEGLIGIBLE * noise
+            and np.sqrt(coning / len(t)) * longer**2 / 12 < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5
+        ):
             return replace(gyro, t=t, dt=spans, rate=rate)
     return gyro
 

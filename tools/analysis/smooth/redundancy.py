@@ -84,7 +84,10 @@ def screen_gyros(
                 else:
                     standing_by.append((suspect, other, calm))
 
-    kept = {name: rates.take(~_within(rates.t, faults[name])) for name, rates in gyros.items()}
+    kept = {
+        name: rates.take(~_within(rates.t, faults[name]) if faults[name] else slice(None))
+        for name, rates in gyros.items()
+    }
     for name, other, span in standing_by:
         t = kept[name].t
         if (spare := _within(t, [span]) & _covers(kept[other], t)).any():
