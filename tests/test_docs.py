@@ -8,7 +8,8 @@ import click
 import pytest
 from harness import ROOT
 
-from starloop.tools.cli.main import COMMANDS, starloop
+from starloop.tools.cli.command_table import COMMANDS
+from starloop.tools.cli.main import starloop
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

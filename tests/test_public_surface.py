@@ -16,7 +16,8 @@ import click
 from starloop.bus.messages import KINDS
 from starloop.fsw.scenario import load_scenario
 from starloop.tools import api
-from starloop.tools.cli.main import COMMANDS, starloop
+from starloop.tools.cli.command_table import COMMANDS
+from starloop.tools.cli.main import starloop
 
 DATA = Path(__file__).parent / "data"
 # The keys of these maps depend on what happened in a run.

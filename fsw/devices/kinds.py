@@ -36,7 +36,7 @@ class AttitudeSensor(Sensor):
     """The key of its white noise."""
 
     misalignment_sigma_arcsec: SigmaPerAxis = ZERO
-    """Launch shock: the emulator draws from it, and it is the prior of an alignment."""
+    """Uncertainty (1σ) of the mount. The emulator draws from it; it is the alignment prior."""
     true_misalignment_arcsec: Vector | None = None
     """The emulator's misalignment in body axes, in place of a draw."""
     correlated: Annotated[list[Correlated], Field(max_length=4)] = []
@@ -124,7 +124,7 @@ class ScaledSensor(ReferenceSensor):
     scale_ppm: PerAxis = ZERO
     """The known scale-factor errors."""
     scale_sigma_ppm: SigmaPerAxis = ZERO
-    """Their uncertainty. Above 0 the estimator has states for them."""
+    """Uncertainty (1σ) of the scale factors. Above 0 the estimator has states for them."""
     true_scale_ppm: PerAxis | None = None
     """The emulator's scale-factor errors, in place of a draw."""
 
@@ -148,7 +148,7 @@ class VectorSensor(ScaledSensor):
     bias: PerAxis = ZERO
     """The known bias."""
     bias_sigma: SigmaPerAxis = ZERO
-    """Its uncertainty. Above 0 the estimator has states for it."""
+    """Uncertainty (1σ) of the bias. Above 0 the estimator has states for it."""
     true_bias: PerAxis | None = None
     """The emulator's bias, in place of a draw."""
 

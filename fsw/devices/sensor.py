@@ -70,7 +70,7 @@ class Sensor(Registered):
     latency_s: NonNegative = 0.0
     """From a sample's time tag to its delivery."""
     mount: Quaternion = IDENTITY
-    """Body to sensor; it is normalised."""
+    """The quaternion from body axes to sensor axes; it is normalised."""
     external: bool = False
     """True: there is no emulator, and the data arrives on `--inbound`."""
     clock_offset_s: ClockOffset = 0.0

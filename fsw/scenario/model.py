@@ -43,7 +43,7 @@ class Estimator(Table):
     """`[estimator]`."""
 
     kind: Literal["mekf6", "mekf9", "mekf15", "mmae", "imm"] = "imm"
-    """One filter, or a bank of all three."""
+    """A Kalman filter of 6, 9 or 15 states, or a bank of all three."""
     rate_hz: RateHz = 100.0
     """Ticks per second."""
     max_delay_s: Annotated[float, Field(ge=0, le=60)] = 0.5

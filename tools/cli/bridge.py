@@ -22,7 +22,9 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 
 
 @click.command()
-@click.argument("source", metavar="[SCENARIO]", required=False)
+@click.argument(
+    "source", metavar="[SCENARIO]", required=False, shell_complete=options.complete_scenario
+)
 @options.settings
 @click.option("--udp-send", metavar="HOST:PORT", help=f"Send packets here [{DEFAULT_UDP_SEND}].")
 @click.option(
@@ -31,7 +33,14 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 @click.option("--insecure", is_flag=True, help="Allow --udp-listen beyond loopback.")
 @click.option("--serial", "device", metavar="DEVICE", help="Use this serial port, not UDP.")
 @options.pty
-@click.option("--baud", type=click.IntRange(50), default=115_200, metavar="N", show_default=True)
+@click.option(
+    "--baud",
+    type=click.IntRange(50),
+    default=115_200,
+    metavar="N",
+    show_default=True,
+    help="The serial port's baud rate.",
+)
 @click.option(
     "--topic", "patterns", multiple=True, metavar="T", help="Send only this topic or family."
 )

@@ -15,7 +15,9 @@ _SHIPPED: Final = ("slews", "slews_ideal_gyro", "slews_noisy_gyro")
 
 
 @click.command()
-@click.argument("sources", metavar="[SCENARIO]...", nargs=-1)
+@click.argument(
+    "sources", metavar="[SCENARIO]...", nargs=-1, shell_complete=options.complete_scenario
+)
 @click.option(
     "--seeds", type=click.IntRange(1), default=20, show_default=True, help="Runs of each."
 )

@@ -9,7 +9,9 @@ from starloop.tools.cli import options
 
 
 @click.command()
-@click.argument("source", metavar="[SCENARIO]", required=False)
+@click.argument(
+    "source", metavar="[SCENARIO]", required=False, shell_complete=options.complete_scenario
+)
 @options.data_files
 @options.out("The scenario to write.", required=True)
 @click.option(

@@ -16,7 +16,13 @@ from starloop.tools.progress import progress
 @click.argument("source", metavar="[SCENARIO]", default="camera")
 @click.option("--out", type=click.Path(path_type=Path), required=True, help="The folder to fill.")
 @click.option("--sensor", metavar="NAME", help="The tracker [the first that has a camera].")
-@click.option("--format", "form", type=click.Choice(["png", "fits"]), default="png")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["png", "fits"]),
+    default="png",
+    help="The format of the images.",
+)
 @options.duration
 @options.seed
 @options.settings

@@ -9,7 +9,7 @@ from starloop.tools.cli import options
 
 
 @click.command("import")
-@click.argument("source", metavar="SCENARIO")
+@click.argument("source", metavar="SCENARIO", shell_complete=options.complete_scenario)
 @options.data_files
 @options.out("The recording to write.", required=True)
 @options.time_scale

@@ -1,51 +1,25 @@
 """The `starloop` command."""
 
+import difflib
 import importlib
 import os
 import sys
 from typing import Final
 
 import click
+from click.shell_completion import CompletionItem
 
 from starloop.bus.errors import InputError, RunError
+from starloop.tools.cli.command_table import COMMANDS, JOBS
 from starloop.tools.cli.streams import spell_what_cannot_be_encoded
 
-# Each is the `command` of the module of that name, imported only when it is used.
-COMMANDS: Final = {
-    "run": "Run a scenario as processes on the bus.",
-    "simulate": "Run a scenario in one process, as fast as possible.",
-    "scenarios": "List the shipped scenarios, or print one.",
-    "send": "Send a command to a running bus.",
-    "echo": "Print the topics of a running bus.",
-    "display": "Serve the browser console for a running bus.",
-    "feed": "Feed Foxglove, InfluxDB and Open MCT from a running bus.",
-    "bridge": "Carry topics as CCSDS packets over UDP or a serial port.",
-    "device": "Speak a real device's protocol for a sensor or a wheel.",
-    "nasa42": "Make NASA's 42 the world of a run.",
-    "component": "Run one component alone, against a bus elsewhere.",
-    "keygen": "Make CURVE keys for a bus that is open to other hosts.",
-    "fit": "Find mounts, clock offsets and noise from telemetry files.",
-    "solve": "Find the attitude of photographs of the sky.",
-    "frames": "Save an emulated camera's images, with their truth.",
-    "import": "Turn telemetry files into a recording.",
-    "replay": "Publish a recording again, or estimate from it anew.",
-    "info": "Summarise a recording.",
-    "diff": "Compare two recordings.",
-    "export": "Convert a recording or one of its topics.",
-    "recover": "Rewrite a recording that was cut short as valid MCAP.",
-    "smooth": "Run the forward-backward smoother over a recording.",
-    "precision": "Estimate each sensor's noise from a recording.",
-    "align": "Estimate the sensors' misalignments from a recording.",
-    "report": "Write an HTML report of a recording.",
-    "campaign": "Run a scenario over many seeds and settings.",
-    "compare": "Compare the filters and banks over many seeds.",
-    "papers": "Reproduce the figures of the source papers.",
-    "xtce": "Write the XTCE dictionary and a Yamcs configuration.",
-    "firmware": "Write the estimator as a C library for a flight computer.",
-    "bench": "Measure speed beside peers and floors.",
-}
 # These fork, and talk through Unix sockets.
 _POSIX_ONLY: Final = ("run", "component")
+_EPILOG: Final = """\b
+To begin:             starloop run --display
+A command's options:  starloop COMMAND --help
+Completion in bash:   eval "$(_STARLOOP_COMPLETE=bash_source starloop)"
+"""
 
 
 class _LazyGroup(click.Group):
@@ -64,17 +38,48 @@ class _LazyGroup(click.Group):
         command: click.Command = importlib.import_module(f"starloop.tools.cli.{module}").command
         if not any(option.name == "plugin" for option in command.params):
             importlib.import_module("starloop.tools.cli.options").plugin(command)
+        examples = COMMANDS[cmd_name].examples
+        # click does not wrap a paragraph that starts with \b.
+        command.epilog = "\n  ".join([f"\b\nExample{'s' * (len(examples) > 1)}:", *examples])
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"No such command '{args[0]}'.{_suggestion(args[0])}")
+        return super().resolve_command(ctx, args)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+        width = max(map(len, COMMANDS))
+        for job, entries in JOBS.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), e.summary) for name, e in entries.items()])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        """From the table, since click would import every command to read its summary."""
+        names = [name for name in COMMANDS if name.startswith(incomplete)]
+        commands = [CompletionItem(name, help=COMMANDS[name].summary) for name in names]
+        return [*commands, *click.Command.shell_complete(self, ctx, incomplete)]
 
 
-@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+def _suggestion(word: str) -> str:
+    """The commands that start with a word, else the nearest, else those whose summary has it."""
+    word = word.lower()
+    names = (
+        [name for name in COMMANDS if word and name.startswith(word)]
+        or difflib.get_close_matches(word, COMMANDS, n=1, cutoff=0.7)
+        or [name for name, e in COMMANDS.items() if len(word) > 3 and word in e.summary.lower()]
+    )
+    return f" Did you mean {' or '.join(map(repr, names[:3]))}?" if names else ""
+
+
+@click.group(
+    cls=_LazyGroup, epilog=_EPILOG, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="starloop")
 def starloop() -> None:
-    """A streaming flight-software emulator for spacecraft attitude determination."""
+    """A streaming flight-software emulator for spacecraft attitude determination (ADCS)."""
     importlib.import_module("starloop.bus.log").forget_warnings()
 
 

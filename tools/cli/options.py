@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.shell_completion import CompletionItem
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import warnings
@@ -23,10 +24,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
-scenario = click.argument("source", metavar="[SCENARIO]", default="demo")
+
+def complete_scenario(_: click.Context, __: click.Parameter, start: str) -> list[CompletionItem]:
+    """The shipped names and this folder's TOML files; failing those, the shell's own paths."""
+    from starloop.fsw.scenario import shipped_scenarios
+
+    names = [*shipped_scenarios(), *sorted(path.name for path in Path().glob("*.toml"))]
+    found = [CompletionItem(name) for name in names if name.startswith(start)]
+    return found or [CompletionItem(start, type="file")]
+
+
+scenario = click.argument(
+    "source", metavar="[SCENARIO]", default="demo", shell_complete=complete_scenario
+)
 recording = click.argument("path", metavar="LOG", type=FILE)
 other_scenario = click.option(
-    "--scenario", "source", metavar="SCENARIO", help="Use this, not the recorded one."
+    "--scenario",
+    "source",
+    metavar="SCENARIO",
+    shell_complete=complete_scenario,
+    help="Use this scenario in place of the recorded one.",
 )
 duration = click.option(
     "--duration", type=click.FloatRange(0, min_open=True), metavar="S", help="Stop at this time."
@@ -46,7 +63,11 @@ plugin = click.option(
     multiple=True,
     metavar="FILE.py",
     expose_value=False,
-    callback=lambda _context, _option, paths: plugins.load_files(paths),
+    shell_complete=FILE.shell_complete,
+    # Pressing Tab must not run the user's code.
+    callback=lambda context, _, paths: plugins.load_files(
+        () if context.resilient_parsing else paths
+    ),
     help="Add the sensor types and error models of this Python file.",
 )
 participants = click.option(
@@ -54,7 +75,7 @@ participants = click.option(
     "participants",
     multiple=True,
     metavar="NAME=FILE.py:OBJECT",
-    help="A function (run, t), or a class of such, that is the external part NAME.",
+    help="Run a Python function (run, t), or a callable class, as the external part NAME.",
 )
 data_files = click.option(
     "--data",
@@ -72,10 +93,14 @@ junit = click.option("--junit", type=FILE, help="Write the checks as JUnit XML."
 force = click.option("--force", is_flag=True, help="Overwrite existing files.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 telemetry = click.option(
-    "--telemetry", metavar="ENDPOINT", help=f"Every topic goes out here [{DEFAULT_TELEMETRY}]."
+    "--telemetry",
+    metavar="ENDPOINT",
+    help=f"Where the bus publishes every topic [{DEFAULT_TELEMETRY}].",
 )
 inbound = click.option(
-    "--inbound", metavar="ENDPOINT", help=f"Inputs and commands come in here [{DEFAULT_INBOUND}]."
+    "--inbound",
+    metavar="ENDPOINT",
+    help=f"Where the bus takes inputs and commands [{DEFAULT_INBOUND}].",
 )
 pty = click.option(
     "--pty", "link", type=FILE, metavar="LINK", help="Make a pseudo-terminal, and this link to it."

@@ -8,13 +8,10 @@ from starloop.tools.cli import options
 
 
 @click.command()
-@click.argument("name", required=False)
+@click.argument("name", required=False, shell_complete=options.complete_scenario)
 @options.as_json
 def command(name: str | None, as_json: bool) -> None:
-    """List the shipped scenarios, or print one as a start for your own:
-
-    starloop scenarios demo > mine.toml
-    """
+    """List the shipped scenarios, or print one as a start for your own."""
     texts = {key: path.read_text(encoding="utf-8") for key, path in shipped_scenarios().items()}
     if name is not None:
         name = name.removesuffix(".toml")

@@ -15,7 +15,9 @@ from starloop.tools.images.solution import REASONS, Solution, solve_photo
 
 
 @click.command()
-@click.argument("files", metavar="IMAGE...", nargs=-1, required=True)
+@click.argument(
+    "files", metavar="IMAGE...", nargs=-1, required=True, shell_complete=options.FILE.shell_complete
+)
 @click.option("--fov", type=float, metavar="DEG", help="The field across the width, to 10%.")
 @click.option(
     "--false-match",

@@ -51,7 +51,7 @@ class Gyro(Sensor):
     arw_rad_per_sqrt_s: SigmaPerAxis = (3e-6,) * 3
     """Angle random walk."""
     arw_deg_per_sqrt_h: Annotated[SigmaPerAxis | None, Field(exclude=True)] = None
-    """The same as data sheets give it, in place of `arw_rad_per_sqrt_s`."""
+    """Angle random walk (ARW) as data sheets give it, in place of `arw_rad_per_sqrt_s`."""
     bias_instability_deg_per_h: SigmaPerAxis = ZERO
     """The flat floor of the Allan deviation, as read off the curve: not divided by 0.664."""
     rrw_rad_per_s_sqrt_s: SigmaPerAxis = (3e-9,) * 3
@@ -63,15 +63,15 @@ class Gyro(Sensor):
     bias_deg_per_h: PerAxis = ZERO
     """The known bias: the mean of the prior."""
     bias_sigma_deg_per_h: SigmaPerAxis = (1.0,) * 3
-    """Uncertainty of the bias at the start."""
+    """Uncertainty (1σ) of the bias at the start: its turn-on repeatability."""
     scale_ppm: PerAxis = ZERO
     """The known scale-factor errors."""
     scale_sigma_ppm: SigmaPerAxis = ZERO
-    """Their uncertainty."""
+    """Uncertainty (1σ) of the scale factors."""
     misalignment_urad: OffDiagonal = (0.0,) * 6
     """The known off-diagonal terms of the gyro matrix: xy, xz, yz, yx, zx, zy."""
     misalignment_sigma_urad: SigmaPerAxis = ZERO
-    """Their uncertainty, by sensing axis."""
+    """Uncertainty (1σ) of the misalignments, by sensing axis."""
     true_bias_deg_per_h: PerAxis | None = None
     """The emulator's bias at the start, in place of a draw."""
     true_scale_ppm: PerAxis | None = None

@@ -43,7 +43,7 @@ class Mag(ScaledSensor):
     bias_nt: PerAxis = ZERO
     """The known bias."""
     bias_sigma_nt: SigmaPerAxis = ZERO
-    """Its uncertainty. Above 0 the estimator has states for it."""
+    """Uncertainty (1σ) of the bias. Above 0 the estimator has states for it."""
     true_bias_nt: PerAxis | None = None
     """The emulator's bias, in place of a draw."""
 

@@ -1,0 +1,60 @@
+"""`starloop new`."""
+
+import shlex
+import tomllib
+from pathlib import Path
+
+import click
+
+from starloop.bus.errors import InputError, suggest
+from starloop.fsw.devices import plugins
+from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.scenario import parse_scenario
+from starloop.fsw.scenario.template import commented_scenario
+from starloop.tools.cli import options
+from starloop.tools.files.output import check_output, replacing
+
+
+@click.command()
+@click.argument("path", metavar="[FILE]", type=options.FILE, default="scenario.toml")
+@click.option(
+    "--sensor",
+    "wanted",
+    multiple=True,
+    default=("gyro", "st1=tracker", "st2=tracker"),
+    metavar="[NAME=]TYPE",
+    help=f"A sensor, of type {', '.join(Sensor.registry)}; by default a gyro and two trackers.",
+)
+@options.out("The same as FILE.")
+@options.force
+@options.as_json
+def command(
+    path: Path, wanted: tuple[str, ...], out: Path | None, force: bool, as_json: bool
+) -> None:
+    """Write a commented scenario to start from, by default as scenario.toml.
+
+    Each sensor has the keys that its data sheet gives, each with its meaning.
+    """
+    path, sensors = out or path, _sensors(wanted)
+    text = commented_scenario(sensors)
+    parse_scenario(tomllib.loads(text))
+    check_output(path, force, ())
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+    if as_json:
+        options.print_json({"out": path, "sensors": list(sensors)})
+    else:
+        click.echo(f"Wrote {path}. Edit it, then run: starloop simulate {shlex.quote(str(path))}")
+
+
+def _sensors(wanted: tuple[str, ...]) -> dict[str, type[Sensor]]:
+    plugins.load_installed()
+    sensors = {}
+    for pair in wanted:
+        name, _, kind = pair.rpartition("=")
+        if kind not in Sensor.registry:
+            raise InputError(f"--sensor {pair}: no such type; {suggest(kind, Sensor.registry)}")
+        if (name := name or kind) in sensors:
+            raise InputError(f"--sensor {pair}: two sensors are called '{name}'; use NAME={kind}")
+        sensors[name] = Sensor.registry[kind]
+    return sensors
