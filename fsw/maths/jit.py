@@ -9,7 +9,6 @@ from functools import wraps
 from typing import Any, Final, TypeVar, cast
 
 import numpy as np
-from numpy import ndarray, void
 from numpy.typing import NDArray
 
 from starloop.fsw.maths import machine_code
@@ -20,8 +19,6 @@ Record = Any
 Records = NDArray[Any]
 
 ROUTINES: Final[set[Callable[..., Any]]] = set()
-# numpy's flags for an array that is in row order, in column order, aligned, and writeable.
-_LAYOUT: Final = 0x503
 
 
 def routine(function: Function) -> Function:
@@ -35,19 +32,15 @@ def kernel(function: Function) -> Function:
 
     It takes arrays, records and numbers, by position, and returns numbers or tuples of them.
     """
-    compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    compiled: list[Callable[..., Any]] = []
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        # The machine code checks nothing, so this must hold all that it takes for granted.
-        kinds = tuple([
-            (a.dtype, a.ndim, a.flags.num & _LAYOUT) if isinstance(a, ndarray)
-            else a.dtype if type(a) is void else type(a)
-            for a in arguments
-        ])  # fmt: skip
-        if (code := compiled.get(kinds)) is None:
-            code = compiled[kinds] = machine_code.load(call, arguments)
-        return code(*arguments)
+        for code in compiled:
+            if (result := code(*arguments)) is not NotImplemented:
+                return result
+        compiled.append(machine_code.load(call, arguments))
+        return compiled[-1](*arguments)
 
     return cast(Function, routine(call))
 

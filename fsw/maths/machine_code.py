@@ -53,7 +53,7 @@ def only_cached() -> Iterator[None]:
 
 
 def load(kernel: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., Any]:
-    """The kernel as a built-in function, for arguments like these."""
+    """The kernel as a built-in function for such arguments. Others get NotImplemented."""
     import llvmlite.binding as llvm
 
     name = f"{kernel.__name__}_{digest(kernel, host(), *map(_kind, examples))}"
@@ -64,9 +64,10 @@ def load(kernel: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., A
         engine.finalize_object()
     address = engine.get_function_address(name)
     _definitions.append(_MethodDefinition(kernel.__name__.encode(), address, _METH_FASTCALL))
-    new = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
+    new = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    expected = [kind for a in examples for kind in (type(a), getattr(a, "dtype", None))]
     function: Callable[..., Any] = new(("PyCFunction_NewEx", ctypes.pythonapi))(
-        ctypes.addressof(_definitions[-1]), None, None
+        ctypes.addressof(_definitions[-1]), (*expected, NotImplemented), None
     )
     return function
 
@@ -126,7 +127,7 @@ def _announce() -> None:
 def _kind(argument: Any) -> object:
     if isinstance(argument, np.ndarray):
         flags = argument.flags
-        return argument.dtype, argument.ndim, flags.c_contiguous, flags.fnc, flags.behaved
+        return argument.dtype, argument.ndim, flags.c_contiguous, flags.fnc, flags.writeable
     return np.asarray(argument).dtype
 
 

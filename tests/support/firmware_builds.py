@@ -10,7 +10,8 @@ from harness import ROOT, missing, starloop
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 M7 = "arm-none-eabi-gcc -mcpu=cortex-m7 -mthumb -mfloat-abi=hard -mfpu=fpv5-d16"
-BOARD = "--specs=rdimon.specs -Wl,--section-start=.vectors=0,-Ttext-segment=0x60000000,-z,noexecstack"
+PLACES = "--section-start=.vectors=0,-Ttext-segment=0x60000000"
+BOARD = f"--specs=rdimon.specs -Wl,{PLACES},-z,noexecstack"
 # With -icount, each instruction takes 1 ns of the board's time.
 QEMU_M7 = "qemu-system-arm -M mps2-an500 -nographic -nic none -semihosting -icount 0 -kernel"
 ON_ARM = platform.machine() == "aarch64"
