@@ -14,8 +14,10 @@ HANDOVER_RATE = np.radians(2)  # from B-dot to the wheels
 SLEW_RATE = np.radians(1.5)
 BDOT_GAIN = 2e5  # A m² for each T/s
 RATE_GAIN, ANGLE_GAIN = 0.6, 0.15  # 1/s: critically damped, at 0.3 rad/s
-DUMP_GAIN = 0.01  # 1/s
 ON_S = 0.8  # the magnetorquers are off again when the magnetometer takes its next sample
+# Momentum along the field cannot be dumped, and too high a gain only keeps it there. The field
+# turns twice an orbit, so four times the orbital rate damps it critically.
+DUMP_GAIN = 4 * 1.12e-3 / ON_S  # 1/s
 
 
 class Controller:
