@@ -46,6 +46,7 @@ class PixelEmulator(TrackerEmulator):
         self._finder = Finder(self._lens, sky, self._sky, tracker.max_stars, *calibration)
         # Of two stars, one could be a wrong spot and still pass TASTE.
         self._min_stars = max(tracker.min_stars, min(3, tracker.max_stars))
+        self._spot_ids = np.zeros(0, np.int64)  # of the finder's spots
         self._last: list[Floats] = []  # the attitudes of the last frames, while they are valid
         self._preview_every = keys.preview_hz and math.ceil(tracker.rate_hz / keys.preview_hz)
         self._previews = Delivery(tracker.latency_s, 0.0)
@@ -142,4 +143,4 @@ def _reduced(image: Pixels, top: int) -> Integers:
     peaks = peaks[:, : columns * block].reshape(rows, columns, block).max(axis=2) / top
     sky = min(np.quantile(peaks, 0.75), 0.5)
     shown = np.log1p(500 * np.maximum(peaks - sky, 0) / (1 - sky)) / math.log1p(500)
-    return np.rint(127 * shown).astype(np.int64)  # type: ignore[no-any-return]
+    return np.array(np.rint(127 * shown), np.int64)

@@ -29,7 +29,7 @@ class Finder:
     ) -> None:
         self._lens, self._guides, self._calibration = lens, guides, (noise, gain)
         self._size = (2 * lens[[optics.CENTRE_X, optics.CENTRE_Y]]).astype(int)
-        self._whole = Detector(*self._size, MOST_SPOTS)  # type: ignore[call-arg]
+        self._whole = Detector(self._size[0], self._size[1], MOST_SPOTS)
         self._identifier = Identifier(sky.directions)
         # The windows lie one below the other, and are searched as one image.
         self._windows = np.zeros((windows, TILE, TILE), np.uint16)
