@@ -6,7 +6,8 @@ distance from the field that stands for it, so the block holds no pointer and ca
 
 import ctypes
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import cache
 from typing import Any, Final
 
 import numpy as np
@@ -67,17 +68,23 @@ def _place(
         start = end + (-end % _CACHE_LINE if rows * columns else 0)
         places.append((at + offset, start - at - offset, rows, columns))
         end = start + rows * columns * element.itemsize
-        for row in range(rows if any(_spans(element, "")) else 0):
+        for row in range(rows if _spans(element, "") else 0):
             end = _place(element, start + row * element.itemsize, f"{name}.", shapes, places, end)
     return end
 
 
-def _spans(dtype: np.dtype[Any], path: str) -> Iterator[tuple[str, np.dtype[Any], int]]:
+@cache
+def _spans(dtype: np.dtype[Any], path: str) -> list[tuple[str, np.dtype[Any], int]]:
+    """The path, the element and the offset of each."""
+    found = []
     for name, (kind, offset, *_) in (dtype.fields or {}).items():
         if kind.names and "element" in kind.names:
-            yield path + name, kind["element"].base, offset
+            found.append((path + name, kind["element"].base, offset))
         else:
-            yield from ((*found, offset + at) for *found, at in _spans(kind, f"{path}{name}."))  # type: ignore[misc]
+            found += [
+                (n, element, offset + at) for n, element, at in _spans(kind, f"{path}{name}.")
+            ]
+    return found
 
 
 def _address(record: Record) -> int:

@@ -43,7 +43,8 @@ def note_rate(memory: Record, number: int) -> None:
     la.put(watch.change, la.add_scaled(step, la.vec(watch.change), keep))
     la.put(watch.stepped, la.add_scaled(step if abrupt else la.ZERO, la.vec(watch.stepped), keep))
     la.put(watch.rate, rate)
-    size, corrected = la.norm(step), explanations.steady_rate(memory)
+    size, wide = la.norm(step), memory.estimate.bank.wide
+    corrected = explanations.steady_rate(memory) if wide else rate
     # The way back from a spike is as abrupt as the way there.
     watch.step = max(2 * watch.step, 0.05 * size) if abrupt else size
     step = la.sub(corrected, la.vec(watch.corrected_rate)) if known else la.ZERO
