@@ -82,6 +82,11 @@ class QuaternionSensor(AttitudeSensor):
     def noise(self) -> float:
         return min(self.attitude_sigma_arcsec) * ARCSEC
 
+    @property
+    def weights_stars(self) -> bool:
+        """Whether each star has a σ of its own."""
+        return False
+
 
 class ReferenceSensor(AttitudeSensor):
     """A sensor that observes a vector which is known in inertial axes."""

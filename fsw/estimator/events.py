@@ -72,8 +72,8 @@ _CAUSES: Final = {
     cause.SENSOR_NOISE: "The noise of {sensor} seems about {size:.1f} times what the scenario "
     "says. Raise sensors.{sensor}.{noise_key}",
     cause.JUMP: "{sensor} jumped by {angle}, and no other sensor can tell whether the body did. "
-    "Its mount may have moved, or the gyro missed a turn; cov covers both for as long as the filter "
-    "had run before, up to a minute, and then follows the sensor",
+    "Its mount may have moved, or the gyro missed a turn; cov covers both for as long as the "
+    "filter had run before, up to a minute, and then follows the sensor",
     cause.GYROS_DISAGREE: "The gyros or their channels disagree, and the attitude sensors cannot "
     "tell which is wrong. Check each gyro's mount, noise, scale_sigma_ppm and bias_sigma_deg_per_h",
     cause.UNCLEAR: "The innovations of {sensor} contradict the scenario, and the cause is not "

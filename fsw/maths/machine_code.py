@@ -16,7 +16,6 @@ import numpy as np
 
 from starloop.bus.log import log
 from starloop.fsw.cache import cache_folder, cached_bytes
-from starloop.fsw.maths import simd
 
 _IMPORT: Final = re.compile(r"^from (starloop[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _NEVER_COMPILED: Final = ("starloop.bus", "starloop.fsw.scenario", "starloop.fsw.cache")
@@ -95,7 +94,7 @@ def _compile(kernel: Callable[..., Any], examples: Sequence[Any], name: str) -> 
         step("writing LLVM IR")
         module = python_entry.module_of(routine, name)
         step("optimising")
-        backend.optimise(module, machine, [name], widen_loops=simd.__name__ not in sources)
+        backend.optimise(module, machine, [name], widen_loops=f"{__package__}.simd" not in sources)
         return bytes(machine.emit_object(module))
 
 

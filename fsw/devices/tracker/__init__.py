@@ -126,6 +126,10 @@ class Tracker(StarCamera, QuaternionSensor):
     def is_aberrated(self) -> bool:
         return self.aberration
 
+    @property
+    def weights_stars(self) -> bool:
+        return bool(self.camera) and not self.vendor_sigma_arcsec
+
     def can_have(self, fault_kind: str) -> bool:
         has_stars = self.output == "full" or fault_kind != "misidentified_star"
         return has_stars and super().can_have(fault_kind)

@@ -124,7 +124,8 @@ def _tracker(
     held = [s for s, fields in needs.items() if all(_holds(batch, field) for field in fields)]
     if source is not None and source not in held:
         raise InputError(f"its messages lack {' or '.join(_NEEDS[source])}")
-    source = source or held[0]
+    # The stars alone do not tell what weight each had.
+    source = source or next(s for s in held if s != "stars" or not sensor.weights_stars)
     if source == "quaternions":
         return _by_quaternions(samples, sensor, gyro)
     vendor = batch.columns.get("sigma", np.zeros(len(batch)))
