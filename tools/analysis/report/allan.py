@@ -28,10 +28,10 @@ _NOTABLE_EXCESS: Final = 1.5
 
 def allan_deviation(t: Floats, rate: Floats, period: float) -> tuple[Floats, Floats]:
     """The averaging times and the overlapping deviation at each. No cluster spans a gap."""
+    stretch = np.cumsum(np.diff(t, prepend=t[0]) > 1.5 * period, dtype=np.int32)
     angle = np.zeros((len(t) + 1, 3))
     np.subtract(rate, rate.mean(axis=0), out=angle[1:])
     np.cumsum(angle, axis=0, out=angle)
-    stretch = np.cumsum(np.diff(t, prepend=t[0]) > 1.5 * period, dtype=np.int32)
     taus, deviations = [], []
     for m in np.unique(np.geomspace(1, max(len(t) // _LEAST_CLUSTERS, 1), _POINTS).astype(int)):
         whole = stretch[2 * m - 1 :] == stretch[: len(t) - 2 * m + 1]
@@ -108,7 +108,7 @@ def _less_motion(samples: Batch, gyro: Sensor, flight: Flight) -> tuple[Floats, 
     for rows in blocks_of(len(samples)):
         own, rate = true[rows][known[rows]], samples["rate"][rows][known[rows]]
         true[count : (count := count + len(own))] = rate - own - (own - mean) @ gain
-    return samples["t"][known], true[:count]
+    return samples["t"] if known.all() else samples["t"][known], true[:count]
 
 
 def _stated(gyro: "Gyro", tau: Floats) -> Floats:

@@ -15,6 +15,8 @@ from starloop.tools.analysis.report.precision import precision
 
 def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False) -> dict[str, Any]:
     """Returns the run's score, with the report's `error_budget` and `warnings`."""
+    # First, so that its long arrays are gone before the estimates' histories are made.
+    gyro_noise = allan.allan(flight)
     budget = Budget(flight)
     estimates = compare_estimates(flight, budget.add)
     score = estimates.score
@@ -26,7 +28,7 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
         "Precision and TASTE": precision(flight),
         "Mode probabilities": calibration.modes(estimates),
         "Calibration": calibration.calibration(flight),
-        "Gyro noise": allan.allan(flight),
+        "Gyro noise": gyro_noise,
         "Coverage": coverage(flight, score),
         "Timing": operations.timing(flight),
         "Events": operations.events(flight),
