@@ -1,5 +1,6 @@
 """The camera against closed forms, and the tracker that works from its pixels."""
 
+import json
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 import skies
 from emulation import MOUNT, output_of, scenario_with, turns
 from harness import starloop
+from live import recorded
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
@@ -18,6 +20,7 @@ from starloop.fsw.devices.camera.spots import Detector
 from starloop.fsw.devices.tracker.camera_keys import Camera
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
+from starloop.fsw.units import ARCSEC
 from starloop.fsw.world.sky import Sky
 
 TRACKER = {"type": "tracker", "rate_hz": 4, "fov_deg": 15, "camera": {}}
@@ -158,3 +161,11 @@ def test_a_scenario_without_a_camera_loads_none_of_it():
         "assert not {'starloop.fsw.devices.camera', 'PIL'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_precision_finds_the_noise_that_a_camera_states_for_itself(tmp_path):
+    starloop("simulate", "camera", "--duration", 20, "--out", out := tmp_path / "a.mcap")
+    found = json.loads(starloop("precision", out, "--json").stdout)["sigma_arcsec"]["st1"]
+    frames = [frame for frame in recorded(out, "tracker/st1") if frame["valid"]]
+    stated, dof = np.mean([f["sigma"] for f in frames]), sum(2 * f["n_stars"] - 3 for f in frames)
+    assert found * ARCSEC == pytest.approx(stated, rel=4 / np.sqrt(2 * dof))
