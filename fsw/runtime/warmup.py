@@ -30,7 +30,6 @@ def warm_up(scenario: Scenario, rehearse: Rehearsal = lambda *_: None) -> None:
         jobs = partial(Estimator, moment), partial(play, estimate=False)
         for pid in [_compile_aside(job) for job in jobs]:
             os.waitpid(pid, 0)
-        os.waitpid(_compile_aside(play), 0)
         play()
 
 

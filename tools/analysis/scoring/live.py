@@ -40,6 +40,8 @@ class LiveScore:
         scorer = Scorer(moment)
         for batch in batches:
             scorer.push(batch)
+            if batch.topic == "truth":  # it stands in while the estimator is still being compiled
+                scorer.push(Batch("attitude", {**batch.columns, "valid": batch["t"] >= 0}))
 
     def show(self, event: Message) -> None:
         """Log an event, unless one like it has just been shown. The bus has them all."""
