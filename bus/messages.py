@@ -1,6 +1,6 @@
 """The message table: every topic and field, with its type, unit and meaning.
 
-Validation, MCAP schemas, packet layouts, CSV columns and docs/messages.md all derive from it.
+Validation, MCAP schemas, packet layouts, CSV columns and the manual all derive from it.
 Each type of sensor adds its own message, from one of the general shapes here.
 """
 

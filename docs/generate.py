@@ -117,7 +117,7 @@ def pages() -> dict[Path, str]:
     """Each page as it should be."""
     wanted = {}
     for make in (messages, scenarios, devices):
-        path = Path(__file__).with_name(f"{make.__name__}.md")
+        path = next(Path(__file__).parent.glob(f"*/{make.__name__}.md"))
         wanted[path] = path.read_text(encoding="utf-8").partition(MARK)[0] + MARK + make()
     return wanted
 

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 
 class Table(BaseModel):
-    """A table of a scenario. The docstring under each key is its entry in docs/scenarios.md."""
+    """A table of a scenario. The docstring under each key is its entry in the manual."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True

@@ -11,7 +11,7 @@ from harness import ROOT
 from starloop.tools.cli.command_table import COMMANDS
 from starloop.tools.cli.main import starloop
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def text_of(page):
@@ -24,7 +24,7 @@ def test_the_generated_pages_are_current():
 
 
 def test_the_readme_lists_every_page_and_the_manual_every_command():
-    assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in text_of(PAGES[0])] == []
+    assert [p.name for p in PAGES[1:] if f"/{p.name})" not in text_of(PAGES[0])] == []
     manual = "".join(map(text_of, PAGES))
     assert [name for name in COMMANDS if f"starloop {name}" not in manual] == []
 

@@ -1,5 +1,5 @@
 /* controller.py in C, behind `starloop bridge`: it detumbles, and then turns to the inertial axes.
- * docs/links.md has the commands that build and run it. */
+ * docs/how-to/links.md has the commands that build and run it. */
 #include "serial_link.h"
 
 #include <math.h>

@@ -1,5 +1,5 @@
 /* The exported estimator of `demo` as the unit under test, behind `starloop bridge`. It reads the
- * sensors' packets and answers as estimate/fsw. docs/firmware.md has the commands. */
+ * sensors' packets and answers as estimate/fsw. docs/how-to/firmware.md has the commands. */
 #include "serial_link.h"
 
 #include "starloop.h"

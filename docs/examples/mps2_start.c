@@ -1,4 +1,4 @@
-/* Starts a program on qemu's Cortex-M7 board, mps2-an500. docs/firmware.md has the commands.
+/* Starts a program on qemu's Cortex-M7 board, mps2-an500. docs/how-to/firmware.md has the commands.
  * On your own board, its vendor's start-up code and linker script take the place of this file. */
 #include <stdint.h>
 

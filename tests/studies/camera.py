@@ -1,4 +1,4 @@
-"""The figures of docs/camera.md: the scenario `camera` from many random attitudes.
+"""The figures of docs/explanation/camera.md: the scenario `camera` from many random attitudes.
 
 python tests/studies/camera.py [SEEDS]
 """

@@ -1,4 +1,4 @@
-"""The estimator's size and work on a Cortex-M7 under qemu, as the table of docs/firmware.md.
+"""The estimator's size and work on a Cortex-M7 under qemu, as the table of docs/how-to/firmware.md.
 
 python tests/studies/firmware.py
 """

@@ -1,4 +1,4 @@
-"""The table of docs/fit.md: `fit` on many random spacecraft.
+"""The table of docs/how-to/fit.md: `fit` on many random spacecraft.
 
 python tests/studies/fit.py truth|gyro [SEEDS [FIRST_SEED]]
 """

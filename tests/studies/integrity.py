@@ -1,4 +1,4 @@
-"""The tables of docs/integrity.md, and the count of false alarms, over many seeds.
+"""The tables of docs/explanation/integrity.md, and the count of false alarms, over many seeds.
 
 python tests/studies/integrity.py [SEEDS] [CLEAN_SEEDS]
 """

@@ -1,4 +1,4 @@
-"""The table of docs/recordings.md: each command's CPU time and peak memory on `demo`.
+"""The table of docs/reference/recordings.md: each command's CPU time and peak memory on `demo`.
 
 python tests/studies/scaling.py SECONDS... [--only COMMAND,...] [--json]
 

@@ -1,4 +1,4 @@
-"""The figures of docs/solve.md.
+"""The figures of docs/how-to/solve.md.
 
 python tests/studies/solve.py random [FIELDS]   stars that are not the sky's
 python tests/studies/solve.py mirrored [FIELDS] the sky, mirrored or with a wrong field

@@ -1,4 +1,4 @@
-"""What a device's maker would write from docs/links.md: packets and frames, without our code."""
+"""Packets and frames as a device's maker would write them from docs/how-to/links.md alone."""
 
 import binascii
 import json

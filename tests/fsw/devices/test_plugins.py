@@ -259,7 +259,7 @@ def test_an_exception_ends_the_run_with_its_traceback_and_keeps_the_recording(tm
 @pytest.fixture(scope="module")
 def general(tmp_path_factory):
     """The examples of the manual, and a sensor of each other kind."""
-    manual = (ROOT / "docs/plugins.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/how-to/plugins.md").read_text(encoding="utf-8")
     file = tmp_path_factory.mktemp("kinds") / "kinds.py"
     file.write_text("\n".join([*re.findall(r"```python\n(.*?)```", manual, re.S), OTHER_KINDS]))
     return "--plugin", file
