@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint docs site
 
 demo: .venv/installed
 	$(BIN)/starloop run --display $(ARGS)
 
-test: .venv/installed-test
+test: .venv/installed-test .venv/browser
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+quick: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal tests/bus tests/fsw/maths tests/fsw/scenario tests/tools/cli \
+		tests/test_docs.py $(ARGS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check
@@ -18,6 +22,15 @@ lint: .venv/installed-test
 
 docs: .venv/installed
 	$(BIN)/python docs/generate.py
+
+site: .venv/installed-test
+	$(BIN)/mkdocs build --site-dir build/site
+
+# Tried once. Without a browser its tests skip, and the summary says so.
+.venv/browser: | .venv/installed-test
+	@command -v chromium > $@ || command -v google-chrome > $@ || { \
+		echo "Fetching Chromium for the browser tests; the log is in $@"; \
+		$(BIN)/playwright install --only-shell chromium > $@ 2>&1 || echo "That failed, so they will skip."; }
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

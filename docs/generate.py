@@ -1,10 +1,13 @@
 """Rewrites the reference tables of the manual from the code: `make docs`."""
 
+import inspect
 import json
 import math
+import tomllib
 import typing
 from pathlib import Path
 
+import click
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
@@ -14,8 +17,12 @@ from starloop.fsw.devices.kinds import GENERAL_KINDS
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.keys import meanings
 from starloop.fsw.scenario import Scenario, shipped_scenarios
+from starloop.tools.cli.command_table import COMMANDS, JOBS
+from starloop.tools.cli.main import starloop
 from starloop.tools.links.device.protocol import Protocol
 
+DOCS = Path(__file__).parent
+SHARED = ("as_json", "plugin")  # the options that every command has
 MARK = "<!-- `make docs` writes the rest of this page. -->\n"
 
 
@@ -113,13 +120,72 @@ def devices() -> str:
     return f"\n## Keys of a protocol\n{keys(Protocol, set())}"
 
 
+def command_section(name: str) -> str:
+    parent = click.Context(starloop, info_name="starloop")
+    command = starloop.get_command(parent, name)
+    context = click.Context(command, parent, info_name=name)
+    usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
+    paragraphs = [
+        f"```text\n{text[2:]}\n```" if text.startswith("\b") else text
+        for text in inspect.cleandoc(command.help).split("\n\n")
+    ]
+    options = [p for p in command.params if isinstance(p, click.Option) and p.name not in SHARED]
+    records = filter(None, (option.get_help_record(context) for option in options))
+    rows = [[code(words), " ".join(meaning.split())] for words, meaning in records]
+    examples = "\n".join(COMMANDS[name].examples)
+    parts = [f"### `{name}`", f"```text\n{usage}\n```", *paragraphs, f"```sh\n{examples}\n```"]
+    text = "\n" + "\n\n".join(parts) + "\n"
+    return text + ("\n" + table(["Option", "Meaning"], rows) if rows else "")
+
+
+def code(words: str) -> str:
+    """Markdown dialects disagree on a bar inside code inside a table, so it stays outside."""
+    return "\\|".join(f"`{part}`" for part in words.split("|"))
+
+
+def command_line() -> str:
+    return "".join(
+        f"\n## {job}\n" + "".join(map(command_section, names)) for job, names in JOBS.items()
+    )
+
+
+def declared(name: str) -> dict[str, dict]:
+    return tomllib.loads((DOCS / "reference" / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def events() -> str:
+    return "".join(
+        f"\n## {source}\n\n"
+        + table(["Event", "Level", "Meaning"], [[f"`{name}`", *row] for name, row in rows.items()])
+        for source, rows in declared("events").items()
+    )
+
+
+def json_results() -> str:
+    def each(names: str) -> str:
+        return ", ".join(f"`{name}`" for name in names.split(", "))
+
+    return "".join(
+        f"\n## {each(commands)}\n\n"
+        + table(["Key", "Meaning"], [[each(names), meaning] for names, meaning in rows.items()])
+        for commands, rows in declared("json").items()
+    )
+
+
 def pages() -> dict[Path, str]:
     """Each page as it should be."""
-    wanted = {}
-    for make in (messages, scenarios, devices):
-        path = next(Path(__file__).parent.glob(f"*/{make.__name__}.md"))
-        wanted[path] = path.read_text(encoding="utf-8").partition(MARK)[0] + MARK + make()
-    return wanted
+    makers = {
+        "reference/command-line.md": command_line,
+        "reference/events.md": events,
+        "reference/json.md": json_results,
+        "reference/messages.md": messages,
+        "reference/scenarios.md": scenarios,
+        "how-to/devices.md": devices,
+    }
+    return {
+        DOCS / name: (DOCS / name).read_text(encoding="utf-8").partition(MARK)[0] + MARK + make()
+        for name, make in makers.items()
+    }
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ data/surface1.txt is what this file prints when that release runs it. Never edit
 """
 
 import dataclasses
+import functools
 import inspect
 import json
 import subprocess
@@ -12,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import click
+from manual import undocumented
 
 from starloop.bus.messages import KINDS
 from starloop.fsw.scenario import load_scenario
@@ -123,6 +125,7 @@ def json_results():
 PARTS = command_line, python_names, topics, scenario_keys, json_results
 
 
+@functools.cache
 def lines(part):
     return {f"{part.__name__}: {line}" for line in part()}
 
@@ -138,8 +141,9 @@ def test_names_of_the_first_release():
     assert [line for part in PARTS[:-1] for line in missing(part)] == []
 
 
-def test_json_results_of_the_first_release():
+def test_json_results_of_the_first_release_and_of_the_manual():
     assert missing(json_results) == []
+    assert undocumented(line.partition(": ")[2] for line in lines(json_results)) == []
 
 
 if __name__ == "__main__":

@@ -66,7 +66,8 @@ def chromium():
         try:
             browser = playwright.chromium.launch(executable_path=path)
         except Error as error:
-            missing(f"Chromium did not start; try `playwright install chromium`: {error}")
+            print(error)  # shown if this fails, as it does in CI
+            missing("Chromium did not start: run `playwright install --with-deps chromium`")
         with browser:
             yield browser
 

@@ -31,7 +31,7 @@ def build(folder, *sources, target="host"):
     compiler, emulator = (words.split() for words in TOOLS[target])
     for program in (compiler[0], *emulator[:1]):
         if not shutil.which(program):
-            missing(f"{program} is not installed")
+            missing("a compiler or qemu is not installed: .ci/run names the packages")
     words = [*compiler, "-std=c99", "-O1", *STRICT, "-I.", *sources, "libstarloop.a", "-lm"]
     subprocess.run([*words, "-o", "program"], cwd=folder, check=True)
     return [*emulator, folder / "program"]

@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -41,8 +42,14 @@ def missing(reason):
     pytest.skip(reason)
 
 
+def peer(module):
+    """Skip unless this module of the extra `bench` is installed."""
+    if find_spec(module) is None:
+        missing("the peers are not installed: pip install -e '.[bench]'")
+
+
 def outside_data(*parts):
     folder = os.environ.get("STARLOOP_TEST_DATA")
     if not folder:
-        missing("STARLOOP_TEST_DATA is not set")
+        missing("STARLOOP_TEST_DATA is not set: CONTRIBUTING.md says where the data comes from")
     return Path(folder, *parts)

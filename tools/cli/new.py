@@ -23,7 +23,7 @@ from starloop.tools.files.output import check_output, replacing
     multiple=True,
     default=("gyro", "st1=tracker", "st2=tracker"),
     metavar="[NAME=]TYPE",
-    help=f"A sensor, of type {', '.join(Sensor.registry)}; by default a gyro and two trackers.",
+    help="A sensor, such as gyro, tracker, sun or mag; by default a gyro and two trackers.",
 )
 @options.out("The same as FILE.")
 @options.force

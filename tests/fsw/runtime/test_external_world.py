@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from harness import ROOT, free_endpoint, starloop
+from harness import ROOT, free_endpoint, peer, starloop
 from live import payloads
 from scipy.spatial.transform import Rotation
 
@@ -151,7 +151,7 @@ def test_a_function_as_the_world_gets_the_drives(rig, tmp_path):
 
 
 def test_basilisk_as_the_world_closes_the_loop(tmp_path):
-    pytest.importorskip("Basilisk")
+    peer("Basilisk")
     words = [
         "closed_loop",
         "--duration",

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from emulation import MOUNT, angles, command, scenario_with
+from harness import peer
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
@@ -64,7 +65,7 @@ def test_the_total_momentum_is_conserved_through_saturation_friction_and_faults(
 
 
 def test_a_wheel_slew_agrees_with_basilisk():
-    pytest.importorskip("Basilisk")
+    peer("Basilisk")
     from Basilisk.architecture import messaging
     from Basilisk.simulation import reactionWheelStateEffector, spacecraft
     from Basilisk.utilities import SimulationBaseClass, simIncludeRW

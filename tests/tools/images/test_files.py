@@ -129,7 +129,7 @@ def test_saved_frames_are_solved_by_tetra3rs_and_imported_to_their_truth(form, t
     try:
         solve = tetra3_solver(15)
     except ImportError:
-        missing("tetra3rs is not installed")
+        missing("the peers are not installed: pip install -e '.[bench]'")
     for row, attitude in zip(rows, truth, strict=True):
         found = solve(read_photo(folder / row["file"]).pixels, "extract_centroids")
         turn = (Rotation.from_matrix(found.rotation_matrix_icrs_to_camera) * attitude).as_rotvec()

@@ -33,6 +33,8 @@ def attitude(flight: Flight, found: Estimates) -> Section:
         return section.say(NO_ESTIMATE)
     if "truth" not in flight.names:
         section.say("The recording has no truth, so the error is unknown; the plots show 3σ alone.")
+    else:
+        section.say("The error is the estimate minus the truth, about each body axis.")
     section.blocks.append(page.table(*estimates_table(score)))
     for topic in sorted(topics):
         errors = found.errors[topic]

@@ -11,7 +11,7 @@ function sources(store) {
   const named = (family) =>
     [...store.series.keys()].filter((key) => key.startsWith(`${family}/`)).sort();
   const name = (key) => key.slice(key.indexOf("/") + 1);
-  const error = { title: "Error against truth", note: "body axes; the shaded band is ±3σ", unit: "arcsec", band: true };
+  const error = { title: "Error against truth", note: "estimate − truth, body axes; band ±3σ", unit: "arcsec", band: true };
   const all = [
     { ...error, key: "error", tab: "Error" },
     ...named("error").map((key) => ({ ...error, key, tab: `${name(key)} error` })),
