@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from flights import flight_of, import_sentinel2, misaligned, record
 from harness import starloop
+from scipy.stats import chi2
 
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
@@ -82,3 +83,13 @@ def test_align_and_precision_take_a_known_clock_offset_off_the_time_tags():
         np.testing.assert_allclose(found, expected, atol=1e-8)
     expected, found = (flight_precision(f, "quaternions")["sigma_arcsec"]["st2"] for f in flights)
     np.testing.assert_allclose(found, expected, rtol=1e-2)
+
+
+def test_alignment_error_bars_cover_declared_correlated_errors():
+    slow = "sensors.st2.correlated=[{sigma_arcsec=[5, 5, 30], tau_s=300}]"
+    squares = []
+    for seed in range(20):
+        found = align_flight(fly(load_scenario("demo", [slow, "duration_s=20", f"seed={seed}"])))
+        error = found.relative[1]
+        squares.append(error @ np.linalg.solve(found.relative_cov[3:, 3:], error))
+    assert chi2.ppf(1e-3, 60) < sum(squares) < chi2.ppf(1 - 1e-3, 60)
