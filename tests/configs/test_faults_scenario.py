@@ -7,11 +7,11 @@ from starloop.fsw.devices.faults import Fault
 from starloop.fsw.scenario import load_scenario
 
 
-def test_it_has_every_kind_of_fault_and_a_check_on_each():
+def test_it_has_every_kind_of_sensor_fault_and_a_check_on_each():
     scenario = load_scenario("faults")
-    assert {fault.kind for fault in scenario.faults} == {
-        k for k, model in Fault.registry.items() if model is Fault
-    }
+    built_in = {kind for kind, model in Fault.registry.items() if model is Fault}
+    of_actuators_alone = {"gain_step", "friction"}  # tests/fsw/world/test_actuators.py has these
+    assert {fault.kind for fault in scenario.faults} == built_in - of_actuators_alone
     checked = {(check.name, check.start_s) for check in scenario.checks}
     assert {(f"{f.sensor} {f.kind}: error", f.start_s) for f in scenario.faults} <= checked
 

@@ -7,6 +7,7 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recording
+from starloop.fsw.devices.sensor import Sensor
 from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.scoring.summary import printable
 from starloop.tools.cli import options
@@ -19,9 +20,8 @@ _NOT_SHOWN: Final = (
 )  # fmt: skip
 _UNUSED: Final = {
     "attitude": ("seq", "rate", "bias", "inv_cov"),
-    "gyro": ("seq",),
     "innovation": ("seq",),
-    "tracker": ("seq", "star_ids"),
+    **dict.fromkeys(Sensor.registry, ("seq", "star_ids")),
 }
 
 

@@ -159,11 +159,11 @@ def test_the_console_shows_it_and_starts_its_error_model():
         visit(browser, site.url) as page,
     ):
         row = page.locator("#health tr", has_text="horizon")
-        expect(row.locator("td").nth(3)).to_have_text("100")
+        expect(row.locator("td").nth(4)).to_have_text("100")
         page.select_option("#fault [name=sensor]", "horizon")
         page.select_option("#fault [name=kind]", "radiance")
         page.get_by_role("button", name="Inject", exact=True).click()
-        expect(page.locator("#alarms")).to_contain_text("horizon: radiance started")
+        expect(page.locator("#faults")).to_contain_text("horizon radiance")
 
 
 def test_clients_of_the_bus_learn_of_it_from_the_run():

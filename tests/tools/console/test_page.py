@@ -180,8 +180,10 @@ def test_wheels_a_clock_offset_and_the_cause_of_an_inconsistency(browser, site, 
         sensors.gyro = { type = "gyro", rate_hz = 10 }
         sensors.st1 = { type = "tracker", mount = [0.7071, 0, 0, 0.7071] }
         sensors.st2 = { type = "tracker", clock_offset_sigma_s = 0.05, true_clock_offset_s = 0.02 }
-        sensors.st3 = { type = "tracker", mount = [0, 0.7071, 0, 0.7071] }
-        faults = [{ sensor = "st3", kind = "misalignment_step", start_s = 1, size_arcsec = 30 }]
+        [sensors.st3]
+        type = "tracker"
+        mount = [0, 0.7071, 0, 0.7071]
+        true_misalignment_arcsec = [30, 0, 0]
     """)
     out = tmp_path / "run.mcap"
     with (

@@ -39,6 +39,7 @@ _STARTS: Final = 6
 _SCALE_SIGMA: Final = 0.05
 _LEAST_SEPARATION: Final = 0.25
 _TURNS: Final = Rotation.create_group("I").as_matrix()
+_FAR_OFFSET_S: Final = 0.5
 
 # From a turn and the other parameters, in units of their priors, to residuals in radians.
 Residuals = Callable[[Floats, Floats], Floats]
@@ -146,6 +147,11 @@ def _link(
     if (near := at_best_offset(rough)) is None or (best := problem(near.offset)) is None:
         return None
     rotation, p, misfit = _from_any_start(best, nominal, more, may_reflect)
+    # In a steady spin an offset is the same as a turn, and the guess may prefer any by chance.
+    if abs(near.offset) > _FAR_OFFSET_S and (plain := problem(0.0)):
+        on_time = _from_any_start(plain, nominal, more, may_reflect)
+        if misfit > 0.5 * on_time[2]:
+            (rotation, p, misfit), near = on_time, near._replace(offset=0.0)
     return near._replace(turn=rotation, misfit=misfit, bias=p * priors if more else near.bias)
 
 
