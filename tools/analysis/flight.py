@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from starloop.bus.batch import Batch
-from starloop.bus.entries import Entries
 from starloop.bus.messages import KINDS
 from starloop.bus.recording import Recording
+from starloop.bus.recording.entries import Entries
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.thinning import blocks_of

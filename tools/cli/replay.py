@@ -11,8 +11,8 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.provenance import describe_mismatch
 from starloop.bus.recording import Recorder, Recording, check_writable
+from starloop.bus.recording.provenance import describe_mismatch
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.summary import print_summary
 from starloop.tools.cli import options

@@ -9,7 +9,7 @@ import click
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
 from starloop.bus.messages import KINDS
-from starloop.bus.thinning import Thinning, one_in
+from starloop.bus.recording.thinning import Thinning, one_in
 from starloop.fsw.scenario import Scenario
 from starloop.tools.cli.options import Function
 

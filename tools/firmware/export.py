@@ -10,7 +10,7 @@ from typing import Any, Final
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import FUSION_REASONS
-from starloop.bus.provenance import this_platform
+from starloop.bus.recording.provenance import this_platform
 from starloop.fsw.estimator import memory as code
 from starloop.fsw.estimator import onboard
 from starloop.fsw.estimator.configure import configured

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack, unpack_untrusted
-from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import KINDS, kind_of, measured_by
 from starloop.bus.recording import Entry, Recording
+from starloop.bus.recording.entries import Entries
 from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.runtime.inline import Chain, Outputs
 from starloop.fsw.runtime.parts import Part, Stage, estimator_part, table

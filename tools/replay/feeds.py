@@ -13,8 +13,8 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.codec import MalformedError, unpack_untrusted
 from starloop.bus.columns import decode_valid
-from starloop.bus.entries import Entries, gathered
 from starloop.bus.recording import Recording
+from starloop.bus.recording.entries import Entries, gathered
 from starloop.bus.spans import Ints
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S

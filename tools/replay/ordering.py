@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.bus.entries import Entries, gathered
+from starloop.bus.recording.entries import Entries, gathered
 
 # The least look-ahead, in messages. Lockstep delivers each topic a block at a time.
 WINDOW: Final = 20_000

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
-from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Recording
+from starloop.bus.recording.entries import Entries
 from starloop.tools.replay.ordering import TICK_TOPICS, Due, in_time_order
 
 # A replay speaks for itself on these.

@@ -14,8 +14,8 @@ import zmq
 
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
+from starloop.bus.recording.thinning import Thinning
 from starloop.bus.security import Access
-from starloop.bus.thinning import Thinning
 from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
 from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Watch

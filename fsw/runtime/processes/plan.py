@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Final
 
-from starloop.bus.thinning import Thinning
+from starloop.bus.recording.thinning import Thinning
 from starloop.fsw.runtime.parts import Part, Parts, Stage
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.scenario import Scenario

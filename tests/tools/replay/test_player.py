@@ -12,8 +12,8 @@ import zmq
 from harness import STARLOOP, free_endpoint, starloop
 
 from starloop.bus.codec import pack
-from starloop.bus.entries import Entries
 from starloop.bus.recording import Entry, Recorder, Recording
+from starloop.bus.recording.entries import Entries
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.replay.ordering import in_time_order
 

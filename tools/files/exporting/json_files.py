@@ -6,8 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Final
 
-from starloop.bus.container_writer import ContainerWriter
 from starloop.bus.messages import json_schema, kind_of
+from starloop.bus.recording.container_writer import ContainerWriter
 from starloop.tools.files.exporting import frames
 from starloop.tools.files.exporting.source import Source
 from starloop.tools.files.layout import UTC_COLUMN

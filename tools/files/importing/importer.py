@@ -10,10 +10,10 @@ import numpy as np
 
 from starloop.bus.batch import Batch
 from starloop.bus.codec import MAX_TIME_S
-from starloop.bus.entries import Entries
 from starloop.bus.errors import InputError
 from starloop.bus.packing import pack_columns
 from starloop.bus.recording import Recorder
+from starloop.bus.recording.entries import Entries
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.data import DataFile

@@ -9,8 +9,8 @@ from typing import Any
 
 from starloop.bus.codec import MalformedError, unpack_untrusted
 from starloop.bus.messages import Message, kind_of
-from starloop.bus.provenance import platform_changes
 from starloop.bus.recording import Entry, Recording
+from starloop.bus.recording.provenance import platform_changes
 from starloop.fsw.units import ARCSEC
 from starloop.tools.files.recordings.origin import recorded_scenario
 

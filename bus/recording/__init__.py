@@ -16,16 +16,16 @@ import numpy as np
 
 from starloop.bus.batch import Batch
 from starloop.bus.columns import decode_columns
-from starloop.bus.container import Container
-from starloop.bus.container_writer import ContainerWriter
-from starloop.bus.entries import Entries, gathered
-from starloop.bus.entries import Entry as Entry
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
 from starloop.bus.packing import FEWEST_ROWS
-from starloop.bus.provenance import this_platform
-from starloop.bus.thinning import Sieve, Thinning
+from starloop.bus.recording.container import Container
+from starloop.bus.recording.container_writer import ContainerWriter
+from starloop.bus.recording.entries import Entries, gathered
+from starloop.bus.recording.entries import Entry as Entry
+from starloop.bus.recording.provenance import this_platform
+from starloop.bus.recording.thinning import Sieve, Thinning
 
 FORMAT_VERSION: Final = 1
 # How often a live recording is flushed.

@@ -17,7 +17,7 @@ from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC
 from numpy.typing import NDArray
 
-from starloop.bus.container import MESSAGE_HEAD
+from starloop.bus.recording.container import MESSAGE_HEAD
 from starloop.bus.spans import Ints
 
 # Against zstd's usual level 3, files are 3% larger and are compressed in less than half the time.

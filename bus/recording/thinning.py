@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from starloop.bus.entries import Entries
+from starloop.bus.recording.entries import Entries
 
 Thinning = Mapping[str, int]
 """Of each topic named, one message in so many is kept, or with 0 none."""
