@@ -12,8 +12,6 @@ from starloop.bus.recording.container_writer import ContainerWriter
 def test_it_writes_the_same_bytes_as_the_mcap_package(count, monkeypatch):
     # The package has no other level.
     monkeypatch.setattr("starloop.bus.recording.container_writer.ZSTD_LEVEL", 3)
-        "starloop.bus.recording.container_writer.ZSTD_LEVEL", 3
-    )  # the package has no other
     rng, ours, theirs = random.Random(count), io.BytesIO(), io.BytesIO()
     writer, peer = ContainerWriter(ours, "lib", "run", {"σ": "3″"}), Writer(theirs)
     peer.start(library="lib")
