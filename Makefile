@@ -11,7 +11,7 @@ test: .venv/installed-test .venv/browser
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 quick: .venv/installed-test
-	$(BIN)/pytest -n 2 --dist worksteal tests/bus tests/fsw/maths tests/fsw/scenario tests/tools/cli \
+	$(BIN)/pytest -n 2 --dist worksteal tests/bus tests/fsw/jit tests/fsw/maths tests/fsw/scenario tests/tools/cli \
 		tests/test_docs.py $(ARGS)
 
 lint: .venv/installed-test

@@ -11,7 +11,7 @@ import pytest
 from harness import ROOT
 from manual import DOCS, declared, json_keys, undocumented
 
-from starloop.fsw.estimator.events import _ALARMS
+from starloop.fsw.estimator.io.events import _ALARMS
 from starloop.tools.cli.command_table import COMMANDS
 from starloop.tools.cli.main import starloop
 from starloop.tools.links.bridge import Bridge

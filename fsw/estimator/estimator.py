@@ -7,13 +7,13 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.log import log
 from starloop.bus.messages import Message
-from starloop.fsw.estimator.configure import configured
-from starloop.fsw.estimator.inbox import AT, ROW_WIDTH, Inbox
+from starloop.fsw.estimator.io.configure import configured
+from starloop.fsw.estimator.io.inbox import AT, ROW_WIDTH, Inbox
+from starloop.fsw.estimator.io.outbox import Outbox
+from starloop.fsw.estimator.io.rows import as_matrix
+from starloop.fsw.estimator.io.sizing import DESKTOP
 from starloop.fsw.estimator.loop import run
-from starloop.fsw.estimator.outbox import Outbox
-from starloop.fsw.estimator.rows import as_matrix
-from starloop.fsw.estimator.sizing import DESKTOP
-from starloop.fsw.maths.arena import view
+from starloop.fsw.jit.block import view
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 

@@ -2,11 +2,15 @@
 
 import math
 
-from starloop.fsw.estimator import alarms, modes, motion, noise, publication, timeline
-from starloop.fsw.estimator.admission import admit
+from starloop.fsw.estimator import publication
+from starloop.fsw.estimator.fdir import alarms, modes
+from starloop.fsw.estimator.filter import noise
 from starloop.fsw.estimator.memory import COMMAND
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Record, Records, kernel, routine
+from starloop.fsw.estimator.timeline import motion
+from starloop.fsw.estimator.timeline import rewinding as timeline
+from starloop.fsw.estimator.timeline.admission import admit
+from starloop.fsw.jit import Record, Records, kernel, routine
+from starloop.fsw.jit.block import view
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 

@@ -6,15 +6,15 @@
 from typing import Final
 
 from starloop.bus.messages import FUSION_REASONS
-from starloop.fsw.estimator.bank import BANK
-from starloop.fsw.estimator.dynamics import MOTION
-from starloop.fsw.estimator.filter import FILTER
-from starloop.fsw.estimator.gyro import TRACK
-from starloop.fsw.estimator.integrity.records import INTEGRITY, UNIT, WATCH
-from starloop.fsw.estimator.mixing import MIXER
-from starloop.fsw.estimator.model import MEASUREMENT, MODEL
-from starloop.fsw.maths.arena import span
-from starloop.fsw.maths.jit import record_type
+from starloop.fsw.estimator.fdir.records import INTEGRITY, UNIT, WATCH
+from starloop.fsw.estimator.filter.bank import BANK
+from starloop.fsw.estimator.filter.ekf import FILTER
+from starloop.fsw.estimator.filter.mixing import MIXER
+from starloop.fsw.estimator.model.dynamics import MOTION
+from starloop.fsw.estimator.model.gyro import TRACK
+from starloop.fsw.estimator.model.records import MEASUREMENT, MODEL
+from starloop.fsw.jit import record_type
+from starloop.fsw.jit.block import span
 
 # Levels of angle random walk, rate random walk and scale-factor walk that `identify_noise` tries.
 NOISE_GRID: Final = (14, 4, 3)

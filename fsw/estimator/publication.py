@@ -3,17 +3,17 @@
 import math
 from typing import Final
 
-from starloop.fsw.estimator import alarms, timeline
-from starloop.fsw.estimator import bank as banks
-from starloop.fsw.estimator import filter as ekf
 from starloop.fsw.estimator import memory as code
-from starloop.fsw.estimator.fusion import advance
-from starloop.fsw.estimator.integrity import explanations, redundancy, rejections
-from starloop.fsw.estimator.integrity.records import CAUSES, UNCLEAR
+from starloop.fsw.estimator.fdir import alarms, explanations, redundancy, rejections
+from starloop.fsw.estimator.fdir.records import CAUSES, UNCLEAR
+from starloop.fsw.estimator.filter import bank as banks
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.timeline import rewinding as timeline
+from starloop.fsw.estimator.timeline.fusion import advance
+from starloop.fsw.jit import Record, routine
+from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Record, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 # A magnetometer alone may need minutes to start the filter. After this long, it says why it waits.

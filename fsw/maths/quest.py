@@ -4,9 +4,9 @@ import math
 from typing import Final
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import kernel, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import kernel, routine
 from starloop.fsw.maths.linear import Mat
 from starloop.fsw.maths.rotations import Quat
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Final
 
-from starloop.fsw.maths.jit import routine
+from starloop.fsw.jit import routine
 from starloop.fsw.maths.linear import (
     EYE,
     Mat,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.cache import cached_array
+from starloop.fsw.jit.cache import cached_array
 
 
 def chi2_limits(false_alarm: float, max_dof: int) -> Floats:

@@ -8,7 +8,7 @@ from functools import partial
 
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.maths.machine_code import NotCompiledError, only_cached
+from starloop.fsw.jit.machine_code import NotCompiledError, only_cached
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.runtime.processes.system import become_child, drop_inherited_files
 from starloop.fsw.scenario import Scenario

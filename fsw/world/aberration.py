@@ -3,9 +3,9 @@
 from typing import Final
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import kernel
 
 _LIGHT_M_PER_S: Final = 299_792_458.0
 

@@ -9,10 +9,10 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.episodes import Faults
+from starloop.fsw.jit import Record, Records, record_type, routine
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.cadence import Cadence
-from starloop.fsw.maths.jit import Record, Records, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.actuators import Wheel

@@ -3,8 +3,8 @@
 import math
 from typing import Final
 
+from starloop.fsw.jit import routine
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.world.ephemeris import EARTH_RADIUS_M
 

@@ -13,8 +13,8 @@ from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
+from starloop.fsw.jit import kernel, routine
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import kernel, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.world import Orbit

@@ -14,8 +14,8 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import kernel
 from starloop.fsw.units import NT
 
 _RADIUS_M: Final = 6_371_200.0

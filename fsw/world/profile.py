@@ -7,10 +7,10 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import Records, kernel, record_type, routine
 from starloop.fsw.keys import IDENTITY, normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario.world import Hold, Nadir, Segment, Slew, Spin, World

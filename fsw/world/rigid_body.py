@@ -8,9 +8,9 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario.world import World

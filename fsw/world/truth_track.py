@@ -7,9 +7,9 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
+from starloop.fsw.jit import kernel, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import kernel, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.units import TIME_TOLERANCE_S
 

@@ -7,7 +7,7 @@ from emulation import turns
 
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.maths.arena import view
+from starloop.fsw.jit.block import view
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC

@@ -12,13 +12,12 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import FUSION_REASONS
 from starloop.bus.recording.provenance import this_platform
 from starloop.fsw.estimator import memory as code
-from starloop.fsw.estimator import onboard
-from starloop.fsw.estimator.configure import configured
-from starloop.fsw.estimator.integrity import records as causes
-from starloop.fsw.estimator.sizing import ONBOARD
-from starloop.fsw.maths import machine_code
-from starloop.fsw.maths.arena import view, words_of
-from starloop.fsw.maths.jit import Record
+from starloop.fsw.estimator.fdir import records as causes
+from starloop.fsw.estimator.io import onboard
+from starloop.fsw.estimator.io.configure import configured
+from starloop.fsw.estimator.io.sizing import ONBOARD
+from starloop.fsw.jit import Record, machine_code
+from starloop.fsw.jit.block import view, words_of
 from starloop.fsw.scenario import Scenario
 from starloop.tools.firmware import library, vectors
 from starloop.tools.firmware.targets import ALIASES, TARGETS, Target

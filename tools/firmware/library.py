@@ -9,11 +9,10 @@ import llvmlite.binding as llvm
 from elftools.elf.constants import SH_FLAGS
 from elftools.elf.elffile import ELFFile
 
-from starloop.fsw.cache import cached_bytes
-from starloop.fsw.estimator import onboard
-from starloop.fsw.maths import machine_code
-from starloop.fsw.maths.compiler import backend, c_entry
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.estimator.io import onboard
+from starloop.fsw.jit import Records, machine_code
+from starloop.fsw.jit.cache import cached_bytes
+from starloop.fsw.jit.compiler import backend, c_entry
 from starloop.tools.firmware.targets import Target
 
 _FUNCTIONS: Final = {f"starloop_{function.__name__}": function for function in onboard.FUNCTIONS}

@@ -14,7 +14,7 @@ from starloop.fsw.devices.camera import lens as optics
 from starloop.fsw.devices.camera.fitting import NONE
 from starloop.fsw.devices.camera.identification import FEWEST_SPOTS, MOST_SPOTS, Identifier
 from starloop.fsw.devices.camera.spots import TILE, Detector, Pixels
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.jit import Records
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import ARCSEC, DEG

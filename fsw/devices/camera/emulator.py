@@ -18,8 +18,8 @@ from starloop.fsw.devices.emulation.delivery import Delivery
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
 from starloop.fsw.devices.tracker.emulator import TrackerEmulator
 from starloop.fsw.devices.tracker.star_field import OK
+from starloop.fsw.jit import Records
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG
 from starloop.fsw.world.sky import all_stars

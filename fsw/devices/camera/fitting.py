@@ -5,9 +5,9 @@ from typing import Final
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.camera.lens import RADIUS, SCALE, TERMS, offsets, tangents
+from starloop.fsw.jit import Record, Records, record_type, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, Records, record_type, routine
 
 # A small turn about the sensor's axes, and the terms of the lens.
 STATES: Final = 3 + TERMS

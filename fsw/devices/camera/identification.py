@@ -17,9 +17,9 @@ from starloop.fsw.devices.camera import fitting, patterns
 from starloop.fsw.devices.camera.fitting import FIT, MATCH, NONE
 from starloop.fsw.devices.camera.lens import PARITY, RADIUS, SCALE, corner_cosine, direction
 from starloop.fsw.devices.camera.patterns import CELLS, CODE_UNIT, Code, Four, Integers, cell_of
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 
 # The four of a pattern, and two to test it.
 FEWEST_SPOTS: Final = 6

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import routine
 from starloop.fsw.maths.linear import Vec
 
 # A lens is an array. The five terms that can be fitted come first; the tilt is the effect of an

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.log import log
-from starloop.fsw.cache import cache_folder
+from starloop.fsw.jit import Records, kernel, record_type, routine
+from starloop.fsw.jit.cache import cache_folder
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import Records, kernel, record_type, routine
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.world.sky import all_stars
 

@@ -6,8 +6,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 
 Pixels = NDArray[Any]  # uint16 or float32
 

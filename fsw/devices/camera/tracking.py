@@ -11,7 +11,7 @@ from starloop.fsw.devices.camera.identification import MOST_SPOTS, Identifier
 from starloop.fsw.devices.camera.patterns import Integers
 from starloop.fsw.devices.camera.spots import SPOT, TILE, Detector, Pixels
 from starloop.fsw.devices.tracker.camera_keys import FALSE_MATCH
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.jit import Records
 from starloop.fsw.world.sky import Sky
 
 # What a neighbour may do to a guide star's centroid.

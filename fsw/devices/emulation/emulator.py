@@ -11,11 +11,11 @@ from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.correlated import GaussMarkov
 from starloop.fsw.devices.emulation.delivery import Delivery
 from starloop.fsw.devices.emulation.episodes import Episode, Faults
+from starloop.fsw.jit import Record, Records, routine
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.cadence import Cadence
-from starloop.fsw.maths.jit import Record, Records, routine
 from starloop.fsw.maths.noise import Noise, drawn, stream
 from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario import Scenario

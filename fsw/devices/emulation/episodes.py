@@ -13,8 +13,8 @@ from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.plugins import users_code
+from starloop.fsw.jit import Records, record_type
 from starloop.fsw.maths.cadence import Cadence
-from starloop.fsw.maths.jit import Records, record_type
 from starloop.fsw.maths.noise import stream
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table

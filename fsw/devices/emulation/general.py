@@ -8,9 +8,9 @@ from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.devices.plugins import checked_rows, users_code
+from starloop.fsw.jit import Records, kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, NT
 from starloop.fsw.world.environment import Environment, reference_of

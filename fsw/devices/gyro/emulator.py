@@ -9,9 +9,9 @@ from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at
 from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.devices.gyro.flicker import Flicker
+from starloop.fsw.jit import Records, kernel, record_type
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel, record_type
 from starloop.fsw.maths.noise import Noise
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG, PPM, URAD

@@ -6,7 +6,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.maths.jit import kernel
+from starloop.fsw.jit import kernel
 from starloop.fsw.maths.noise import Noise
 
 _SKIP_ROWS: Final = 100_000

@@ -8,10 +8,10 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, sensor_attitude
 from starloop.fsw.devices.photodiodes import Photodiodes
+from starloop.fsw.jit import Records, kernel, routine
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel, routine
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.world.ephemeris import EARTH_RADIUS_M

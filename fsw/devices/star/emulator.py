@@ -4,7 +4,7 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.tracker.star_field import Camera
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.jit import Records
 
 
 class StarEmulator(Camera):

@@ -9,9 +9,9 @@ from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.general import jitter
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
 from starloop.fsw.devices.tracker.star_field import OK, Camera, Integers
+from starloop.fsw.jit import Records, kernel, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel, routine
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.scenario import Scenario

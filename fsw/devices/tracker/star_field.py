@@ -11,9 +11,9 @@ from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.devices.star import Star
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG

@@ -7,8 +7,8 @@ import pytest
 from estimation import Run, shipped
 from telemetry_files import invoke
 
-from starloop.fsw.estimator.configure import configured
-from starloop.fsw.maths.arena import words_of
+from starloop.fsw.estimator.io.configure import configured
+from starloop.fsw.jit.block import words_of
 from starloop.fsw.scenario import parse_scenario
 
 NO_SUN = 'faults=[{sensor="sun", kind="dropout", start_s=0}]'

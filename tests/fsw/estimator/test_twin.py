@@ -10,7 +10,7 @@ from estimation import Run
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from starloop.fsw.maths.arena import view
+from starloop.fsw.jit.block import view
 from starloop.fsw.scenario import parse_scenario
 
 SIZES = {"mekf6": [0], "mekf9": [3], "mekf15": [9], "mmae": [0, 3, 9], "imm": [0, 3, 9]}

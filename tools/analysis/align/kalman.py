@@ -5,8 +5,8 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import kernel, routine
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.jit import kernel, routine
 
 _REJECTIONS_UNTIL_LOST: Final = 10
 

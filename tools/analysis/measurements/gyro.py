@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import kernel
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.samples import (
     Attitudes,

@@ -13,7 +13,7 @@ from scipy.special import chdtr, chdtri
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.maths.jit import kernel
+from starloop.fsw.jit import kernel
 from starloop.fsw.maths.quest import quest
 from starloop.tools.analysis.measurements.outliers import outlier_limits
 

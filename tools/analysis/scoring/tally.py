@@ -6,9 +6,9 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
+from starloop.fsw.jit import Records, kernel, record_type
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.jit import Records, kernel, record_type
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
 from starloop.fsw.world.truth_track import TruthTrack
 

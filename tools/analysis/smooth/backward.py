@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
+from starloop.fsw.jit import Record, Records, kernel, routine
+from starloop.fsw.jit.block import view
+from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Record, Records, kernel, routine
 from starloop.fsw.maths.linear import Mat, Vec
-from starloop.fsw.maths.simd import WIDTH, load, plus_scaled, scaled, store
 from starloop.tools.analysis.smooth.forward import CORRECTION, COV, PHI, gyro_bias_at
 
 # The matrices of the scratch space.

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.jit import Records
+from starloop.fsw.jit.block import view
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.measurements.samples import Aiding, Rates, check_samples

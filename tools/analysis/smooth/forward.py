@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.blocks import JERK
-from starloop.fsw.estimator.dynamics import MOTION, propagate, transition
-from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
-from starloop.fsw.estimator.model import MODEL, QUATERNION
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model.blocks import JERK
+from starloop.fsw.estimator.model.dynamics import MOTION, propagate, transition
+from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
+from starloop.fsw.estimator.model.records import MODEL, QUATERNION
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.jit.block import view
+from starloop.fsw.jit.simd import WIDTH, load, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
-from starloop.fsw.maths.simd import WIDTH, load, store
 from starloop.tools.analysis.smooth.parity import linearise_comparison
 
 RESTART: Final = record_type(

@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.blocks import JERK
-from starloop.fsw.estimator.dynamics import propagate
-from starloop.fsw.estimator.layout import Layout
-from starloop.fsw.estimator.measurements import degrees_of_freedom, linearise
-from starloop.fsw.estimator.model import QUATERNION
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model.blocks import JERK
+from starloop.fsw.estimator.model.dynamics import propagate
+from starloop.fsw.estimator.model.layout import Layout
+from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
+from starloop.fsw.estimator.model.records import QUATERNION
+from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.jit.block import allocate, span, under, view
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.arena import allocate, span, under, view
-from starloop.fsw.maths.jit import Record, Records, kernel, record_type, routine
 from starloop.tools.analysis.measurements.samples import Aiding
 from starloop.tools.analysis.smooth.coverage import fix_period, fixed, tracked
 from starloop.tools.analysis.smooth.forward import log_likelihood, restart

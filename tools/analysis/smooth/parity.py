@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator import filter as ekf
-from starloop.fsw.estimator.dynamics import READING, add_gyro_terms, gyro_rate, on_time
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model.dynamics import READING, add_gyro_terms, gyro_rate, on_time
+from starloop.fsw.jit import Record, Records, record_type, routine
+from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import Record, Records, record_type, routine
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.smooth.readings import Intervals
 

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.maths.jit import aligned_zeros
-from starloop.fsw.maths.simd import WIDTH
+from starloop.fsw.jit import aligned_zeros
+from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.samples import Aiding, Rates
 from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward

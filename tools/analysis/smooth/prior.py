@@ -8,10 +8,10 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.devices.sensor import Prior
-from starloop.fsw.estimator.blocks import Tier
-from starloop.fsw.estimator.layout import Layout, Source
-from starloop.fsw.maths.arena import allocate, under, view
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.estimator.model.blocks import Tier
+from starloop.fsw.estimator.model.layout import Layout, Source
+from starloop.fsw.jit import Records
+from starloop.fsw.jit.block import allocate, under, view
 from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
 from starloop.tools.analysis.measurements.samples import Aiding, Fields, Rates
 from starloop.tools.analysis.smooth.forward import PASS, start

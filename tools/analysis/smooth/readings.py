@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator.dynamics import READING
-from starloop.fsw.maths.jit import Records
+from starloop.fsw.estimator.model.dynamics import READING
+from starloop.fsw.jit import Records
 from starloop.tools.analysis.measurements.gyro import DENOISING_S, denoised, rates_from_tracker
 from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Rates, matrix
 

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
-from starloop.fsw.maths.jit import Record, Records
+from starloop.fsw.jit import Record, Records
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.measurements.gyro import accumulated
 from starloop.tools.analysis.measurements.samples import (

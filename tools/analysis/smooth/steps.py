@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
-from starloop.fsw.estimator.model import KINDS, MEASUREMENT
-from starloop.fsw.maths.jit import Records, record_type
+from starloop.fsw.estimator.model.records import KINDS, MEASUREMENT
+from starloop.fsw.jit import Records, record_type
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.measurements.extract import unit
 from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Cosines, Rates

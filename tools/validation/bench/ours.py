@@ -7,13 +7,13 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import RunError
 from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.estimator.configure import configured
-from starloop.fsw.estimator.inbox import AT, Inbox
+from starloop.fsw.estimator.io.configure import configured
+from starloop.fsw.estimator.io.inbox import AT, Inbox
+from starloop.fsw.estimator.io.rows import as_matrix
 from starloop.fsw.estimator.loop import run
 from starloop.fsw.estimator.memory import FUSED
-from starloop.fsw.estimator.rows import as_matrix
-from starloop.fsw.maths.arena import view
-from starloop.fsw.maths.jit import kernel
+from starloop.fsw.jit import kernel
+from starloop.fsw.jit.block import view
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario

@@ -1,0 +1,241 @@
+"""Which explanation the data supports. The others are closed, the weakest first."""
+
+import math
+from typing import Final
+
+from starloop.fsw.estimator.fdir import modes
+from starloop.fsw.estimator.fdir import records as cause
+from starloop.fsw.estimator.fdir.explanations import (
+    close,
+    is_manoeuvring,
+    resolved,
+    select,
+    significance,
+    steady_rate,
+    witnesses,
+)
+from starloop.fsw.estimator.filter import bank as banks
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model import dynamics
+from starloop.fsw.jit import Record, routine
+from starloop.fsw.jit.block import view
+from starloop.fsw.maths import linear as la
+
+# All counts are in measurements of the sensor whose test failed last.
+_BETWEEN_ASSESSMENTS: Final = 8
+_UNTIL_SETTLED: Final = 64  # a cause that another has beaten is closed, and a tie is decided
+_UNTIL_UNCLEAR: Final = 160
+_UNTIL_CLEARED: Final = 1024  # every cause that is not needed is closed
+# A cause is named when it has been the likeliest in so many assessments in a row.
+_STREAK: Final = 3
+# Each state must improve the χ² by this much to earn its place, and a cause by this much more.
+_PER_STATE: Final = 3.0
+_PER_CAUSE: Final = 12.0
+# One cause has beaten another if it is so much better.
+_LEAD: Final = 15.0
+# A sensor is outvoted when blaming any other fits worse by this χ².
+_DECISIVE: Final = 1000.0
+# A rate error of more than this share is a wrong sign or axis, not a wrong scale factor.
+_GROSS_GAIN: Final = 0.1
+_NOBODY, _UNDECIDED = -1, -2
+
+
+@routine
+def assess(memory: Record) -> None:
+    """Call this after each measurement of the trigger, while the data contradicts the scenario."""
+    integrity, bank = memory.estimate.integrity, memory.estimate.bank
+    integrity.quiet += 1
+    integrity.age += 1
+    weights = la.vec(integrity.mean_weights)
+    la.put(
+        integrity.mean_weights,
+        la.add_scaled(weights, la.sub(la.vec(bank.weights), weights), 1 / 32),
+    )
+    if integrity.age % _BETWEEN_ASSESSMENTS:
+        return
+    _vote(memory)
+    likeliest, weakest = _rank(memory)
+    if likeliest == _NOBODY:
+        likeliest = _noisy_cause(memory)
+    if likeliest >= 0:
+        likeliest = _describe(memory, likeliest)
+    for k in range(cause.CAUSES):
+        integrity.findings[k].streak = integrity.findings[k].streak + 1 if k == likeliest else 0
+    if likeliest >= 0 and integrity.findings[likeliest].streak >= _STREAK:
+        integrity.named |= 1 << likeliest
+    elif integrity.age >= _UNTIL_UNCLEAR and not integrity.named:
+        integrity.named |= 1 << cause.UNCLEAR
+
+    if weakest != _NOBODY:
+        close(memory, select(memory, 1 << weakest, _NOBODY))
+        integrity.open &= ~(1 << weakest)
+    elif not integrity.open and likeliest == _NOBODY and integrity.quiet >= _patience(integrity):
+        integrity.contradicted = False
+        integrity.named &= 1 << cause.JUMP | 1 << cause.GYROS_DISAGREE
+        for k in range(memory.specs.rows):
+            view(memory.estimate.watches)[k].noise = 0.0
+            view(memory.estimate.watches)[k].outvoted = False
+        modes.settle(memory)
+
+
+@routine
+def _patience(integrity: Record) -> int:
+    """A drift that has ended is soon forgotten. Other causes come and go, so they are not."""
+    return 3 * _UNTIL_SETTLED if integrity.named == 1 << cause.DRIFT else _UNTIL_CLEARED
+
+
+@routine
+def _rank(memory: Record) -> tuple[int, int]:
+    """The likeliest cause with states, and the one to close. Either may be nobody.
+
+    A cause is as likely as it explains the data alone. Where several are needed, each has its turn.
+    """
+    integrity = memory.estimate.integrity
+    whole = significance(memory, select(memory, integrity.open, _NOBODY))
+    likeliest, best, second, unnamed = _NOBODY, 0.0, -math.inf, _NOBODY
+    weakest, its_merit, ruled_out = _NOBODY, 0.0, False
+    for k in range(cause.WITH_STATES):
+        if integrity.open >> k & 1:
+            without = significance(memory, select(memory, integrity.open & ~(1 << k), _NOBODY))
+            count = select(memory, 1 << k, _NOBODY)
+            # At a constant rate a gain is a drift, and the simpler cause is preferred.
+            known = resolved(memory, k, count)
+            price = _PER_CAUSE * (1 + (k == cause.GAIN)) + _PER_STATE * known
+            merit, needed = whole - without - price, significance(memory, count) - price
+            second = max(second, min(merit, best))
+            if merit > best:
+                likeliest, best = k, merit
+            if needed < 0 and (weakest == _NOBODY or merit < its_merit):
+                weakest, its_merit = k, merit
+                ruled_out = known > 0.9 * count
+                if k == cause.MOUNT:  # what the sensors share is never resolved
+                    ruled_out = integrity.mean_weights[modes.PLAIN] > 0.8
+            if needed > _DECISIVE and not integrity.named >> max(_describe(memory, k), 0) & 1:
+                unnamed = k
+    beaten = integrity.quiet >= _UNTIL_SETTLED and best > max(its_merit, 0.0) + _LEAD
+    beaten = beaten or (ruled_out and its_merit < 0 and integrity.quiet >= 2 * _UNTIL_SETTLED)
+    if unnamed != _NOBODY and integrity.named:
+        likeliest = unnamed
+    elif best < second + _LEAD and integrity.quiet < 2 * _UNTIL_SETTLED:
+        likeliest = _UNDECIDED if likeliest != _NOBODY else _NOBODY
+    return likeliest, weakest if beaten or integrity.quiet >= _UNTIL_CLEARED else _NOBODY
+
+
+@routine
+def _noisy_cause(memory: Record) -> int:
+    integrity = memory.estimate.integrity
+    if view(memory.estimate.watches)[_noisiest(memory)].noise > math.log(2.0):
+        return cause.SENSOR_NOISE
+    if memory.estimate.motion.coasting or integrity.mean_weights[modes.PLAIN] > 0.4:
+        return _NOBODY
+    weights = integrity.mean_weights
+    gyro = weights[modes.MORE_GYRO_NOISE] > weights[modes.MORE_CORRELATED]
+    return cause.GYRO_NOISE if gyro else cause.CORRELATED
+
+
+@routine
+def _noisiest(memory: Record) -> int:
+    watches, found = view(memory.estimate.watches), 0
+    for k in range(len(watches)):
+        if watches[k].noise > watches[found].noise:
+            found = k
+    return found
+
+
+@routine
+def _describe(memory: Record, found: int) -> int:
+    """Note whom a cause concerns and how large it is. Its size may give it a better name."""
+    model, integrity = memory.model, memory.estimate.integrity
+    f, watches = banks.leader(memory.estimate.bank), view(memory.estimate.watches)
+    sensor, other, size = integrity.trigger, _NOBODY, 0.0
+    if found in (cause.MOUNT, cause.CLOCK, cause.VECTOR_BIAS):
+        sensor, other, size = _furthest(memory, found)
+    if found == cause.MOUNT and watches[sensor].outvoted:
+        found = cause.OUTVOTED
+    elif found == cause.MOUNT:
+        noise = la.trace(la.mat(watches[sensor].cov)) + la.trace(la.mat(watches[max(other, 0)].cov))
+        if size**2 < 4 * noise and integrity.age < _UNTIL_SETTLED:
+            return _UNDECIDED
+        if size**2 < 4 * noise and integrity.mean_weights[modes.PLAIN] < 0.5:
+            found = cause.CORRELATED
+    elif found == cause.CLOCK:
+        at = view(model.sensors)[sensor].at.stray_clock
+        if size**2 < 25 * view(f.cov)[at, at] and not memory.estimate.motion.coasting:
+            return _UNDECIDED
+    elif found == cause.SENSOR_NOISE:
+        sensor = _noisiest(memory)
+        size = math.exp(0.5 * watches[sensor].noise)
+        if integrity.age < _UNTIL_SETTLED:  # the factor is still on its way
+            return _UNDECIDED
+    elif found == cause.DRIFT:
+        size, rate = la.norm(ekf.value(f, model.at.stray_drift)), la.norm(steady_rate(memory))
+        read = la.norm(dynamics.clear_rate(model, f, memory.estimate.motion))
+        # The right rate about the wrong axis.
+        turned = size > _GROSS_GAIN * rate and abs(read - rate) < 0.1 * size
+        if turned and not (integrity.named >> found & 1 or is_manoeuvring(memory, sensor)):
+            found = cause.GYRO_AXES
+    elif found == cause.GAIN:
+        axes, at = la.mat(view(model.sensors)[view(model.gyros)[0]].axes), model.at.stray_gain
+        errors = la.congruent(axes, (ekf.value(f, at), ekf.value(f, at + 3), ekf.value(f, at + 6)))
+        # It is known only for the axes that the body has turned about.
+        turned_about = la.unit(la.sub(la.vec(watches[sensor].rate), la.vec(watches[sensor].change)))
+        size, variance = la.norm(la.apply(errors, la.apply(axes, turned_about))), 0.0
+        for row in range(at, at + 9, 3):
+            variance += la.dot(turned_about, la.apply(ekf.block_cov(f, row), turned_about))
+        if not size**2 > 9 * variance:
+            return _UNDECIDED
+        turned_to = la.apply(dynamics.stray_gain(model, f), turned_about)
+        integrity.gyro_turn = max(integrity.gyro_turn, la.angle_between(turned_about, turned_to))
+        for axis in range(3):
+            other = axis if errors[axis][axis] < -1.5 else other
+        gross = size > _GROSS_GAIN or integrity.named >> cause.GYRO_AXES & 1
+        found = cause.GYRO_AXES if gross else found
+    finding = integrity.findings[found]
+    finding.sensor, finding.other, finding.size = sensor, other, size
+    return found
+
+
+@routine
+def _furthest(memory: Record, found: int) -> tuple[int, int, float]:
+    """The sensor with the largest error, the one that is furthest from it, and how far."""
+    watches, first, second, size, apart = view(memory.estimate.watches), 0, _NOBODY, -1.0, -1.0
+    for k in range(len(watches)):
+        error = la.norm(_error(memory, k, found))
+        if error > size and watches[k].heard_t > -math.inf:
+            first, size = k, error
+    if found == cause.CLOCK:
+        return first, _NOBODY, _error(memory, first, found)[0]
+    if found == cause.VECTOR_BIAS or watches[first].outvoted:
+        return first, _NOBODY, size
+    for k in range(len(watches)):
+        gap = la.norm(la.sub(_error(memory, k, found), _error(memory, first, found)))
+        if k != first and gap > apart and watches[k].heard_t > -math.inf:
+            second, apart = k, gap
+    return first, second, max(apart, size)
+
+
+@routine
+def _error(memory: Record, sensor: int, found: int) -> la.Vec:
+    f, at = banks.leader(memory.estimate.bank), view(memory.model.sensors)[sensor].at
+    if found == cause.CLOCK:
+        return view(f.x)[at.stray_clock], 0.0, 0.0
+    return ekf.value(f, at.stray_mount if found == cause.MOUNT else at.stray_bias)
+
+
+@routine
+def _vote(memory: Record) -> None:
+    """Among three sensors or more, one may be shown to be wrong while all the others agree."""
+    watches = view(memory.estimate.watches)
+    if witnesses(memory) < 3 or not memory.estimate.integrity.open >> cause.MOUNT & 1:
+        return
+    blamed, best, second = _NOBODY, math.inf, math.inf
+    for k in range(len(watches)):
+        if watches[k].heard_t > -math.inf:
+            count = select(memory, 1 << cause.MOUNT, k)
+            misfit = significance(memory, count) - _PER_STATE * count
+            second = min(second, max(misfit, best))
+            if misfit < best:
+                blamed, best = k, misfit
+    if best < _PER_CAUSE and second > _DECISIVE:
+        close(memory, select(memory, 1 << cause.MOUNT, blamed))
+        watches[blamed].outvoted = True

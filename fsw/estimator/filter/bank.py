@@ -1,0 +1,156 @@
+"""Up to three filters side by side, with a weight for each (Lam and Crassidis eqs. 18-35).
+
+If they all lack an error that the scenario declares, a guard that has it runs beside them. It gives
+the covariance, and they give the estimate.
+"""
+
+import math
+from typing import Final
+
+from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.filter.ekf import FILTER
+from starloop.fsw.estimator.model import dynamics
+from starloop.fsw.estimator.model.measurements import linearise
+from starloop.fsw.jit import Record, record_type, routine
+from starloop.fsw.jit.block import span, view
+from starloop.fsw.maths import linear as la
+from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.linear import Mat, Vec
+from starloop.fsw.maths.rotations import Quat
+
+# No weight falls below this, so that a filter can come back.
+WEIGHT_FLOOR: Final = 1e-9
+
+BANK: Final = record_type(
+    filters=span(FILTER),  # from the smallest to the largest
+    weights=(float, 3),
+    evidence=(float, 4),  # each filter's log-likelihood of the measurement in hand
+    h=(float, 9),  # that measurement's Jacobian on the attitude
+    count=int,  # how many have a weight
+    running=int,  # one more if there is a guard
+    wide=bool,  # see `modes`
+)
+
+
+@routine
+def copy(source: Record, target: Record) -> None:
+    """All but the covariances."""
+    target.count, target.running, target.wide = source.count, source.running, source.wide
+    la.put(target.weights, la.vec(source.weights))
+    for k in range(source.running):
+        f, into = view(source.filters)[k], view(target.filters)[k]
+        ekf.copy_mean(f, into, f.n)
+        for level in range(len(f.levels)):
+            into.levels[level] = f.levels[level]
+
+
+@routine
+def propagate(model: Record, bank: Record, motion: Record) -> None:
+    for k in range(bank.running):
+        dynamics.propagate(model, view(bank.filters)[k], motion)
+
+
+@routine
+def weigh(model: Record, bank: Record, motion: Record, sensor: Record, m: Record) -> float:
+    """Let each filter predict a measurement. Returns the smallest NIS."""
+    least = math.inf
+    for k in range(bank.running):
+        f = view(bank.filters)[k]
+        linear = linearise(model, f, motion, sensor, m)
+        bank.evidence[k] = ekf.predict(model, f, linear)
+        la.put_mat(bank.h, linear.h)
+        if not math.isfinite(bank.evidence[k]):
+            return math.inf
+        least = min(least, f.nis)
+    return least
+
+
+@routine
+def correct(model: Record, bank: Record, reorient: bool) -> None:
+    """Use the measurement just weighed."""
+    for k in range(bank.running):
+        ekf.correct(model, view(bank.filters)[k], reorient)
+    if bank.count > 1:
+        apply_evidence(bank.weights, bank.evidence, bank.count, WEIGHT_FLOOR)
+
+
+@routine
+def apply_evidence(weights: Record, evidence: Record, count: int, floor: float) -> None:
+    """Bayes' rule (eq. 20), from log-likelihoods."""
+    best, total = -math.inf, 0.0
+    for k in range(count):
+        best = max(best, evidence[k])
+    for k in range(count):
+        weights[k] *= math.exp(evidence[k] - best)
+        total += weights[k]
+    floored = 0.0
+    for k in range(count):
+        weights[k] = max(weights[k] / total, floor)
+        floored += weights[k]
+    for k in range(count):
+        weights[k] /= floored
+
+
+@routine
+def leading(bank: Record) -> int:
+    """The number of the most probable filter."""
+    best = 0
+    for k in range(1, bank.count):
+        if bank.weights[k] > bank.weights[best]:
+            best = k
+    return best
+
+
+@routine
+def leader(bank: Record) -> Record:
+    return view(bank.filters)[leading(bank)]
+
+
+@routine
+def largest(bank: Record) -> Record:
+    return view(bank.filters)[bank.running - 1]
+
+
+@routine
+def reference(bank: Record) -> Record:
+    """The filter that is most likely to model all there is."""
+    return leader(bank) if bank.wide else largest(bank)
+
+
+@routine
+def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, Vec]:
+    """The mixture's attitude, its covariance, the body rate and the first gyro's bias.
+
+    Eqs. 21 and 22, with the filters' own covariances, which eq. 22 leaves out.
+    """
+    best = leader(bank)
+    origin = rot.quat(best.q)
+    if bank.running == 1:
+        rate = dynamics.body_rate(model, best, motion, False)
+        return origin, ekf.block_cov(best, 0), rate, _bias(model, best)
+    mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, la.NONE
+    for k in range(bank.count):
+        f, weight = view(bank.filters)[k], bank.weights[k]
+        offset = rot.difference(rot.quat(f.q), origin)
+        mean = la.add_scaled(mean, offset, weight)
+        rate = la.add_scaled(rate, dynamics.body_rate(model, f, motion, False), weight)
+        bias = la.add_scaled(bias, _bias(model, f), weight)
+        spread = la.mat_add_scaled(ekf.block_cov(f, 0), la.outer(offset, offset), 1.0)
+        cov = la.mat_add_scaled(cov, spread, weight)
+    cov = la.symmetrised(la.mat_add_scaled(cov, la.outer(mean, mean), -1.0))
+    q = rot.turned(origin, mean)
+    if bank.running > bank.count:
+        offset = rot.difference(rot.quat(largest(bank).q), q)
+        cov = la.mat_add_scaled(ekf.block_cov(largest(bank), 0), la.outer(offset, offset), 1.0)
+    return q, cov, rate, bias
+
+
+@routine
+def _bias(model: Record, f: Record) -> Vec:
+    if not model.gyros.rows:
+        return la.ZERO
+    gyro = view(model.sensors)[view(model.gyros)[0]]
+    drift = ekf.value(f, model.at.stray_drift)
+    if ekf.has(f, model.at.stray_drift):
+        drift = la.apply(la.inverse(la.mat(view(f.gyros)[0].to_body)), drift)
+    return la.add(ekf.value(f, gyro.at.bias), drift)

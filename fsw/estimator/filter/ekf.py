@@ -1,0 +1,330 @@
+"""The algebra of one multiplicative EKF, of any size (Lam and Crassidis eqs. 7-17).
+
+A filter has the first `n` states of its model, and keeps the rest at their known values. It does
+not know what they mean: each Jacobian comes as the attitude's 3×3 and the model's `terms`.
+"""
+
+import math
+from typing import Final, NamedTuple
+
+from starloop.fsw.estimator.model.blocks import LEVELS
+from starloop.fsw.jit import Record, record_type, routine
+from starloop.fsw.jit.block import span, view
+from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, splat, store
+from starloop.fsw.maths import linear as la
+from starloop.fsw.maths import rotations as rot
+from starloop.fsw.maths.linear import Mat, Vec
+
+FILTER: Final = record_type(
+    cov=span(float, 2),  # zero beyond the first n columns, up to a multiple of WIDTH
+    rows=span(float, 2),  # H P, from `predict` to `correct`
+    x=span(float),
+    gyros=span(record_type(to_body=(float, 9))),  # from a reading, less its bias, to the body rate
+    q=(float, 4),
+    levels=(float, LEVELS),
+    residual=(float, 3),
+    variance=(float, 3),
+    whitener=(float, 9),
+    nis=float,
+    n=int,
+    packed_at=int,  # in a checkpoint, which has no `cov`: where `pack` has put it
+)
+
+
+class Linearised(NamedTuple):
+    """A measurement about a filter's state. `h` is its Jacobian on the attitude error."""
+
+    residual: Vec
+    cov: Mat
+    h: Mat
+
+
+@routine
+def reset(model: Record, f: Record, n: int) -> None:
+    """Return to the prior, with n states."""
+    f.n = 0
+    resize(model, f, n)
+    rot.put_quat(f.q, rot.IDENTITY)
+
+
+@routine
+def resize(model: Record, f: Record, n: int) -> None:
+    """Drop the last states, or add more from the prior."""
+    p, x, kept = view(f.cov), view(f.x), min(f.n, n)
+    for i in range(kept, len(x)):
+        x[i] = view(model.prior)[i]
+    for i in range(n):
+        for j in range(kept if i < kept else 0, p.shape[1]):
+            p[i, j] = view(model.prior_variance)[i] if i == j else 0.0
+    f.n = n
+    recalibrate(model, f)
+
+
+@routine
+def copy(source: Record, target: Record, n: int) -> None:
+    """The estimate, with the covariance of its first n states."""
+    p, into = view(source.cov), view(target.cov)
+    for c in range(0, n, WIDTH):
+        for i in range(n):
+            store(into, i, c, load(p, i, c))
+    for j in range(n, min(source.n, into.shape[1])):
+        for i in range(n):
+            into[i, j] = 0.0
+    copy_mean(source, target, n)
+
+
+@routine
+def copy_mean(source: Record, target: Record, n: int) -> None:
+    x, into = view(source.x), view(target.x)
+    for i in range(len(x)):
+        into[i] = x[i]
+    for k in range(source.gyros.rows):
+        view(target.gyros)[k] = view(source.gyros)[k]
+    rot.put_quat(target.q, rot.quat(source.q))
+    target.n = n
+
+
+@routine
+def pack(f: Record, ring: Record, at: int) -> int:
+    """Write the covariance's lower triangle to a ring of floats, and return where it ends.
+
+    A row that does not fit before the end of the ring goes to its start.
+    """
+    p = view(f.cov)
+    for i in range(f.n):
+        at = at if at + i + WIDTH <= ring.shape[1] else 0
+        for c in range(0, i + 1, WIDTH):
+            store(ring, 0, at + c, load(p, i, c))
+        at += i + 1
+    return at
+
+
+@routine
+def unpack(ring: Record, at: int, f: Record) -> None:
+    """The reverse, for as many states as the filter has."""
+    p = view(f.cov)
+    for i in range(f.n):
+        store(p, i, (f.n - 1) // WIDTH * WIDTH, splat(0.0))
+        at = at if at + i + WIDTH <= ring.shape[1] else 0
+        for j in range(i + 1):
+            p[i, j] = p[j, i] = ring[0, at + j]
+        at += i + 1
+
+
+@routine
+def recalibrate(model: Record, f: Record) -> None:
+    """Bring each gyro's `to_body` up to date with the state."""
+    x = view(f.x)
+    for k in range(model.gyros.rows):
+        gyro = view(model.sensors)[view(model.gyros)[k]]
+        s, m = gyro.at.scale, gyro.at.misalignment
+        gain = (
+            (1.0 + x[s], x[m], x[m + 1]),
+            (x[m + 3], 1.0 + x[s + 1], x[m + 2]),
+            (x[m + 4], x[m + 5], 1.0 + x[s + 2]),
+        )
+        to_body = la.product(la.transpose(la.mat(gyro.axes)), la.inverse(gain))
+        la.put_mat(view(f.gyros)[k].to_body, to_body)
+
+
+@routine
+def value(f: Record, at: int) -> Vec:
+    """The estimate of a block of three."""
+    return la.vec(view(f.x), at)
+
+
+@routine
+def block_cov(f: Record, at: int) -> Mat:
+    """The covariance of a block of three; at 0, the attitude's."""
+    return _block(view(f.cov), at, at)
+
+
+@routine
+def has(f: Record, at: int) -> bool:
+    """Whether a block exists, and this filter estimates it."""
+    return bool(0 < at < f.n)
+
+
+@routine
+def add_term(model: Record, at: int, column: Vec) -> None:
+    term = view(model.terms)[model.n_terms]
+    term.at = at
+    la.put(term.column, column)
+    model.n_terms += 1
+
+
+@routine
+def add_terms(model: Record, at: int, jacobian: Mat) -> None:
+    """The Jacobian on a block of three."""
+    columns = la.transpose(jacobian)
+    add_term(model, at, columns[0])
+    add_term(model, at + 1, columns[1])
+    add_term(model, at + 2, columns[2])
+
+
+@routine
+def transform(model: Record, f: Record, turn: Mat, noise: Mat) -> None:
+    """P ← Φ P Φᵀ + Q, where Φ differs from the identity only in the attitude's rows."""
+    corner = la.mat_add_scaled(_project(model, f, turn), noise, 1.0)
+    p, rows = view(f.cov), view(f.rows)
+    for c in range(0, f.n, WIDTH):
+        for i in range(3):
+            store(p, i, c, load(rows, i, c))
+    _close_rows(f, 0, corner)
+
+
+@routine
+def predict(model: Record, f: Record, m: Linearised) -> float:
+    """Weigh a measurement without using it. Sets `nis`, and returns the log-likelihood."""
+    s = la.mat_add_scaled(_project(model, f, m.h), m.cov, 1.0)
+    w = la.whitener(s)
+    z = la.apply(w, m.residual)
+    la.put(f.residual, m.residual)
+    la.put(f.variance, (s[0][0], s[1][1], s[2][2]))
+    la.put_mat(f.whitener, w)
+    f.nis = la.dot(z, z)
+    return math.log(w[0][0] * w[1][1] * w[2][2]) - 0.5 * la.dot(z, z)
+
+
+@routine
+def correct(model: Record, f: Record, reorient: bool) -> None:
+    """Use the measurement that `predict` has just weighed.
+
+    With V = S^-½ H P the update is P −= VᵀV, which is symmetric to the last bit. `reorient` turns
+    the covariance with the correction, as an invariant filter does. Otherwise what a direction
+    leaves unobserved would shift, and the next sample of that direction would seem to observe it.
+    """
+    p, v, x, w, n = view(f.cov), view(f.rows), view(f.x), la.mat(f.whitener), f.n
+    for c in range(0, n, WIDTH):
+        u0, u1, u2 = load(v, 0, c), load(v, 1, c), load(v, 2, c)
+        store(v, 0, c, scaled(w[0][0], u0))
+        store(v, 1, c, plus_scaled(scaled(w[1][0], u0), w[1][1], u1))
+        store(v, 2, c, plus_scaled(plus_scaled(scaled(w[2][0], u0), w[2][1], u1), w[2][2], u2))
+    z = la.apply(w, la.vec(f.residual))
+    for i in range(n):
+        x[i] += v[0, i] * z[0] + v[1, i] * z[1] + v[2, i] * z[2]
+    for c in range(0, n, WIDTH):
+        v0, v1, v2 = load(v, 0, c), load(v, 1, c), load(v, 2, c)
+        for i in range(n):
+            row = plus_scaled(plus_scaled(load(p, i, c), -v[0, i], v0), -v[1, i], v1)
+            store(p, i, c, plus_scaled(row, -v[2, i], v2))
+    for k in range(model.vectors.rows if reorient else 0):
+        block = view(model.vectors)[k]
+        if block.at < n:
+            _turn_states(f, block.at, la.apply(la.mat(block.axes), la.vec(x)))
+    absorb(model, f)
+
+
+@routine
+def last_correction(f: Record) -> Vec:
+    """The turn of the attitude in the last `correct`."""
+    return la.apply_transposed(
+        _block(view(f.rows), 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
+    )
+
+
+@routine
+def pin(f: Record, at: int) -> None:
+    """Condition on one state's being zero. `absorb` must follow."""
+    p, x = view(f.cov), view(f.x)
+    weight = 1.0 / p[at, at] if p[at, at] > 0 else 0.0
+    for i in range(f.n):
+        if i != at:
+            x[i] -= p[i, at] * weight * x[at]
+            for j in range(i + 1):
+                if j != at:
+                    p[i, j] = p[j, i] = p[i, j] - p[i, at] * weight * p[j, at]
+    x[at] = 0.0
+    for i in range(f.n):
+        p[i, at] = p[at, i] = 0.0
+
+
+@routine
+def absorb(model: Record, f: Record) -> None:
+    """Move a correction of `x` into the quaternion and the gyro matrices."""
+    x = view(f.x)
+    rot.put_quat(f.q, rot.turned(rot.quat(f.q), la.vec(x)))
+    la.put(x, la.ZERO)
+    if model.gyros.rows and has(f, view(model.sensors)[view(model.gyros)[0]].at.scale):
+        recalibrate(model, f)
+
+
+@routine
+def set_block(f: Record, at: int, mean: Vec, cov: Mat) -> None:
+    """Replace a block of three by one that owes nothing to the other states."""
+    p = view(f.cov)
+    la.put(view(f.x), mean, at)
+    for j in range(f.n):
+        p[at, j] = p[at + 1, j] = p[at + 2, j] = 0.0
+    _close_rows(f, at, cov)
+
+
+@routine
+def set_attitude(f: Record, q: rot.Quat, cov: Mat) -> None:
+    rot.put_quat(f.q, q)
+    set_block(f, 0, la.ZERO, cov)
+
+
+@routine
+def add_noise(f: Record, at: int, cov: Mat) -> None:
+    """Add to the covariance of a block of three."""
+    _put_block(view(f.cov), at, la.mat_add_scaled(block_cov(f, at), cov, 1.0))
+
+
+@routine
+def _project(model: Record, f: Record, h: Mat) -> Mat:
+    """Put H P in `rows`, and return H P Hᵀ."""
+    p, rows, terms, count = view(f.cov), view(f.rows), view(model.terms), model.n_terms
+    for c in range(0, f.n, WIDTH):
+        x, y, z = load(p, 0, c), load(p, 1, c), load(p, 2, c)
+        r0 = plus_scaled(plus_scaled(scaled(h[0][0], x), h[0][1], y), h[0][2], z)
+        r1 = plus_scaled(plus_scaled(scaled(h[1][0], x), h[1][1], y), h[1][2], z)
+        r2 = plus_scaled(plus_scaled(scaled(h[2][0], x), h[2][1], y), h[2][2], z)
+        for k in range(count):
+            row, v = load(p, terms[k].at, c), la.vec(terms[k].column)
+            r0, r1 = plus_scaled(r0, v[0], row), plus_scaled(r1, v[1], row)
+            r2 = plus_scaled(r2, v[2], row)
+        store(rows, 0, c, r0)
+        store(rows, 1, c, r1)
+        store(rows, 2, c, r2)
+    corner = la.product(_block(rows, 0, 0), la.transpose(h))
+    for k in range(count):
+        at = terms[k].at
+        seen = rows[0, at], rows[1, at], rows[2, at]
+        corner = la.mat_add_scaled(corner, la.outer(seen, la.vec(terms[k].column)), 1.0)
+    return corner
+
+
+@routine
+def _block(p: Record, i: int, j: int) -> Mat:
+    return (
+        (p[i, j], p[i, j + 1], p[i, j + 2]),
+        (p[i + 1, j], p[i + 1, j + 1], p[i + 1, j + 2]),
+        (p[i + 2, j], p[i + 2, j + 1], p[i + 2, j + 2]),
+    )
+
+
+@routine
+def _put_block(p: Record, at: int, corner: Mat) -> None:
+    m = la.symmetrised(corner)
+    p[at, at], p[at, at + 1], p[at, at + 2] = m[0]
+    p[at + 1, at], p[at + 1, at + 1], p[at + 1, at + 2] = m[1]
+    p[at + 2, at], p[at + 2, at + 1], p[at + 2, at + 2] = m[2]
+
+
+@routine
+def _close_rows(f: Record, at: int, corner: Mat) -> None:
+    """Mirror the rows of three states into their columns, and set their own block."""
+    p = view(f.cov)
+    for j in range(f.n):
+        p[j, at], p[j, at + 1], p[j, at + 2] = p[at, j], p[at + 1, j], p[at + 2, j]
+    _put_block(p, at, corner)
+
+
+@routine
+def _turn_states(f: Record, at: int, angle: Vec) -> None:
+    p, turn = view(f.cov), rot.matrix(rot.from_rotvec(angle))
+    for j in range(f.n):
+        column = p[at, j], p[at + 1, j], p[at + 2, j]
+        p[at, j], p[at + 1, j], p[at + 2, j] = la.apply(turn, column)
+    _close_rows(f, at, la.product(_block(p, at, at), la.transpose(turn)))

@@ -1,0 +1,1 @@
+"""What enters and leaves the estimator: its configuration, messages and the C interface."""

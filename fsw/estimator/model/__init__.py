@@ -1,0 +1,1 @@
+"""The states, how they move, and what each sensor measures of them."""
