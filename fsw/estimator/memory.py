@@ -8,11 +8,11 @@ from typing import Final
 from starloop.bus.messages import FUSION_REASONS
 from starloop.fsw.estimator.fdir.records import INTEGRITY, UNIT, WATCH
 from starloop.fsw.estimator.filter.bank import BANK
-from starloop.fsw.estimator.filter.ekf import FILTER
 from starloop.fsw.estimator.filter.mixing import MIXER
 from starloop.fsw.estimator.model.dynamics import MOTION
 from starloop.fsw.estimator.model.gyro import TRACK
 from starloop.fsw.estimator.model.records import MEASUREMENT, MODEL
+from starloop.fsw.estimator.model.states import FILTER
 from starloop.fsw.jit import record_type
 from starloop.fsw.jit.block import span
 

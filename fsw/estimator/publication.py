@@ -7,7 +7,7 @@ from starloop.fsw.estimator import memory as code
 from starloop.fsw.estimator.fdir import alarms, explanations, redundancy, rejections
 from starloop.fsw.estimator.fdir.records import CAUSES, UNCLEAR
 from starloop.fsw.estimator.filter import bank as banks
-from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.timeline import rewinding as timeline
 from starloop.fsw.estimator.timeline.fusion import advance
 from starloop.fsw.jit import Record, routine
@@ -49,7 +49,7 @@ def publish(memory: Record, out: Record) -> None:
             rate = bias = la.ZERO
     valid = known and variance < settings.valid_variance
     if valid and estimate.motion.coasting and not memory.was_valid:  # one attitude gives no rate
-        rate_cov = ekf.block_cov(banks.leader(bank), memory.model.at.rate)
+        rate_cov = states.block_cov(banks.leader(bank), memory.model.at.rate)
         valid = la.trace(rate_cov) < (0.2 * settings.unknown_rate) ** 2
     out.t, out.valid = memory.now, valid
     rot.put_quat(out.q, q)

@@ -7,7 +7,7 @@ from typing import Final
 
 from starloop.fsw.estimator.fdir.redundancy import timing_error
 from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.model import dynamics, gyro
+from starloop.fsw.estimator.model import dynamics, gyro, states
 from starloop.fsw.jit import Record, routine
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
@@ -67,6 +67,6 @@ def _fuse(memory: Record, first: int, second: int, uses: int) -> None:
             dynamics.add_gyro_terms(
                 model, f, k, per_bias, la.scale(steady, per_s), la.scale(slope, per_s)
             )
-        ekf.predict(model, f, ekf.Linearised(residual, noise, la.NONE))
+        ekf.predict(model, f, states.Linearised(residual, noise, la.NONE))
         if f.nis < view(memory.settings.limits)[3]:
             ekf.correct(model, f, False)

@@ -15,8 +15,7 @@ from starloop.fsw.estimator.fdir.explanations import (
     witnesses,
 )
 from starloop.fsw.estimator.filter import bank as banks
-from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.model import dynamics
+from starloop.fsw.estimator.model import dynamics, states
 from starloop.fsw.jit import Record, routine
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
@@ -168,7 +167,7 @@ def _describe(memory: Record, found: int) -> int:
         if integrity.age < _UNTIL_SETTLED:  # the factor is still on its way
             return _UNDECIDED
     elif found == cause.DRIFT:
-        size, rate = la.norm(ekf.value(f, model.at.stray_drift)), la.norm(steady_rate(memory))
+        size, rate = la.norm(states.value(f, model.at.stray_drift)), la.norm(steady_rate(memory))
         read = la.norm(dynamics.clear_rate(model, f, memory.estimate.motion))
         # The right rate about the wrong axis.
         turned = size > _GROSS_GAIN * rate and abs(read - rate) < 0.1 * size
@@ -176,12 +175,14 @@ def _describe(memory: Record, found: int) -> int:
             found = cause.GYRO_AXES
     elif found == cause.GAIN:
         axes, at = la.mat(view(model.sensors)[view(model.gyros)[0]].axes), model.at.stray_gain
-        errors = la.congruent(axes, (ekf.value(f, at), ekf.value(f, at + 3), ekf.value(f, at + 6)))
+        errors = la.congruent(
+            axes, (states.value(f, at), states.value(f, at + 3), states.value(f, at + 6))
+        )
         # It is known only for the axes that the body has turned about.
         turned_about = la.unit(la.sub(la.vec(watches[sensor].rate), la.vec(watches[sensor].change)))
         size, variance = la.norm(la.apply(errors, la.apply(axes, turned_about))), 0.0
         for row in range(at, at + 9, 3):
-            variance += la.dot(turned_about, la.apply(ekf.block_cov(f, row), turned_about))
+            variance += la.dot(turned_about, la.apply(states.block_cov(f, row), turned_about))
         if not size**2 > 9 * variance:
             return _UNDECIDED
         turned_to = la.apply(dynamics.stray_gain(model, f), turned_about)
@@ -219,7 +220,7 @@ def _error(memory: Record, sensor: int, found: int) -> la.Vec:
     f, at = banks.leader(memory.estimate.bank), view(memory.model.sensors)[sensor].at
     if found == cause.CLOCK:
         return view(f.x)[at.stray_clock], 0.0, 0.0
-    return ekf.value(f, at.stray_mount if found == cause.MOUNT else at.stray_bias)
+    return states.value(f, at.stray_mount if found == cause.MOUNT else at.stray_bias)
 
 
 @routine

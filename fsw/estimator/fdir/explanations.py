@@ -11,7 +11,7 @@ from starloop.fsw.estimator.fdir import modes
 from starloop.fsw.estimator.fdir.records import CLOCK, DRIFT, GAIN, GYRO_AXES, MOUNT, VECTOR_BIAS
 from starloop.fsw.estimator.filter import bank as banks
 from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.model import dynamics, gyro
+from starloop.fsw.estimator.model import dynamics, gyro, states
 from starloop.fsw.estimator.model.records import GYRO
 from starloop.fsw.jit import Record, routine
 from starloop.fsw.jit.block import view
@@ -122,7 +122,7 @@ def open_clocks(memory: Record, sensor: int, size: float, change: float) -> None
     rate = steady_rate(memory)
     if memory.estimate.motion.coasting:
         f = banks.leader(memory.estimate.bank)
-        noise = la.trace(ekf.block_cov(f, memory.model.at.rate))
+        noise = la.trace(states.block_cov(f, memory.model.at.rate))
         change = change if witnesses(memory) > 1 and change**2 > 1000 * noise else 0.0
     elif change < 0.1 * la.norm(rate):
         change = 0.0
@@ -157,7 +157,7 @@ def open_mounts(memory: Record, sensor: int, size: float, sigmas: float) -> None
     estimate, sensors = memory.estimate, view(memory.model.sensors)
     bank, watches = estimate.bank, view(estimate.watches)
     own = la.mat(watches[sensor].cov)
-    found = la.scale(ekf.value(banks.leader(bank), sensors[sensor].at.stray_mount), 2.0)
+    found = la.scale(states.value(banks.leader(bank), sensors[sensor].at.stray_mount), 2.0)
     size, sigmas = (
         max(size, la.norm(found)),
         max(sigmas, la.norm(la.apply(la.whitener(own), found))),
@@ -178,7 +178,7 @@ def open_mounts(memory: Record, sensor: int, size: float, sigmas: float) -> None
                 f, at = view(bank.filters)[k], sensors[number].at.stray_mount
                 # It is learnt afresh, or else what the sensors share would wander off.
                 kept = alone or size > 2 * LINEAR
-                ekf.set_block(f, at, ekf.value(f, at) if kept else la.ZERO, cov)
+                ekf.set_block(f, at, states.value(f, at) if kept else la.ZERO, cov)
     if not alone:
         # The estimate has been following the sensors, so it cannot be the judge between them.
         spread = la.mat_add_scaled(spread, la.EYE, min(size, LINEAR) ** 2 / 3)
@@ -200,7 +200,7 @@ def turn_mount(memory: Record, sensor: int, turn: Vec) -> None:
     for k in range(bank.running):
         f = view(bank.filters)[k]
         mount = rot.compose(
-            rot.from_rotvec(la.scale(ekf.value(f, at), -1.0)), rot.from_rotvec(turn)
+            rot.from_rotvec(la.scale(states.value(f, at), -1.0)), rot.from_rotvec(turn)
         )
         la.put(view(f.x), la.scale(rot.to_rotvec(mount), -1.0), at)
 
@@ -215,7 +215,7 @@ def match_rate(memory: Record, rate: Vec) -> None:
             la.put(view(f.x), rate, model.at.rate)
         else:
             error = la.sub(dynamics.body_rate(model, f, estimate.motion, False), rate)
-            drift = la.add(ekf.value(f, model.at.stray_drift), error)
+            drift = la.add(states.value(f, model.at.stray_drift), error)
             la.put(view(f.x), drift, model.at.stray_drift)
 
 
@@ -292,7 +292,7 @@ def ambiguity(memory: Record, rate: Vec) -> Mat:
     for number in range(memory.specs.rows):
         at = view(memory.model.sensors)[number].at
         if not view(estimate.watches)[number].outvoted:
-            turn, lag = ekf.value(f, at.stray_mount), la.scale(rate, view(f.x)[at.stray_clock])
+            turn, lag = states.value(f, at.stray_mount), la.scale(rate, view(f.x)[at.stray_clock])
             total = la.mat_add_scaled(total, la.outer(turn, turn), 1.0)
             total = la.mat_add_scaled(total, la.outer(lag, lag), 1.0)
     if named & (1 << GAIN | 1 << GYRO_AXES) and (named >> MOUNT & 1 or witnesses(memory) < 2):

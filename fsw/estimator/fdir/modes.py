@@ -9,7 +9,7 @@ from typing import Final
 
 from starloop.fsw.estimator.filter import bank as banks
 from starloop.fsw.estimator.filter import ekf, mixing
-from starloop.fsw.estimator.model import dynamics, gyro
+from starloop.fsw.estimator.model import dynamics, gyro, states
 from starloop.fsw.estimator.model.blocks import ARW, JERK, UNMODELLED
 from starloop.fsw.jit import Record, routine
 from starloop.fsw.jit.block import view
@@ -122,7 +122,7 @@ def rescue(memory: Record) -> None:
     room, state.rescued_t = la.mat_scale(la.EYE, la.dot(error, error) / elapsed), state.t
     for k in range(bank.count):
         f = view(bank.filters)[k]
-        ekf.set_attitude(f, rot.quat(guard.q), ekf.block_cov(guard, 0))
+        ekf.set_attitude(f, rot.quat(guard.q), states.block_cov(guard, 0))
         for g in range(model.gyros.rows):
             ekf.add_noise(f, view(model.sensors)[view(model.gyros)[g]].at.bias, room)
 

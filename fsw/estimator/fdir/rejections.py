@@ -12,7 +12,7 @@ from typing import Final
 from starloop.fsw.estimator.fdir import explanations, monitoring
 from starloop.fsw.estimator.fdir.explanations import LINEAR, is_live
 from starloop.fsw.estimator.fdir.records import DRIFT, JUMP
-from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.measurements import (
     degrees_of_freedom,
     mount_of,
@@ -84,7 +84,7 @@ def note_rejected(memory: Record, number: int, m: Record, h: Mat) -> bool:
     if watch.contradicted and _has_moved(memory, watch) and watch.agreeing:
         watch.isolated = True
     if watch.isolated:
-        forgotten = _BEYOND_STEERING**2 * la.trace(ekf.block_cov(f, 0)) > size**2
+        forgotten = _BEYOND_STEERING**2 * la.trace(states.block_cov(f, 0)) > size**2
         if not forgotten and state.t - state.fused_t < _AMNESTY * settings.lost_after:
             return False
 

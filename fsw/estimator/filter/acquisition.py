@@ -11,7 +11,7 @@ from starloop.fsw.estimator.memory import (
     ONE_DIRECTION,
     SENSOR_ERRORS,
 )
-from starloop.fsw.estimator.model import dynamics
+from starloop.fsw.estimator.model import dynamics, states
 from starloop.fsw.estimator.model.measurements import is_rough, mount_of, observed, to_inertial
 from starloop.fsw.estimator.model.records import COSINE, QUATERNION, VECTOR
 from starloop.fsw.jit import Record, routine
@@ -77,7 +77,7 @@ def lost_variance(memory: Record) -> float:
 @routine
 def curvature(memory: Record, m: Record) -> float:
     """The variance of the second-order terms of a direction, which count as noise while rough."""
-    variance = la.trace(ekf.block_cov(largest(memory.estimate.bank), 0))
+    variance = la.trace(states.block_cov(largest(memory.estimate.bank), 0))
     times = _RECURRENCES if m.kind == VECTOR else 1.0
     return 0.5 * times * variance**2 if memory.estimate.state.started else 0.0
 
@@ -97,7 +97,9 @@ def _solve_directions(memory: Record, number: int, m: Record) -> tuple[bool, Qua
     ref, own = la.unit(la.vec(m.ref)), sensor.align_variance / 3
     if m.kind == VECTOR:
         # Once they have been learnt, they no longer count.
-        bias = la.trace(ekf.block_cov(f, sensor.at.bias)) if ekf.has(f, sensor.at.bias) else 0.0
+        bias = (
+            la.trace(states.block_cov(f, sensor.at.bias)) if states.has(f, sensor.at.bias) else 0.0
+        )
         own += (bias / la.dot(la.vec(m.ref), la.vec(m.ref)) + sensor.scale_variance) / 3
         state.rough = state.rough or is_rough(sensor, m)
     variance = m.cov[0] + own

@@ -7,10 +7,10 @@ the covariance, and they give the estimate.
 import math
 from typing import Final
 
-from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.filter.ekf import FILTER
-from starloop.fsw.estimator.model import dynamics
+from starloop.fsw.estimator.filter import ekf, propagation
+from starloop.fsw.estimator.model import dynamics, states
 from starloop.fsw.estimator.model.measurements import linearise
+from starloop.fsw.estimator.model.states import FILTER
 from starloop.fsw.jit import Record, record_type, routine
 from starloop.fsw.jit.block import span, view
 from starloop.fsw.maths import linear as la
@@ -47,7 +47,7 @@ def copy(source: Record, target: Record) -> None:
 @routine
 def propagate(model: Record, bank: Record, motion: Record) -> None:
     for k in range(bank.running):
-        dynamics.propagate(model, view(bank.filters)[k], motion)
+        propagation.propagate(model, view(bank.filters)[k], motion)
 
 
 @routine
@@ -127,7 +127,7 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
     origin = rot.quat(best.q)
     if bank.running == 1:
         rate = dynamics.body_rate(model, best, motion, False)
-        return origin, ekf.block_cov(best, 0), rate, _bias(model, best)
+        return origin, states.block_cov(best, 0), rate, _bias(model, best)
     mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, la.NONE
     for k in range(bank.count):
         f, weight = view(bank.filters)[k], bank.weights[k]
@@ -135,13 +135,13 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
         mean = la.add_scaled(mean, offset, weight)
         rate = la.add_scaled(rate, dynamics.body_rate(model, f, motion, False), weight)
         bias = la.add_scaled(bias, _bias(model, f), weight)
-        spread = la.mat_add_scaled(ekf.block_cov(f, 0), la.outer(offset, offset), 1.0)
+        spread = la.mat_add_scaled(states.block_cov(f, 0), la.outer(offset, offset), 1.0)
         cov = la.mat_add_scaled(cov, spread, weight)
     cov = la.symmetrised(la.mat_add_scaled(cov, la.outer(mean, mean), -1.0))
     q = rot.turned(origin, mean)
     if bank.running > bank.count:
         offset = rot.difference(rot.quat(largest(bank).q), q)
-        cov = la.mat_add_scaled(ekf.block_cov(largest(bank), 0), la.outer(offset, offset), 1.0)
+        cov = la.mat_add_scaled(states.block_cov(largest(bank), 0), la.outer(offset, offset), 1.0)
     return q, cov, rate, bias
 
 
@@ -150,7 +150,7 @@ def _bias(model: Record, f: Record) -> Vec:
     if not model.gyros.rows:
         return la.ZERO
     gyro = view(model.sensors)[view(model.gyros)[0]]
-    drift = ekf.value(f, model.at.stray_drift)
-    if ekf.has(f, model.at.stray_drift):
+    drift = states.value(f, model.at.stray_drift)
+    if states.has(f, model.at.stray_drift):
         drift = la.apply(la.inverse(la.mat(view(f.gyros)[0].to_body)), drift)
-    return la.add(ekf.value(f, gyro.at.bias), drift)
+    return la.add(states.value(f, gyro.at.bias), drift)

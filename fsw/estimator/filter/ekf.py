@@ -5,38 +5,14 @@ not know what they mean: each Jacobian comes as the attitude's 3×3 and the mode
 """
 
 import math
-from typing import Final, NamedTuple
 
-from starloop.fsw.estimator.model.blocks import LEVELS
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.fsw.estimator.model.states import Linearised, block, block_cov, has
+from starloop.fsw.jit import Record, routine
+from starloop.fsw.jit.block import view
 from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, splat, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
-
-FILTER: Final = record_type(
-    cov=span(float, 2),  # zero beyond the first n columns, up to a multiple of WIDTH
-    rows=span(float, 2),  # H P, from `predict` to `correct`
-    x=span(float),
-    gyros=span(record_type(to_body=(float, 9))),  # from a reading, less its bias, to the body rate
-    q=(float, 4),
-    levels=(float, LEVELS),
-    residual=(float, 3),
-    variance=(float, 3),
-    whitener=(float, 9),
-    nis=float,
-    n=int,
-    packed_at=int,  # in a checkpoint, which has no `cov`: where `pack` has put it
-)
-
-
-class Linearised(NamedTuple):
-    """A measurement about a filter's state. `h` is its Jacobian on the attitude error."""
-
-    residual: Vec
-    cov: Mat
-    h: Mat
 
 
 @routine
@@ -128,41 +104,6 @@ def recalibrate(model: Record, f: Record) -> None:
 
 
 @routine
-def value(f: Record, at: int) -> Vec:
-    """The estimate of a block of three."""
-    return la.vec(view(f.x), at)
-
-
-@routine
-def block_cov(f: Record, at: int) -> Mat:
-    """The covariance of a block of three; at 0, the attitude's."""
-    return _block(view(f.cov), at, at)
-
-
-@routine
-def has(f: Record, at: int) -> bool:
-    """Whether a block exists, and this filter estimates it."""
-    return bool(0 < at < f.n)
-
-
-@routine
-def add_term(model: Record, at: int, column: Vec) -> None:
-    term = view(model.terms)[model.n_terms]
-    term.at = at
-    la.put(term.column, column)
-    model.n_terms += 1
-
-
-@routine
-def add_terms(model: Record, at: int, jacobian: Mat) -> None:
-    """The Jacobian on a block of three."""
-    columns = la.transpose(jacobian)
-    add_term(model, at, columns[0])
-    add_term(model, at + 1, columns[1])
-    add_term(model, at + 2, columns[2])
-
-
-@routine
 def transform(model: Record, f: Record, turn: Mat, noise: Mat) -> None:
     """P ← Φ P Φᵀ + Q, where Φ differs from the identity only in the attitude's rows."""
     corner = la.mat_add_scaled(_project(model, f, turn), noise, 1.0)
@@ -219,7 +160,7 @@ def correct(model: Record, f: Record, reorient: bool) -> None:
 def last_correction(f: Record) -> Vec:
     """The turn of the attitude in the last `correct`."""
     return la.apply_transposed(
-        _block(view(f.rows), 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
+        block(view(f.rows), 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
     )
 
 
@@ -287,21 +228,12 @@ def _project(model: Record, f: Record, h: Mat) -> Mat:
         store(rows, 0, c, r0)
         store(rows, 1, c, r1)
         store(rows, 2, c, r2)
-    corner = la.product(_block(rows, 0, 0), la.transpose(h))
+    corner = la.product(block(rows, 0, 0), la.transpose(h))
     for k in range(count):
         at = terms[k].at
         seen = rows[0, at], rows[1, at], rows[2, at]
         corner = la.mat_add_scaled(corner, la.outer(seen, la.vec(terms[k].column)), 1.0)
     return corner
-
-
-@routine
-def _block(p: Record, i: int, j: int) -> Mat:
-    return (
-        (p[i, j], p[i, j + 1], p[i, j + 2]),
-        (p[i + 1, j], p[i + 1, j + 1], p[i + 1, j + 2]),
-        (p[i + 2, j], p[i + 2, j + 1], p[i + 2, j + 2]),
-    )
 
 
 @routine
@@ -327,4 +259,4 @@ def _turn_states(f: Record, at: int, angle: Vec) -> None:
     for j in range(f.n):
         column = p[at, j], p[at + 1, j], p[at + 2, j]
         p[at, j], p[at + 1, j], p[at + 2, j] = la.apply(turn, column)
-    _close_rows(f, at, la.product(_block(p, at, at), la.transpose(turn)))
+    _close_rows(f, at, la.product(block(p, at, at), la.transpose(turn)))

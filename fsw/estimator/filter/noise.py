@@ -8,10 +8,9 @@ steady running would leave them too sure to follow a change.
 import math
 from typing import Final
 
-from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.filter import ekf, propagation
 from starloop.fsw.estimator.filter.bank import apply_evidence, reference
 from starloop.fsw.estimator.memory import FUSED, HYPOTHESES, NOISE_GRID
-from starloop.fsw.estimator.model import dynamics
 from starloop.fsw.estimator.model.blocks import RRW, SCALE_WALK
 from starloop.fsw.estimator.model.measurements import linearise
 from starloop.fsw.estimator.model.records import QUATERNION
@@ -143,7 +142,7 @@ def _propagate(memory: Record, end: float) -> None:
             la.put(values, la.scale(la.vec(values), 1 / sums[k].share if sums[k].share else 0.0))
         sums[k].share /= span
     for k in range(HYPOTHESES):
-        dynamics.propagate(inner.model, view(inner.filters)[k], motion)
+        propagation.propagate(inner.model, view(inner.filters)[k], motion)
 
 
 @routine

@@ -3,8 +3,8 @@
 import math
 from typing import Final
 
-from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.model.blocks import ARW, JERK, RRW
+from starloop.fsw.estimator.model import states
+from starloop.fsw.estimator.model.blocks import ARW, RRW
 from starloop.fsw.jit import Record, record_type, routine
 from starloop.fsw.jit.block import span, view
 from starloop.fsw.maths import linear as la
@@ -38,17 +38,17 @@ MOTION: Final = record_type(
 @routine
 def gyro_rate(model: Record, f: Record, k: int, reading: Vec) -> Vec:
     """The body rate by gyro k alone."""
-    bias = ekf.value(f, view(model.sensors)[view(model.gyros)[k]].at.bias)
+    bias = states.value(f, view(model.sensors)[view(model.gyros)[k]].at.bias)
     return la.apply(la.mat(view(f.gyros)[k].to_body), la.sub(reading, bias))
 
 
 @routine
 def body_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
     if motion.coasting:
-        return ekf.value(f, model.at.rate)
+        return states.value(f, model.at.rate)
     rate = mean_rate(model, f, motion, steady)
-    if ekf.has(f, model.at.stray_gain):
-        rate = la.sub(la.apply(stray_gain(model, f), rate), ekf.value(f, model.at.stray_drift))
+    if states.has(f, model.at.stray_gain):
+        rate = la.sub(la.apply(stray_gain(model, f), rate), states.value(f, model.at.stray_drift))
     return rate
 
 
@@ -56,7 +56,7 @@ def body_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
 def stray_gain(model: Record, f: Record) -> Mat:
     """From the rate that the gyros give to the body rate: the identity, if the scenario holds."""
     at = model.at.stray_gain
-    errors = ekf.value(f, at), ekf.value(f, at + 3), ekf.value(f, at + 6)
+    errors = states.value(f, at), states.value(f, at + 3), states.value(f, at + 6)
     return la.mat_add_scaled(la.EYE, errors, 1.0)
 
 
@@ -78,19 +78,19 @@ def calibration_variance(model: Record, f: Record, k: int, speed2: float, prior:
 def add_gyro_terms(model: Record, f: Record, k: int, g: Mat, steady: Vec, slope: Vec) -> None:
     """The Jacobian on the states of gyro k, where g is the Jacobian on its bias."""
     gyro = view(model.sensors)[view(model.gyros)[k]]
-    ekf.add_terms(model, gyro.at.bias, g)
-    if ekf.has(f, gyro.at.clock_offset):
-        ekf.add_term(model, gyro.at.clock_offset, la.scale(la.apply(g, slope), -1.0))
-    if not ekf.has(f, gyro.at.scale):
+    states.add_terms(model, gyro.at.bias, g)
+    if states.has(f, gyro.at.clock_offset):
+        states.add_term(model, gyro.at.clock_offset, la.scale(la.apply(g, slope), -1.0))
+    if not states.has(f, gyro.at.scale):
         return
     x, y, z = la.transpose(g)
     u = la.apply(la.mat(gyro.axes), gyro_rate(model, f, k, steady))
-    ekf.add_terms(model, gyro.at.scale, la.product(g, la.diagonal(u)))
-    if ekf.has(f, gyro.at.misalignment):
+    states.add_terms(model, gyro.at.scale, la.product(g, la.diagonal(u)))
+    if states.has(f, gyro.at.misalignment):
         xy_xz_yz = la.scale(x, u[1]), la.scale(x, u[2]), la.scale(y, u[2])
         yx_zx_zy = la.scale(y, u[0]), la.scale(z, u[0]), la.scale(z, u[1])
-        ekf.add_terms(model, gyro.at.misalignment, la.transpose(xy_xz_yz))
-        ekf.add_terms(model, gyro.at.misalignment + 3, la.transpose(yx_zx_zy))
+        states.add_terms(model, gyro.at.misalignment, la.transpose(xy_xz_yz))
+        states.add_terms(model, gyro.at.misalignment + 3, la.transpose(yx_zx_zy))
 
 
 @routine
@@ -113,16 +113,16 @@ def transition(model: Record, f: Record, motion: Record) -> tuple[rot.Quat, Mat]
     for k in range(len(readings)):
         reading = on_time(model, f, k, la.vec(readings[k].rate), la.vec(readings[k].slope))
         rate = la.add_scaled(rate, gyro_rate(model, f, k, reading), readings[k].share)
-    if ekf.has(f, model.at.stray_gain):
+    if states.has(f, model.at.stray_gain):
         gain = stray_gain(model, f)
-        rate = la.sub(la.apply(gain, rate), ekf.value(f, model.at.stray_drift))
+        rate = la.sub(la.apply(gain, rate), states.value(f, model.at.stray_drift))
     angle = la.scale(rate, dt)
     per_rate = la.mat_scale(rot.jacobian(angle), dt)
-    if ekf.has(f, model.at.stray_gain):
+    if states.has(f, model.at.stray_gain):
         regressor, columns = clear_rate(model, f, motion), la.transpose(per_rate)
-        ekf.add_terms(model, model.at.stray_drift, la.mat_scale(per_rate, -1.0))
+        states.add_terms(model, model.at.stray_drift, la.mat_scale(per_rate, -1.0))
         for i in range(3):
-            ekf.add_terms(model, model.at.stray_gain + 3 * i, la.outer(columns[i], regressor))
+            states.add_terms(model, model.at.stray_gain + 3 * i, la.outer(columns[i], regressor))
         per_rate = la.product(per_rate, gain)
 
     for k in range(len(readings)):
@@ -138,22 +138,6 @@ def transition(model: Record, f: Record, motion: Record) -> tuple[rot.Quat, Mat]
             noise = la.mat_add_scaled(noise, la.congruent(g, la.diagonal(white)), 1.0)
             noise = la.mat_add_scaled(noise, la.outer(extra, extra), 1.0 / dt)
     return rot.from_rotvec(angle), noise
-
-
-@routine
-def propagate(model: Record, f: Record, motion: Record) -> None:
-    step, noise = transition(model, f, motion)
-    rot.put_quat(f.q, rot.normalise(rot.compose(step, rot.quat(f.q))))
-    _walk(model, f, 0.5 * motion.dt)
-    ekf.transform(model, f, rot.matrix(step), noise)
-    _walk(model, f, 0.5 * motion.dt)
-    if motion.coasting:
-        _accelerate(model, f, motion.dt)
-    for k in range(model.gauss_markovs.rows):
-        term = view(model.gauss_markovs)[k]
-        if term.at >= f.n:
-            break
-        _fade(f, term, motion.dt)
 
 
 @routine
@@ -178,70 +162,13 @@ def clear_rate(model: Record, f: Record, motion: Record) -> Vec:
 @routine
 def _own_transition(model: Record, f: Record, dt: float) -> rot.Quat:
     """The turn at a constant acceleration, with its coning term."""
-    rate, acceleration = ekf.value(f, model.at.rate), ekf.value(f, model.at.acceleration)
+    rate, acceleration = states.value(f, model.at.rate), states.value(f, model.at.acceleration)
     angle = la.scale(la.add_scaled(rate, acceleration, 0.5 * dt), dt)
     angle = la.add_scaled(angle, la.cross(rate, acceleration), dt**3 / 12)
     per_rate = la.mat_scale(rot.jacobian(angle), dt)
-    ekf.add_terms(model, model.at.rate, per_rate)
-    ekf.add_terms(model, model.at.acceleration, la.mat_scale(per_rate, 0.5 * dt))
+    states.add_terms(model, model.at.rate, per_rate)
+    states.add_terms(model, model.at.acceleration, la.mat_scale(per_rate, 0.5 * dt))
     return rot.from_rotvec(angle)
-
-
-@routine
-def _accelerate(model: Record, f: Record, dt: float) -> None:
-    """The rate's rows of Φ, and the noise of a white jerk on attitude, rate and acceleration."""
-    p, jerk = view(f.cov), f.levels[JERK] * dt
-    for axis in range(3):
-        w, a = model.at.rate + axis, model.at.acceleration + axis
-        _add_state(f, w, a, dt)
-        p[axis, axis] += jerk * dt**4 / 20
-        p[axis, w] = p[w, axis] = p[axis, w] + jerk * dt**3 / 8
-        p[axis, a] = p[a, axis] = p[axis, a] + jerk * dt**2 / 6
-        p[w, w] += jerk * dt**2 / 3
-        p[w, a] = p[a, w] = p[w, a] + jerk * dt / 2
-        p[a, a] += jerk
-
-
-@routine
-def _walk(model: Record, f: Record, dt: float) -> None:
-    p = view(f.cov)
-    for k in range(model.walks.rows):
-        walk = view(model.walks)[k]
-        if walk.at < f.n:
-            p[walk.at, walk.at] += walk.density * f.levels[walk.level] * dt
-
-
-@routine
-def _fade(f: Record, term: Record, dt: float) -> None:
-    """The exact step of a first-order Gauss-Markov block."""
-    p, x, lost = view(f.cov), view(f.x), -math.expm1(-dt / term.tau)
-    kept = 1.0 - lost
-    for axis in range(3):
-        i = term.at + axis
-        fresh = lost * (1 + kept) * term.variance[axis] * f.levels[term.level]
-        own, whole = kept * kept * p[i, i] + fresh, term.part_of + axis
-        if term.part_of:
-            _add_state(f, whole, i, -lost)
-        # Far above the least float, so that an error which has died out costs no slow arithmetic.
-        shrink = kept if own > 1e-60 else 0.0
-        x[i] *= shrink
-        for j in range(f.n):
-            p[i, j] = p[j, i] = shrink * p[i, j]
-        p[i, i] = own if own > 1e-60 else 0.0
-        if term.part_of:
-            p[whole, whole] += fresh
-            p[whole, i] = p[i, whole] = p[whole, i] + fresh
-
-
-@routine
-def _add_state(f: Record, to: int, i: int, factor: float) -> None:
-    """The step that adds a multiple of state i to another."""
-    p, x = view(f.cov), view(f.x)
-    x[to] += factor * x[i]
-    own = p[to, to] + factor * (2 * p[to, i] + factor * p[i, i])
-    for j in range(f.n):
-        p[to, j] = p[j, to] = p[to, j] + factor * p[i, j]
-    p[to, to] = own
 
 
 @routine

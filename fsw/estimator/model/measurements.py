@@ -3,10 +3,10 @@
 import math
 from typing import Final
 
-from starloop.fsw.estimator.filter import ekf
-from starloop.fsw.estimator.filter.ekf import Linearised
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.dynamics import body_rate
 from starloop.fsw.estimator.model.records import COSINE, DIRECTION, QUATERNION, VECTOR
+from starloop.fsw.estimator.model.states import Linearised
 from starloop.fsw.jit import Record, routine
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
@@ -34,8 +34,8 @@ def is_rough(sensor: Record, m: Record) -> bool:
 def mount_of(f: Record, sensor: Record) -> Quat:
     """The sensor's mount, with the misalignments that this filter has found."""
     mount = _declared_mount(f, sensor)
-    if ekf.has(f, sensor.at.stray_mount):
-        return rot.misaligned(mount, ekf.value(f, sensor.at.stray_mount))
+    if states.has(f, sensor.at.stray_mount):
+        return rot.misaligned(mount, states.value(f, sensor.at.stray_mount))
     return mount
 
 
@@ -50,7 +50,7 @@ def observed(f: Record, sensor: Record, m: Record) -> Vec:
     """A direction, or a calibrated vector in units of the length of its reference."""
     if m.kind != VECTOR:
         return la.vec(m.value)
-    bias = la.add(ekf.value(f, sensor.at.bias), ekf.value(f, sensor.at.stray_bias))
+    bias = la.add(states.value(f, sensor.at.bias), states.value(f, sensor.at.stray_bias))
     return la.times(la.sub(la.vec(m.value), bias), _per_unit(f, sensor, la.norm(la.vec(m.ref))))
 
 
@@ -63,16 +63,16 @@ def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Recor
     goes in the model's `terms`. `motion` is the last stretch, whose rate a clock offset needs.
     """
     at, x, q, mount = sensor.at, view(f.x), rot.quat(f.q), mount_of(f, sensor)
-    timed = ekf.has(f, at.clock_offset) or ekf.has(f, at.stray_clock)
+    timed = states.has(f, at.clock_offset) or states.has(f, at.stray_clock)
     if timed:
         late = x[at.clock_offset] + x[at.stray_clock]
         q = rot.turned(q, la.scale(body_rate(model, f, motion, False), -late))
     expected, sigma = rot.compose(mount, q), la.ZERO
-    if sensor.correlated or ekf.has(f, at.stray_correlated):
+    if sensor.correlated or states.has(f, at.stray_correlated):
         sigma = math.sqrt(m.cov[0]), math.sqrt(m.cov[4]), math.sqrt(m.cov[8])
-        wobble = la.times(sigma, ekf.value(f, at.stray_correlated))
+        wobble = la.times(sigma, states.value(f, at.stray_correlated))
         for k in range(sensor.correlated):
-            wobble = la.add(wobble, ekf.value(f, at.correlated + 3 * k))
+            wobble = la.add(wobble, states.value(f, at.correlated + 3 * k))
         expected = rot.turned(expected, wobble)
 
     model.n_terms = 0
@@ -84,30 +84,30 @@ def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Recor
         residual, per_turn = _against_reference(model, f, sensor, m, along)
     h = la.product(per_turn, rot.matrix(mount))
 
-    if ekf.has(f, at.theta) or ekf.has(f, at.stray_mount):
+    if states.has(f, at.theta) or states.has(f, at.stray_mount):
         per_theta = la.mat_scale(la.product(per_turn, rot.matrix(_declared_mount(f, sensor))), -1.0)
-        if ekf.has(f, at.theta):
-            ekf.add_terms(model, at.theta, per_theta)
-        if ekf.has(f, at.stray_mount):
-            turn = la.scale(ekf.value(f, at.stray_mount), -1.0)
+        if states.has(f, at.theta):
+            states.add_terms(model, at.theta, per_theta)
+        if states.has(f, at.stray_mount):
+            turn = la.scale(states.value(f, at.stray_mount), -1.0)
             exact = la.product(per_theta, rot.jacobian(turn))
             # The exact one moves with the estimate, so a turn that all mounts share would seem
             # to be observed.
             small = la.norm(turn) < _SMALL_TURN
-            ekf.add_terms(model, at.stray_mount, la.mat_scale(h, -1.0) if small else exact)
+            states.add_terms(model, at.stray_mount, la.mat_scale(h, -1.0) if small else exact)
     if timed:
         per_second = la.apply(
             h, la.sub(la.vec(model.rate_jitter), body_rate(model, f, motion, True))
         )
         for first in (at.clock_offset, at.stray_clock):
-            if ekf.has(f, first):
-                ekf.add_term(model, first, per_second)
+            if states.has(f, first):
+                states.add_term(model, first, per_second)
         if motion.coasting:
-            ekf.add_terms(model, model.at.rate, la.mat_scale(h, -late))
+            states.add_terms(model, model.at.rate, la.mat_scale(h, -late))
     for k in range(sensor.correlated):
-        ekf.add_terms(model, at.correlated + 3 * k, per_turn)
-    if ekf.has(f, at.stray_correlated):
-        ekf.add_terms(model, at.stray_correlated, la.product(per_turn, la.diagonal(sigma)))
+        states.add_terms(model, at.correlated + 3 * k, per_turn)
+    if states.has(f, at.stray_correlated):
+        states.add_terms(model, at.stray_correlated, la.product(per_turn, la.diagonal(sigma)))
     return Linearised(residual, la.mat(m.cov), h)
 
 
@@ -124,11 +124,11 @@ def _against_reference(
         return _arc(along, seen), per_turn
     per_bias = la.diagonal(_per_unit(f, sensor, la.norm(la.vec(m.ref))))
     for first in (sensor.at.bias, sensor.at.stray_bias):
-        if ekf.has(f, first):
-            ekf.add_terms(model, first, per_bias)
-    if ekf.has(f, sensor.at.scale):
+        if states.has(f, first):
+            states.add_terms(model, first, per_bias)
+    if states.has(f, sensor.at.scale):
         per_scale = la.diagonal(la.times(along, _per_unit(f, sensor, 1.0)))
-        ekf.add_terms(model, sensor.at.scale, per_scale)
+        states.add_terms(model, sensor.at.scale, per_scale)
     if is_rough(sensor, m):  # this form is exactly linear in the bias
         return la.sub(seen, along), per_turn
     return la.add_scaled(_arc(along, seen), along, la.norm(seen) - 1.0), per_turn
@@ -137,13 +137,13 @@ def _against_reference(
 @routine
 def _declared_mount(f: Record, sensor: Record) -> Quat:
     if sensor.at.theta:
-        return rot.misaligned(rot.quat(sensor.mount), ekf.value(f, sensor.at.theta))
+        return rot.misaligned(rot.quat(sensor.mount), states.value(f, sensor.at.theta))
     return rot.quat(sensor.mount)
 
 
 @routine
 def _per_unit(f: Record, sensor: Record, length: float) -> Vec:
-    gain = la.scale(la.add((1.0, 1.0, 1.0), ekf.value(f, sensor.at.scale)), length)
+    gain = la.scale(la.add((1.0, 1.0, 1.0), states.value(f, sensor.at.scale)), length)
     return 1.0 / gain[0], 1.0 / gain[1], 1.0 / gain[2]
 
 

@@ -22,6 +22,7 @@ from starloop.fsw.estimator.memory import (
     UNCERTAIN,
     WAITING,
 )
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom
 from starloop.fsw.estimator.model.records import QUATERNION
 from starloop.fsw.estimator.timeline.motion import gyros_are_out, next_stretch
@@ -59,7 +60,7 @@ def fuse(memory: Record, entry: Record) -> None:
     """Act on an entry of the timeline, and note the outcome in its `innovation`."""
     estimate, report, number = memory.estimate, entry.innovation, entry.sensor
     state, bank = estimate.state, estimate.bank
-    variance = la.trace(ekf.block_cov(banks.leader(bank), 0))
+    variance = la.trace(states.block_cov(banks.leader(bank), 0))
     if number == COMMAND or not math.isfinite(variance + bank.weights[0]):
         modes.forget(memory)
         _lose(state, ORDERED if number == COMMAND else DIVERGED)
@@ -188,5 +189,5 @@ def _begin(memory: Record) -> None:
     if estimate.motion.coasting:
         rate, sigma = la.ZERO, memory.settings.unknown_rate
         if state.cause == GYRO_GAP:
-            rate = ekf.value(banks.leader(estimate.bank), memory.model.at.rate)
+            rate = states.value(banks.leader(estimate.bank), memory.model.at.rate)
         modes.set_motion(memory, rate, sigma, 0.1 * sigma**2)

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.filter.propagation import propagate
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import JERK
-from starloop.fsw.estimator.model.dynamics import MOTION, propagate, transition
+from starloop.fsw.estimator.model.dynamics import MOTION, transition
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model.records import MODEL, QUATERNION
 from starloop.fsw.jit import Record, Records, kernel, record_type, routine
@@ -44,7 +46,7 @@ GATE: Final = record_type(
 )
 
 # All that a pass changes as it goes.
-PASS: Final = record_type(model=MODEL, filter=ekf.FILTER, motion=MOTION, gate=GATE)
+PASS: Final = record_type(model=MODEL, filter=states.FILTER, motion=MOTION, gate=GATE)
 
 # What the backward pass needs of a step. The measurement is whitened by its own noise.
 TRACE: Final = record_type(
@@ -107,7 +109,7 @@ def run_forward(
         if step.measurement >= 0:
             innovation, reorient = innovations[step.sample], False
             if step.sensor >= 0:
-                if not gate.trusting and la.trace(ekf.block_cov(f, 0)) > gate.ceiling:
+                if not gate.trusting and la.trace(states.block_cov(f, 0)) > gate.ceiling:
                     return offset + k
                 m = measurements[step.measurement]
                 linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
@@ -177,7 +179,7 @@ def _is_lost(gate: Record, t: float) -> bool:
 
 @routine
 def _passes(
-    f: Record, gate: Record, linear: ekf.Linearised, limit: float, step: Record, k: int
+    f: Record, gate: Record, linear: states.Linearised, limit: float, step: Record, k: int
 ) -> bool:
     """A run of rejections ends at a good measurement, but only at one that could disprove it.
 
@@ -210,7 +212,12 @@ def _trace_motion(model: Record, f: Record, motion: Record, trace: Record, table
 
 @routine
 def _trace_update(
-    model: Record, f: Record, linear: ekf.Linearised, reorient: bool, trace: Record, table: Floats
+    model: Record,
+    f: Record,
+    linear: states.Linearised,
+    reorient: bool,
+    trace: Record,
+    table: Floats,
 ) -> None:
     """Use the measurement, and note it together with the correction that it brought."""
     whiten, x, before = la.whitener(linear.cov), view(f.x), rot.quat(f.q)
@@ -243,7 +250,7 @@ def _put_jacobian(model: Record, left: la.Mat, own: la.Mat, table: Floats, row: 
 @routine
 def _trace_state(model: Record, f: Record, trace: Record, table: Floats) -> None:
     rot.put_quat(trace.q, rot.quat(f.q))
-    la.put(trace.bias, ekf.value(f, gyro_bias_at(model, 0)))
+    la.put(trace.bias, states.value(f, gyro_bias_at(model, 0)))
     for i in range(f.n):
         for c in range(0, f.n, WIDTH):
             store(table, COV + i, c, load(view(f.cov), i, c))

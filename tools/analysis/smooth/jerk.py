@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.filter.propagation import propagate
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import JERK
-from starloop.fsw.estimator.model.dynamics import propagate
 from starloop.fsw.estimator.model.layout import Layout
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model.records import QUATERNION
@@ -29,7 +30,7 @@ from starloop.tools.analysis.smooth.forward import log_likelihood, restart
 from starloop.tools.analysis.smooth.steps import Timeline
 
 _CANDIDATE: Final = record_type(score=float, misses=int, refund=float, missed_variance=float)
-_BANK: Final = record_type(filters=span(ekf.FILTER), candidates=span(_CANDIDATE))
+_BANK: Final = record_type(filters=span(states.FILTER), candidates=span(_CANDIDATE))
 
 _RATIO: Final = 20.0
 # The lowest level averages over this many samples. The highest strays this far (rad) in one.
@@ -154,7 +155,7 @@ def _search(
 
 @routine
 def _update(
-    model: Record, f: Record, linear: ekf.Linearised, m: Record, limit: float, own: Record
+    model: Record, f: Record, linear: states.Linearised, m: Record, limit: float, own: Record
 ) -> None:
     predicted, variance = ekf.predict(model, f, linear), la.trace(linear.cov)
     own.score += log_likelihood(predicted, m)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.dynamics import READING, add_gyro_terms, gyro_rate, on_time
 from starloop.fsw.jit import Record, Records, record_type, routine
 from starloop.fsw.jit.block import view
@@ -83,7 +83,7 @@ def _average(one: Intervals, begins: Floats, ends: Floats, parts: Records) -> ND
 
 
 @routine
-def linearise_comparison(model: Record, f: Record, parts: Records) -> ekf.Linearised:
+def linearise_comparison(model: Record, f: Record, parts: Records) -> states.Linearised:
     """All the gyros share one regressor: their own noise would pass for a common scale error."""
     steady, slope, model.n_terms = la.ZERO, la.ZERO, 0
     for k in range(len(parts)):
@@ -103,4 +103,4 @@ def linearise_comparison(model: Record, f: Record, parts: Records) -> ekf.Linear
             )
             own = la.apply(from_body, la.sub(steady, gyro_rate(model, f, k, la.ZERO)))
             add_gyro_terms(model, f, k, g, own, la.apply(from_body, slope))
-    return ekf.Linearised(residual, cov, la.NONE)
+    return states.Linearised(residual, cov, la.NONE)
