@@ -7,18 +7,18 @@ from starloop.fsw.devices.registry import register
 from starloop.tools.analysis.align.estimate import Alignment, estimate_alignment
 from starloop.tools.analysis.arrays import read_topic
 from starloop.tools.analysis.fit.fitting import Fitted, fit_telemetry
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.analysis.precision.directions import direction_precision
+from starloop.tools.analysis.precision.quaternions import quaternion_precision
+from starloop.tools.analysis.precision.taste import star_losses, star_precision
+from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
+from starloop.tools.feeds.newest import latest
+from starloop.tools.ground.samples import (
     Attitudes,
     Cosines,
     Directions,
     Fields,
     Rates,
 )
-from starloop.tools.analysis.precision.directions import direction_precision
-from starloop.tools.analysis.precision.quaternions import quaternion_precision
-from starloop.tools.analysis.precision.taste import star_losses, star_precision
-from starloop.tools.analysis.smooth.passes import Smoothed, smooth_attitude
-from starloop.tools.feeds.newest import latest
 from starloop.tools.images.solution import Solution, solve_image
 from starloop.tools.scripted_run import Run
 

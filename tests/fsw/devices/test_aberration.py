@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from starloop.fsw.units import ARCSEC
 from starloop.fsw.world.environment import Surroundings
-from starloop.tools.analysis.measurements.extract import attitude_samples
+from starloop.tools.analysis.extract import attitude_samples
 
 BOTH = "sensors.st1.aberration=true", "sensors.st2.aberration=true"
 

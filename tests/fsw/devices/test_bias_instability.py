@@ -9,7 +9,7 @@ from flights import assert_chi2
 from starloop.bus.errors import InputError
 from starloop.fsw.scenario import load_scenario, parse_scenario
 from starloop.fsw.units import DEG_PER_H
-from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
+from starloop.tools.analysis.extract import attitude_samples, gyro_rates
 from starloop.tools.api import smooth_attitude
 from starloop.tools.validation.papers.figures import fly
 

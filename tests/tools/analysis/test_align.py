@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.summary import align_flight
-from starloop.tools.analysis.fit.signals import roughness
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
 from starloop.tools.api import Attitudes, Directions, InputError, estimate_alignment
+from starloop.tools.ground.samples import OFF_DIAGONAL
+from starloop.tools.ground.signals import roughness
 
 METHODS = ["batch", "filter", "two-stage", "friedland"]
 SHOCKED = [

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 from slewing import ARCSEC, Sensors
 
-from starloop.tools.analysis.smooth.filtering import Options, filter_attitude
 from starloop.tools.api import Attitudes, InputError, Rates
+from starloop.tools.ground.passes.filtering import Options, filter_attitude
 
 
 def test_the_likelihood_is_the_joint_normal_density_of_a_spacecraft_at_rest():

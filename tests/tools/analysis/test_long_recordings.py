@@ -18,9 +18,10 @@ from starloop.tools.analysis import thinning
 from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.report.document import write_report
 from starloop.tools.analysis.report.estimates import FAMILIES
-from starloop.tools.analysis.smooth import passes, steps
-from starloop.tools.analysis.smooth.filtering import Options
+from starloop.tools.analysis.smooth import passes
 from starloop.tools.cli import align, report, smooth
+from starloop.tools.ground.passes import steps
+from starloop.tools.ground.passes.filtering import Options
 
 DAY_S = 86_400
 

@@ -10,11 +10,11 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation, Slerp
 
 from starloop.fsw.units import ARCSEC, DEG
+from starloop.tools.analysis.extract import attitude_samples, gyro_rates
 from starloop.tools.analysis.flight import load_flight
-from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates
-from starloop.tools.analysis.measurements.gyro import denoised
 from starloop.tools.analysis.smooth.smoother import smooth, smooth_flight
 from starloop.tools.api import Attitudes, InputError, Rates, read_topic, smooth_attitude
+from starloop.tools.ground.track import denoised
 
 SLOW = "estimator.rate_hz=10", "sensors.gyro.rate_hz=10", "duration_s=160"
 SUN = 'sensors.sun={type="sun", sigma_arcsec=20, rate_hz=1, mount=[0.1, 0.2, 0.3, 0.9]}'

@@ -13,10 +13,10 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.tools.analysis.align.frames import Frames, Indices
 from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
-from starloop.tools.analysis.measurements.frames import Frames, Indices
-from starloop.tools.analysis.measurements.outliers import outlier_limits
-from starloop.tools.analysis.measurements.samples import apply, best_attitudes
+from starloop.tools.ground.robust import outlier_limits
+from starloop.tools.ground.samples import apply, best_attitudes
 
 # A frame's information below this share of its largest is rounding: its directions are parallel.
 _RANK_TOLERANCE: Final = 1e-12

@@ -11,7 +11,7 @@ from starloop.bus.batch import Floats
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.units import ARCSEC, NT, PPM, URAD
 from starloop.tools.analysis.align.estimate import Alignment
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
+from starloop.tools.ground.samples import OFF_DIAGONAL
 
 
 def corrected_scenario(scenario: Scenario, alignment: Alignment) -> Scenario:

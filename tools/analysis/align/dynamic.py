@@ -13,15 +13,15 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.align.kalman import Filtered, System, run_filter
 from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
-from starloop.tools.analysis.measurements.gyro import GyroTrack
-from starloop.tools.analysis.measurements.outliers import outlier_limits
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.robust import outlier_limits
+from starloop.tools.ground.samples import (
     Rates,
     apply,
     best_attitudes,
     rotation_vector,
     turn,
 )
+from starloop.tools.ground.track import GyroTrack
 
 # The variances of an attitude (rad²) and of a gyro bias (rad²/s²) of which nothing is known.
 _UNKNOWN: Final = np.repeat([1e-2, 1e-6], 3)

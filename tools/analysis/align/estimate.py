@@ -14,12 +14,11 @@ from starloop.fsw.units import DEG
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.absolute import Eigenmisalignments, LaunchShock
 from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, FORMS, Fit, Method, fit
+from starloop.tools.analysis.align.frames import SIMULTANEOUS_S
 from starloop.tools.analysis.align.model import WIDE_SIGMA, Model
 from starloop.tools.analysis.align.start import FAR, start_of
-from starloop.tools.analysis.measurements.frames import SIMULTANEOUS_S
-from starloop.tools.analysis.measurements.gyro import GyroTrack
-from starloop.tools.analysis.measurements.outliers import FALSE_ALARM
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.robust import FALSE_ALARM
+from starloop.tools.ground.samples import (
     Fields,
     Rates,
     Samples,
@@ -27,6 +26,7 @@ from starloop.tools.analysis.measurements.samples import (
     rotation_vector,
     turn,
 )
+from starloop.tools.ground.track import GyroTrack
 
 _FEWEST_SAMPLES: Final = 5
 _NOTABLE_MISFIT: Final = 1.5

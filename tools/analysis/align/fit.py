@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.align import dynamic
 from starloop.tools.analysis.align.batch import BatchEstimator
+from starloop.tools.analysis.align.frames import SIMULTANEOUS_S, gather
 from starloop.tools.analysis.align.model import Evidence, Model
-from starloop.tools.analysis.measurements.frames import SIMULTANEOUS_S, gather
-from starloop.tools.analysis.measurements.gyro import GyroTrack, rates_from_tracker
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates, matrix
+from starloop.tools.ground.samples import Attitudes, Rates, matrix
+from starloop.tools.ground.track import GyroTrack, rates_from_tracker
 
 Method = Literal["batch", "filter", "two-stage", "friedland"]
 

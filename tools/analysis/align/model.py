@@ -8,7 +8,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
     Fields,
     Rates,
     Samples,

@@ -9,10 +9,10 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit.closed_form import Data, place
-from starloop.tools.analysis.fit.links import FEWEST
 from starloop.tools.analysis.fit.model import quaternion
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.coarse.links import FEWEST
+from starloop.tools.ground.coarse.placement import Data, place
+from starloop.tools.ground.samples import (
     Attitudes,
     Rates,
     Samples,

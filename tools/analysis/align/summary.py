@@ -14,14 +14,10 @@ from starloop.fsw.devices.kinds import AttitudeSensor
 from starloop.fsw.units import ARCSEC, NT, PPM, URAD
 from starloop.tools.analysis.align.estimate import Alignment, Calibrated, estimate_alignment
 from starloop.tools.analysis.align.fit import Method
+from starloop.tools.analysis.extract import attitude_samples, gyro_rates, why_no_samples
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import (
-    OFF_DIAGONAL,
-    attitude_samples,
-    gyro_rates,
-    why_no_samples,
-)
 from starloop.tools.analysis.scoring.summary import figure, printable, table
+from starloop.tools.ground.samples import OFF_DIAGONAL
 
 
 def align_flight(

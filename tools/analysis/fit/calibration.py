@@ -7,16 +7,17 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.tools.analysis.fit import closed_form, start
-from starloop.tools.analysis.fit.closed_form import Data
+from starloop.tools.analysis.fit import start
 from starloop.tools.analysis.fit.constants import Solution
 from starloop.tools.analysis.fit.model import Key, Model, quaternion
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.refinement import most_likely
 from starloop.tools.analysis.fit.statement import Statement
 from starloop.tools.analysis.fit.telemetry import FEWEST_SAMPLES, TRUTH
-from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Rates, matrix
-from starloop.tools.analysis.smooth import coverage
+from starloop.tools.ground.coarse import placement
+from starloop.tools.ground.coarse.placement import Data
+from starloop.tools.ground.passes import coverage
+from starloop.tools.ground.samples import Attitudes, Fields, Rates, matrix
 
 
 @dataclass(frozen=True)
@@ -106,18 +107,18 @@ def _rank(name: str, sensors: Mapping[str, Data], statement: Statement) -> tuple
     return name != TRUTH, not kept, sees, list(sensors).index(name)
 
 
-def _placed(sensors: Mapping[str, Data]) -> dict[str, closed_form.Placement]:
+def _placed(sensors: Mapping[str, Data]) -> dict[str, placement.Placement]:
     """The closed form starts from a tracker if there is one; the anchor keeps its mount."""
     anchor = next(iter(sensors))
     first = next((name for name, data in sensors.items() if isinstance(data, Attitudes)), anchor)
-    placed = closed_form.place({first: sensors[first]} | dict(sensors))
+    placed = placement.place({first: sensors[first]} | dict(sensors))
     turn = matrix(sensors[anchor].mount) @ placed[anchor].mount.T
     turn = turn if np.linalg.det(turn) > 0 else np.eye(3)
     return {name: at._replace(mount=turn @ at.mount) for name, at in placed.items()}
 
 
 def _while_fixed(
-    sensors: Mapping[str, Data], placed: Mapping[str, closed_form.Placement]
+    sensors: Mapping[str, Data], placed: Mapping[str, placement.Placement]
 ) -> dict[str, Data]:
     """Without a gyro, a turn about a lone direction goes unseen, and the filter loses its way."""
     on_time = {

@@ -11,10 +11,10 @@ from scipy.special import chdtri
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit.evidence import Places, evidence
-from starloop.tools.analysis.fit.links import VECTOR_BIAS_SHARE
 from starloop.tools.analysis.fit.model import Key, Kind, Model, length_of
-from starloop.tools.analysis.measurements.samples import Rates
-from starloop.tools.analysis.smooth.filtering import Filtered
+from starloop.tools.ground.coarse.links import VECTOR_BIAS_SHARE
+from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.samples import Rates
 
 GATE: Final = 1e-6
 # What is believed before the data (1σ). A mount may be anything.

@@ -7,19 +7,20 @@ import numpy as np
 from scipy.linalg import null_space
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit import signals
 from starloop.tools.analysis.fit.model import Key, Model, symmetric, white_of
-from starloop.tools.analysis.fit.signals import Angles
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL, unit
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground import signals
+from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.samples import (
+    OFF_DIAGONAL,
     Attitudes,
     Directions,
     Rates,
     cross_matrix,
     matrix,
     sample_period,
+    unit,
 )
-from starloop.tools.analysis.smooth.filtering import Filtered
+from starloop.tools.ground.signals import Angles
 
 # Noise in a rate or a direction passes for motion, and so feigns information. The error that this
 # causes is about the ratio of the noise's power to the motion's; this many times that is allowed.

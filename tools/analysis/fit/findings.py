@@ -16,8 +16,8 @@ from starloop.tools.analysis.fit.model import Key, length_of, quaternion, white_
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.statement import Statement, gyro_matrix, key_of, unit_of
 from starloop.tools.analysis.fit.telemetry import TRUTH
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
+    OFF_DIAGONAL,
     Attitudes,
     Fields,
     Rates,

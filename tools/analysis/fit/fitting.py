@@ -15,7 +15,7 @@ from starloop.bus.batch import Floats
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.scenario.loading import apply_overrides, read_tables
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit import document, signals
+from starloop.tools.analysis.fit import document
 from starloop.tools.analysis.fit.calibration import Calibration, calibrate
 from starloop.tools.analysis.fit.findings import Finding, findings
 from starloop.tools.analysis.fit.statement import GROUPS, Statement, kept_keys
@@ -27,8 +27,9 @@ from starloop.tools.analysis.fit.telemetry import (
     read_telemetry,
 )
 from starloop.tools.analysis.fit.verdict import SensorFit, doubts, sensor_fits
-from starloop.tools.analysis.measurements.samples import Rates, sample_period
 from starloop.tools.files.importing.importer import keys_set
+from starloop.tools.ground import signals
+from starloop.tools.ground.samples import Rates, sample_period
 
 _FASTEST_TICKS_HZ: Final = 100.0
 # A longer offset is one of the time scale, and is taken off on import so that it delays nothing.

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit.closed_form import Data
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.coarse.placement import Data
+from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.passes.jerk import Jerk
+from starloop.tools.ground.samples import (
     Attitudes,
     Fields,
     Rates,
@@ -18,8 +20,6 @@ from starloop.tools.analysis.measurements.samples import (
     rotation_vector,
     turn,
 )
-from starloop.tools.analysis.smooth.filtering import Filtered, Options, filter_attitude
-from starloop.tools.analysis.smooth.jerk import Jerk
 
 Kind = Literal["mount", "offset", "bias", "scale", "skew"]
 # A gyro's matrix is kept symmetric, as its mount holds the turn. These are xy, xz and yz.

@@ -13,7 +13,7 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit.model import Model, noisier, white_of
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Samples, sample_period
+from starloop.tools.ground.samples import Attitudes, Rates, Samples, sample_period
 
 # Data without noise gets these, or rounding would pass for outliers.
 LEAST_NOISE: Final = 0.02 * ARCSEC

@@ -8,15 +8,16 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.fit import signals, summary
+from starloop.tools.analysis.fit import summary
 from starloop.tools.analysis.fit.fitting import Fitted
 from starloop.tools.analysis.fit.model import length_of
 from starloop.tools.analysis.fit.telemetry import TRUTH
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Samples, matrix
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import TIME, Chart, colour
 from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.analysis.smooth.passes import smooth_attitude
+from starloop.tools.ground import signals
+from starloop.tools.ground.samples import Attitudes, Rates, Samples, matrix
 
 _POINTS: Final = 2000
 _EXPLANATION: Final = (

@@ -11,12 +11,11 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from starloop.tools.analysis.fit.closed_form import Data, link_of
-from starloop.tools.analysis.fit.links import at_best_offset
-from starloop.tools.analysis.measurements.extract import unit
-from starloop.tools.analysis.measurements.samples import Attitudes, matrix
 from starloop.tools.files.importing.evidence import reread
 from starloop.tools.files.series import Series
+from starloop.tools.ground.coarse.links import at_best_offset
+from starloop.tools.ground.coarse.placement import Data, link_of
+from starloop.tools.ground.samples import Attitudes, matrix, unit
 
 # A reading must fit this many times better than the usual one to be preferred.
 _CLEARLY: Final = 2.0

@@ -13,8 +13,8 @@ from starloop.tools.analysis.fit.constants import Given, Solution, refine, wides
 from starloop.tools.analysis.fit.model import Model, noisier, white_of
 from starloop.tools.analysis.fit.noise import Level, best_rrw, fit_noise, scaled
 from starloop.tools.analysis.fit.telemetry import TRUTH
-from starloop.tools.analysis.measurements.samples import Attitudes, Fields, Samples, sample_period
-from starloop.tools.analysis.smooth.filtering import Filtered
+from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.samples import Attitudes, Fields, Samples, sample_period
 
 _MOST_FOR_NOISE: Final = 12_000
 _WIDE_GATE: Final = 1e-12

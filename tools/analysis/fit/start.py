@@ -7,13 +7,14 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit import signals, thinning
-from starloop.tools.analysis.fit.closed_form import Data, Placement
-from starloop.tools.analysis.fit.links import bias_prior
+from starloop.tools.analysis.fit import thinning
 from starloop.tools.analysis.fit.model import Model, length_of, noisier, quaternion, white_of
 from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE, RRW_PER_ARW
 from starloop.tools.analysis.fit.telemetry import TRUTH
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground import signals
+from starloop.tools.ground.coarse.links import bias_prior
+from starloop.tools.ground.coarse.placement import Data, Placement
+from starloop.tools.ground.samples import (
     Attitudes,
     Fields,
     Rates,

@@ -14,8 +14,7 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG_PER_SQRT_H
 from starloop.tools.analysis.fit.constants import Belief, Given
 from starloop.tools.analysis.fit.model import SKEW, Key, Model
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
-from starloop.tools.analysis.measurements.samples import Rates, matrix
+from starloop.tools.ground.samples import OFF_DIAGONAL, Rates, matrix
 
 # What `--refit` can name, and how the keys of each begin.
 GROUPS: Final = {

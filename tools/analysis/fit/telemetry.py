@@ -14,18 +14,18 @@ from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.scenario.loading import parse_table
-from starloop.tools.analysis.fit import signals
-from starloop.tools.analysis.fit.closed_form import Data
+from starloop.tools.analysis.extract import attitude_samples, gyro_rates
 from starloop.tools.analysis.fit.quaternions import choose_readings
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import attitude_samples, gyro_rates, unit
-from starloop.tools.analysis.measurements.samples import Attitudes, Directions, Rates, sample_period
 from starloop.tools.files import times
 from starloop.tools.files.importing import conventions, fields, importer, rows
 from starloop.tools.files.importing.loading import read_series
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import subject_of
+from starloop.tools.ground import signals
+from starloop.tools.ground.coarse.placement import Data
+from starloop.tools.ground.samples import Attitudes, Directions, Rates, sample_period, unit
 
 TRUTH: Final = "truth"
 FEWEST_SAMPLES: Final = 50

@@ -7,8 +7,8 @@ from typing import Final
 import numpy as np
 
 from starloop.tools.analysis.fit.model import Model
-from starloop.tools.analysis.measurements.samples import Rates, Samples, sample_period
 from starloop.tools.analysis.thinning import blocks_of
+from starloop.tools.ground.samples import Rates, Samples, sample_period
 
 _MERGED_PERIODS_S: Final = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
 _NEGLIGIBLE: Final = 0.1

@@ -7,11 +7,11 @@ import numpy as np
 
 from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC, DEG
-from starloop.tools.analysis.fit import signals
 from starloop.tools.analysis.fit.calibration import Calibration
 from starloop.tools.analysis.fit.model import length_of, white_of
 from starloop.tools.analysis.fit.telemetry import SHORTEST_S, TRUTH, Telemetry
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates
+from starloop.tools.ground import signals
+from starloop.tools.ground.samples import Attitudes, Rates
 
 _NOTABLE_OUTLIERS: Final = 0.05
 _MOST_OUTLIERS: Final = 0.4

@@ -14,8 +14,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.tools.analysis.align.fit import Fit, fit
 from starloop.tools.analysis.align.model import Model
-from starloop.tools.analysis.measurements.extract import unit
-from starloop.tools.analysis.measurements.samples import Directions, Rates, Samples, check_samples
+from starloop.tools.ground.samples import Directions, Rates, Samples, check_samples, unit
 
 _FEWEST_FRAMES: Final = 10
 # Two directions closer than this (a sine) span no plane that their noise leaves in place.

@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.tools.analysis.measurements.gyro import GyroTrack
-from starloop.tools.analysis.measurements.outliers import outlier_limits
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.robust import outlier_limits
+from starloop.tools.ground.samples import (
     Attitudes,
     Rates,
     check_samples,
     matrix,
     rotation_vector,
 )
+from starloop.tools.ground.track import GyroTrack
 
 _FEWEST_DIFFERENCES: Final = 20
 _LONGEST_LAG_S: Final = 5.0

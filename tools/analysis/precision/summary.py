@@ -10,23 +10,19 @@ from starloop.bus.errors import InputError
 from starloop.fsw.devices.kinds import QuaternionSensor, ScaledSensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.extract import attitude_samples, gyro_rates, why_no_samples
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import (
-    attitude_samples,
-    gyro_rates,
-    why_no_samples,
-)
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.analysis.precision import taste
+from starloop.tools.analysis.precision.directions import direction_precision
+from starloop.tools.analysis.precision.quaternions import quaternion_precision
+from starloop.tools.analysis.scoring.summary import Table, figure, printable, table
+from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
     Fields,
     Rates,
     Samples,
 )
-from starloop.tools.analysis.precision import taste
-from starloop.tools.analysis.precision.directions import direction_precision
-from starloop.tools.analysis.precision.quaternions import quaternion_precision
-from starloop.tools.analysis.scoring.summary import Table, figure, printable, table
 
 Source = Literal["stars", "taste", "inv_cov", "quaternions"]
 

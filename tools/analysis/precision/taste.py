@@ -15,7 +15,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.jit import kernel
 from starloop.fsw.maths.quest import quest
-from starloop.tools.analysis.measurements.outliers import outlier_limits
+from starloop.tools.ground.robust import outlier_limits
 
 Counts = NDArray[np.int64]
 

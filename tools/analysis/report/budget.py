@@ -16,17 +16,17 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.environment import Surroundings
+from starloop.tools.analysis.extract import aiding_samples, gyro_rates
 from starloop.tools.analysis.fit.thinning import merged
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Fields, Rates
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.report.errors import Errors
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
-from starloop.tools.analysis.smooth.filtering import ForwardPass, Options
 from starloop.tools.analysis.smooth.passes import forward_covariances
 from starloop.tools.analysis.smooth.smoother import options_of
+from starloop.tools.ground.passes.filtering import ForwardPass, Options
+from starloop.tools.ground.samples import Aiding, Attitudes, Fields, Rates
 from starloop.tools.progress import progress
 
 _NUDGE: Final = 1.001

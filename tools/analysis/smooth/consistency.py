@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import bdtrc, chdtrc, chdtri
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Rates, sample_period
-from starloop.tools.analysis.smooth.filtering import Filtered
 from starloop.tools.analysis.smooth.mounts import COARSER, noise_of
+from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.samples import Aiding, Attitudes, Rates, sample_period
 
 # An excess must be no accident, and also large enough to matter.
 _CHANCE: Final = 1e-6

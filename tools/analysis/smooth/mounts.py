@@ -9,8 +9,8 @@ from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC, DEG
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Rates
-from starloop.tools.analysis.smooth.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.samples import Aiding, Attitudes, Rates
 
 _FEWEST: Final = 20
 # A median innovation is looked into if it is this many σ of one sample, and of the median.

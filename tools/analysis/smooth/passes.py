@@ -15,16 +15,16 @@ from starloop.bus.errors import InputError
 from starloop.fsw.jit import aligned_zeros
 from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
-from starloop.tools.analysis.measurements.samples import Aiding, Rates
-from starloop.tools.analysis.smooth.backward import SCRATCH, run_backward
 from starloop.tools.analysis.smooth.consistency import check_innovations
-from starloop.tools.analysis.smooth.coverage import fixed
-from starloop.tools.analysis.smooth.filtering import ForwardPass, Gyros, Options, checked
-from starloop.tools.analysis.smooth.forward import COV, TRACE
 from starloop.tools.analysis.smooth.mounts import check_mounts
-from starloop.tools.analysis.smooth.prior import States, last_tier, layout_of
 from starloop.tools.analysis.smooth.redundancy import screen_gyros
-from starloop.tools.analysis.smooth.steps import BLOCK
+from starloop.tools.ground.passes.backward import SCRATCH, run_backward
+from starloop.tools.ground.passes.coverage import fixed
+from starloop.tools.ground.passes.filtering import ForwardPass, Gyros, Options, checked
+from starloop.tools.ground.passes.forward import COV, TRACE
+from starloop.tools.ground.passes.prior import States, last_tier, layout_of
+from starloop.tools.ground.passes.steps import BLOCK
+from starloop.tools.ground.samples import Aiding, Rates
 
 Done = Callable[[float], None]
 Outputs = tuple[Floats, Floats, Floats]

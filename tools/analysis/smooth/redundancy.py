@@ -12,9 +12,9 @@ from scipy.ndimage import find_objects, label, maximum_filter1d, uniform_filter1
 
 from starloop.bus.batch import Floats
 from starloop.fsw.maths.statistics import chi2_limits
-from starloop.tools.analysis.measurements.samples import Aiding, Rates
-from starloop.tools.analysis.smooth.filtering import ForwardPass, Options
-from starloop.tools.analysis.smooth.readings import Doubt
+from starloop.tools.ground.passes.filtering import ForwardPass, Options
+from starloop.tools.ground.passes.readings import Doubt
+from starloop.tools.ground.samples import Aiding, Rates
 
 # The difference is tested in means of this many windows, at this false-alarm rate each.
 _RUNS: Final = (1, 9, 81)

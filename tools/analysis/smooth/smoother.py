@@ -12,12 +12,12 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
+from starloop.tools.analysis.extract import aiding_samples, gyro_rates
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.extract import aiding_samples, gyro_rates
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes
-from starloop.tools.analysis.smooth.filtering import Options
 from starloop.tools.analysis.smooth.passes import Done, Smoothed, Smoother
-from starloop.tools.analysis.smooth.prior import States
+from starloop.tools.ground.passes.filtering import Options
+from starloop.tools.ground.passes.prior import States
+from starloop.tools.ground.samples import Aiding, Attitudes
 
 # There is no output where no sensor says anything for this long.
 _LONGEST_SILENCE_S: Final = 3600.0

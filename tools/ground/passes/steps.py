@@ -14,10 +14,9 @@ from starloop.bus.spans import Ints
 from starloop.fsw.estimator.model.records import KINDS, MEASUREMENT
 from starloop.fsw.jit import Records, record_type
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.analysis.measurements.extract import unit
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Cosines, Rates
-from starloop.tools.analysis.smooth.parity import compare
-from starloop.tools.analysis.smooth.readings import Doubt, GyroReader
+from starloop.tools.ground.passes.parity import compare
+from starloop.tools.ground.passes.readings import Doubt, GyroReader
+from starloop.tools.ground.samples import Aiding, Attitudes, Cosines, Rates, unit
 
 # In order: the motion that ends at `t`, a restart, the measurement, the output.
 STEP: Final = record_type(

@@ -7,7 +7,7 @@ measurement as ξ − θ (Shuster 1990, eq. 65).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Final, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,9 @@ from starloop.bus.errors import InputError
 from starloop.bus.messages import Measures
 
 Rows = NDArray[Any] | slice
+
+# Rows and columns of the gyro matrix, in the scenario's order: xy, xz, yz, yx, zx, zy.
+OFF_DIAGONAL: Final = ([0, 0, 1, 1, 2, 2], [1, 2, 2, 0, 0, 1])
 
 
 def _identity() -> Floats:
@@ -257,6 +260,11 @@ def check_samples(name: str, samples: Aiding | Rates) -> None:
 def sample_period(t: Floats, lone: float = 1.0) -> float:
     """The usual time between samples, or `lone` if there is only one."""
     return float(np.median(np.diff(t))) if len(t) > 1 else lone
+
+
+def unit(vectors: Floats) -> Floats:
+    scaled: Floats = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return scaled
 
 
 def matrix(q: Floats) -> Floats:

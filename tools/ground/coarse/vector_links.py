@@ -13,17 +13,15 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit import signals
-from starloop.tools.analysis.fit.links import (
+from starloop.tools.ground import signals
+from starloop.tools.ground.coarse.links import (
     FEWEST,
     VECTOR_BIAS_SHARE,
     Link,
     at_best_offset,
     bias_prior,
 )
-from starloop.tools.analysis.fit.signals import Angles, evenly, interpolated
-from starloop.tools.analysis.measurements.extract import unit
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
     Fields,
@@ -33,7 +31,9 @@ from starloop.tools.analysis.measurements.samples import (
     cross_matrix,
     sample_period,
     turn,
+    unit,
 )
+from starloop.tools.ground.signals import Angles, evenly, interpolated
 
 _POINTS: Final = 400
 _STARTS: Final = 6

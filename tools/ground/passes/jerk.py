@@ -24,10 +24,10 @@ from starloop.fsw.estimator.model.records import QUATERNION
 from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.jit.block import allocate, span, under, view
 from starloop.fsw.maths import linear as la
-from starloop.tools.analysis.measurements.samples import Aiding
-from starloop.tools.analysis.smooth.coverage import fix_period, fixed, tracked
-from starloop.tools.analysis.smooth.forward import log_likelihood, restart
-from starloop.tools.analysis.smooth.steps import Timeline
+from starloop.tools.ground.passes.coverage import fix_period, fixed, tracked
+from starloop.tools.ground.passes.forward import log_likelihood, restart
+from starloop.tools.ground.passes.steps import Timeline
+from starloop.tools.ground.samples import Aiding
 
 _CANDIDATE: Final = record_type(score=float, misses=int, refund=float, missed_variance=float)
 _BANK: Final = record_type(filters=span(states.FILTER), candidates=span(_CANDIDATE))

@@ -13,13 +13,13 @@ from starloop.fsw.jit import Records
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.measurements.samples import Aiding, Rates, check_samples
-from starloop.tools.analysis.smooth.forward import INNOVATION, TRACE, run_forward
-from starloop.tools.analysis.smooth.jerk import Jerk, choose_jerk
-from starloop.tools.analysis.smooth.prior import States, initial_pass, layout_of
-from starloop.tools.analysis.smooth.readings import Doubt
-from starloop.tools.analysis.smooth.restarts import Restarts
-from starloop.tools.analysis.smooth.steps import BLOCK, Timeline
+from starloop.tools.ground.passes.forward import INNOVATION, TRACE, run_forward
+from starloop.tools.ground.passes.jerk import Jerk, choose_jerk
+from starloop.tools.ground.passes.prior import States, initial_pass, layout_of
+from starloop.tools.ground.passes.readings import Doubt
+from starloop.tools.ground.passes.restarts import Restarts
+from starloop.tools.ground.passes.steps import BLOCK, Timeline
+from starloop.tools.ground.samples import Aiding, Rates, check_samples
 
 Gyros = Rates | Mapping[str, Rates] | None
 _Timed = TypeVar("_Timed", bound=Aiding | Rates)

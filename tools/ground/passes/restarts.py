@@ -12,8 +12,12 @@ from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
 from starloop.fsw.jit import Record, Records
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.measurements.gyro import accumulated
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.passes.cosines import attitude_with_cosines
+from starloop.tools.ground.passes.coverage import fix_period
+from starloop.tools.ground.passes.forward import RESTART
+from starloop.tools.ground.passes.readings import to_body
+from starloop.tools.ground.passes.steps import Timeline
+from starloop.tools.ground.samples import (
     Aiding,
     Attitudes,
     Cosines,
@@ -21,11 +25,7 @@ from starloop.tools.analysis.measurements.samples import (
     best_attitudes,
     matrix,
 )
-from starloop.tools.analysis.smooth.cosines import attitude_with_cosines
-from starloop.tools.analysis.smooth.coverage import fix_period
-from starloop.tools.analysis.smooth.forward import RESTART
-from starloop.tools.analysis.smooth.readings import to_body
-from starloop.tools.analysis.smooth.steps import Timeline
+from starloop.tools.ground.track import accumulated
 
 _LEAST_VARIANCE: Final = (1 * DEG) ** 2
 _JUMP_VARIANCE: Final = (0.3 * DEG) ** 2

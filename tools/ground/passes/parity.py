@@ -18,7 +18,7 @@ from starloop.fsw.jit import Record, Records, record_type, routine
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.analysis.smooth.readings import Intervals
+from starloop.tools.ground.passes.readings import Intervals
 
 # One gyro's part in a comparison: its means over a window, and their variances in its own axes.
 PART: Final = record_type(reading=READING, variance=(float, 3), tested=bool)

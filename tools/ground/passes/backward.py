@@ -17,7 +17,7 @@ from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
-from starloop.tools.analysis.smooth.forward import CORRECTION, COV, PHI, gyro_bias_at
+from starloop.tools.ground.passes.forward import CORRECTION, COV, PHI, gyro_bias_at
 
 # The matrices of the scratch space.
 SCRATCH: Final = 5

@@ -19,7 +19,7 @@ from starloop.fsw.jit.block import view
 from starloop.fsw.jit.simd import WIDTH, load, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
-from starloop.tools.analysis.smooth.parity import linearise_comparison
+from starloop.tools.ground.passes.parity import linearise_comparison
 
 RESTART: Final = record_type(
     q=(float, 4),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter, percentile_filter, uniform_filter1d
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.measurements.samples import Attitudes, Rates, Samples, sample_period
+from starloop.tools.ground.samples import Attitudes, Rates, Samples, sample_period
 
 Mask = NDArray[np.bool_]
 

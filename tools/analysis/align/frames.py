@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.measurements.gyro import GyroTrack
-from starloop.tools.analysis.measurements.samples import Samples
+from starloop.tools.ground.samples import Samples
+from starloop.tools.ground.track import GyroTrack
 
 # Without a gyro, samples this close count as simultaneous. With one, they are moved this far.
 SIMULTANEOUS_S: Final = 1e-3

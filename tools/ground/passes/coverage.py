@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
     Aiding,
     Attitudes,
     cross_matrix,

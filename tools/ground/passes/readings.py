@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.model.dynamics import READING
 from starloop.fsw.jit import Records
-from starloop.tools.analysis.measurements.gyro import DENOISING_S, denoised, rates_from_tracker
-from starloop.tools.analysis.measurements.samples import Aiding, Attitudes, Rates, matrix
+from starloop.tools.ground.samples import Aiding, Attitudes, Rates, matrix
+from starloop.tools.ground.track import DENOISING_S, denoised, rates_from_tracker
 
 _LONG_GAP_S: Final = 0.5
 _NEIGHBOURS: Final = 8

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.measurements.extract import unit
-from starloop.tools.analysis.measurements.samples import Cosines, best_attitudes, turn
+from starloop.tools.ground.samples import Cosines, best_attitudes, turn, unit
 
 _ITERATIONS: Final = 30
 _LONGEST_STEP: Final = 0.5

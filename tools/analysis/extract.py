@@ -23,7 +23,8 @@ from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
+    OFF_DIAGONAL,
     Aiding,
     Attitudes,
     Cosines,
@@ -31,10 +32,9 @@ from starloop.tools.analysis.measurements.samples import (
     Fields,
     Rates,
     Samples,
+    unit,
 )
 
-# Rows and columns of the gyro matrix, in the scenario's order: xy, xz, yz, yx, zx, zy.
-OFF_DIAGONAL: Final = ([0, 0, 1, 1, 2, 2], [1, 2, 2, 0, 0, 1])
 _STUCK_SAMPLES: Final = 5
 _MOST_REPEATED_SHARE: Final = 0.02
 
@@ -116,11 +116,6 @@ def gyro_rates(flight: Flight, name: str | None = None) -> Rates | None:
         correlated=gyro.gauss_markov_terms(),
     )
     return rates if len(batch) else None
-
-
-def unit(vectors: Floats) -> Floats:
-    scaled: Floats = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return scaled
 
 
 def _on_time(flight: Flight, name: str) -> Batch | None:

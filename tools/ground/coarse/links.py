@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit import signals
-from starloop.tools.analysis.fit.signals import Angles, angles, between, evenly, interpolated
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground import signals
+from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
     Fields,
@@ -18,6 +17,7 @@ from starloop.tools.analysis.measurements.samples import (
     matrix,
     sample_period,
 )
+from starloop.tools.ground.signals import Angles, angles, between, evenly, interpolated
 
 FEWEST: Final = 10
 # Nothing is known of a magnetometer's bias but that it is about this share of the field.

@@ -9,9 +9,10 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit import links, signals, vector_links
-from starloop.tools.analysis.fit.links import Link
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground import signals
+from starloop.tools.ground.coarse import links, vector_links
+from starloop.tools.ground.coarse.links import Link
+from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
     Fields,

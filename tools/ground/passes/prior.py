@@ -12,9 +12,8 @@ from starloop.fsw.estimator.model.blocks import Tier
 from starloop.fsw.estimator.model.layout import Layout, Source
 from starloop.fsw.jit import Records
 from starloop.fsw.jit.block import allocate, under, view
-from starloop.tools.analysis.measurements.extract import OFF_DIAGONAL
-from starloop.tools.analysis.measurements.samples import Aiding, Fields, Rates
-from starloop.tools.analysis.smooth.forward import PASS, start
+from starloop.tools.ground.passes.forward import PASS, start
+from starloop.tools.ground.samples import OFF_DIAGONAL, Aiding, Fields, Rates
 
 States = Literal[6, 9, 15]
 _TIERS: Final = {6: Tier.BASE, 9: Tier.SCALE, 15: Tier.MISALIGNMENT}

@@ -12,7 +12,7 @@ from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.analysis.measurements.samples import (
+from starloop.tools.ground.samples import (
     Attitudes,
     Rates,
     matrix,

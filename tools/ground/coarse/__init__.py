@@ -1,0 +1,1 @@
+"""Clock offsets, mounts and conventions, roughly, with no starting point."""

@@ -1,0 +1,1 @@
+"""The forward and the backward pass over the flight estimator's own model."""
