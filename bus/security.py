@@ -1,6 +1,5 @@
 """Who may talk to a bus: CURVE key files, and an allow-list of clients."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from zmq.utils import z85
 
 from starloop.bus import sockets
 from starloop.bus.errors import InputError
+from starloop.bus.output import Drafts, check_output, note_input
 
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 _ZAP_ENDPOINT: Final = "inproc://zeromq.zap.01"
@@ -21,22 +21,18 @@ def write_keys(stem: Path, force: bool = False) -> tuple[Path, Path]:
     """Write a new pair as ZeroMQ certificates: STEM.key to hand out, STEM.key_secret to keep."""
     paths = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
     for path in paths:
-        if os.path.lexists(path) and not force:
-            raise InputError(f"{path}: already exists; use --force to overwrite it")
+        check_output(path, force)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     text = f'curve\n    public-key = "{public}"\n'
     contents = (text, 0o644), (f'{text}    secret-key = "{secret}"\n', 0o600)
-    for path, (content, mode) in zip(paths, contents, strict=True):
-        try:
-            path.unlink(missing_ok=True)
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-                file.write(content)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from error
+    with Drafts() as drafts:
+        for path, (content, mode) in zip(paths, contents, strict=True):
+            drafts.of(path, mode).write_text(content, "ascii")
     return paths
 
 
 def _read(path: Path) -> tuple[bytes, bytes | None]:
+    note_input(path)
     try:
         public, secret = load_certificate(path)
         if any(len(z85.decode(key)) != 32 for key in filter(None, (public, secret))) or not public:

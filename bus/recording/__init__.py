@@ -3,14 +3,12 @@
 import contextlib
 import errno
 import json
-import os
-import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import BinaryIO, Final, NoReturn, Self
+from typing import Final, NoReturn, Self
 
 import numpy as np
 
@@ -19,6 +17,7 @@ from starloop.bus.columns import decode_columns
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
+from starloop.bus.output import check_writable, is_at, lock, replacing
 from starloop.bus.packing import FEWEST_ROWS
 from starloop.bus.recording.container import Container
 from starloop.bus.recording.container_writer import ContainerWriter
@@ -44,34 +43,6 @@ class Header:
     epoch_ns: int
 
 
-def check_writable(path: Path, force: bool) -> None:
-    """Refuse an output path before any work is done for it."""
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder, not a file")
-    if path.exists() and not force:
-        raise InputError(f"{path}: already exists; use --force to overwrite it")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist")
-    if path.is_file():
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            _claim(file, path)
-
-
-def _claim(file: BinaryIO, path: Path) -> None:
-    """Lock a file for as long as it is open, or refuse one that another run is recording to."""
-    if sys.platform != "win32":
-        with contextlib.suppress(ImportError, OSError):  # some systems have no locks
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                file.close()
-                raise InputError(
-                    f"{path}: another run is recording to it; choose another --out"
-                ) from None
-
-
 class Recorder:
     """Writes a recording. What was written before `flush` survives a crash.
 
@@ -95,7 +66,7 @@ class Recorder:
             # It is emptied only once it is ours.
             self._file = path.open("ab" if force else "xb")
             if path.is_file():
-                _claim(self._file, path)
+                lock(self._file, path)
                 self._file.truncate(0)
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from error
@@ -183,10 +154,12 @@ class Recorder:
             return
         try:
             self._writer.finish()
-            ours = os.fstat(self._file.fileno())
-            self._file.close()
-            if not (self._path.exists() and os.path.samestat(ours, self._path.stat())):
+            self._file.flush()
+            if not is_at(self._file, self._path):
                 raise OSError(errno.ENOENT, "was moved, removed or replaced during the run")
+            if self._path.is_file() and self._path.stat().st_size != self._writer.size:
+                raise OSError(errno.EIO, "was changed by another program during the run")
+            self._file.close()
         except OSError as error:
             self._fail(error)
 
@@ -203,6 +176,24 @@ class Recorder:
         name = f"starloop.{topic.partition('/')[0]}"
         self._channels[topic] = self._writer.add_channel(topic, "msgpack", name, schema)
         return self._channels[topic]
+
+
+@contextlib.contextmanager
+def recording_to(
+    path: Path | None, header: Header, thinning: Thinning
+) -> Iterator[Recorder | None]:
+    """A new file is written in place, so that it survives a crash.
+
+    A file that exists is replaced only if the block succeeds.
+    """
+    if path is None:
+        yield None
+        return
+    with (
+        replacing(path) if path.exists() else contextlib.nullcontext(path) as target,
+        Recorder(target, header, target.exists(), thinning=thinning) as recorder,
+    ):
+        yield recorder
 
 
 class Recording:

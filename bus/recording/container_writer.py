@@ -46,7 +46,7 @@ class ContainerWriter:
     """An indexed file of zstd chunks, with one metadata record."""
 
     def __init__(self, file: BinaryIO, library: str, name: str, metadata: dict[str, str]) -> None:
-        self._file, self._size = file, 0
+        self._file, self.size = file, 0
         self._compressor = zstandard.ZstdCompressor(ZSTD_LEVEL)
         self._schemas: list[records.Schema] = []
         self._channels: list[records.Channel] = []
@@ -59,7 +59,7 @@ class ContainerWriter:
         self._entries: dict[int, array[int]] = {}
         self._write(MCAP0_MAGIC + _packed([records.Header(profile="", library=library)]))
         record = _packed([records.Metadata(name=name, metadata=metadata)])
-        self._metadata = records.MetadataIndex(offset=self._size, length=len(record), name=name)
+        self._metadata = records.MetadataIndex(offset=self.size, length=len(record), name=name)
         self._write(record)
 
     def add_channel(self, topic: str, encoding: str, schema_name: str, json_schema: bytes) -> int:
@@ -128,9 +128,9 @@ class ContainerWriter:
         }
         summary, offsets = b"", []
         for opcode, packed in groups.items():
-            offsets.append(records.SummaryOffset(opcode, self._size + len(summary), len(packed)))
+            offsets.append(records.SummaryOffset(opcode, self.size + len(summary), len(packed)))
             summary += packed
-        footer = _FOOTER.pack(Opcode.FOOTER, 20, self._size, self._size + len(summary))
+        footer = _FOOTER.pack(Opcode.FOOTER, 20, self.size, self.size + len(summary))
         summary += _packed(offsets) + footer
         self._write(summary + struct.pack("<I", zlib.crc32(summary)) + MCAP0_MAGIC)
 
@@ -149,14 +149,14 @@ class ContainerWriter:
         )
         packed, indexes, offsets = _packed([chunk]), b"", {}
         for channel, both in pairs.items():
-            offsets[channel] = self._size + len(packed) + len(indexes)
+            offsets[channel] = self.size + len(packed) + len(indexes)
             length = _INDEX.size - _PREFIX_BYTES + both.nbytes
             indexes += _INDEX.pack(Opcode.MESSAGE_INDEX, length, channel, both.nbytes)
             indexes += both.tobytes()
             self._counts[channel] = self._counts.get(channel, 0) + len(both) // 2
         index = records.ChunkIndex(
             chunk_length=len(packed),
-            chunk_start_offset=self._size,
+            chunk_start_offset=self.size,
             compression=chunk.compression,
             compressed_size=len(chunk.data),
             message_end_time=chunk.message_end_time,
@@ -187,4 +187,4 @@ class ContainerWriter:
 
     def _write(self, data: bytes) -> None:
         self._file.write(data)
-        self._size += len(data)
+        self.size += len(data)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 from starloop.bus.errors import InputError, RunError, UserCodeError
+from starloop.bus.output import note_input
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -35,6 +36,7 @@ _loading: Final = threading.Lock()
 
 
 def read_source(path: str | Path) -> Source:
+    note_input(Path(path))
     try:
         return Source(str(Path(path).resolve()), Path(path).read_bytes())
     except OSError as error:

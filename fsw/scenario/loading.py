@@ -13,6 +13,7 @@ from typing import Any, Final, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from starloop.bus.errors import InputError, suggest
+from starloop.bus.output import note_input
 from starloop.fsw.devices.gyro import ARW_KEYS
 from starloop.fsw.devices.registry import Registered
 from starloop.fsw.keys import Table
@@ -106,6 +107,7 @@ def parse_value(text: str) -> Any:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    note_input(path)
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SCENARIO_BYTES + 1)

@@ -42,8 +42,7 @@ def run_campaign(
                 outcomes.append(outcome)
                 done(len(outcomes) / len(plan))
     except (KeyboardInterrupt, RunError) as error:
+        cause = error if isinstance(error, RunError) else "interrupted"
         advice = "the same command resumes" if journal else "with --out a campaign can resume"
-        raise RunError(
-            f"{str(error) or 'interrupted'}; {len(outcomes)} of {len(plan)} runs are done; {advice}"
-        ) from None
+        raise RunError(f"{cause}; {len(outcomes)} of {len(plan)} runs are done; {advice}") from None
     return outcomes

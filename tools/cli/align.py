@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import click
 
 from starloop.bus.errors import InputError
+from starloop.bus.output import replacing
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import load_flight, sensor_details
 from starloop.tools.cli import options
-from starloop.tools.files.output import check_output, replacing
 
 if TYPE_CHECKING:
     from starloop.tools.analysis.align.fit import Method
@@ -56,8 +56,6 @@ def command(
     """
     if math.isnan(prelaunch_sigma):
         raise InputError("--prelaunch-sigma: is not a number")
-    if out:
-        check_output(out, force, [path])
     flight = load_flight(path, settings, duration, (), source, without=sensor_details())
 
     from starloop.tools.analysis.align.corrected import corrected_scenario, to_toml

@@ -14,6 +14,7 @@ import msgpack
 import numpy as np
 
 from starloop.bus.errors import RunError
+from starloop.bus.output import one_command
 from starloop.bus.recording import Recording
 from starloop.tools.cli import import_, replay, simulate
 from starloop.tools.validation.bench.result import Result, Timer, interleaved
@@ -67,7 +68,7 @@ def _simulation(path: Path) -> Callable[[], None]:
 def _command(command: click.Command, *arguments: object) -> Callable[[], None]:
     def run() -> None:
         try:
-            with contextlib.redirect_stdout(io.StringIO()):
+            with one_command(), contextlib.redirect_stdout(io.StringIO()):
                 command.main([*map(str, arguments)], standalone_mode=False)
         except SystemExit as end:
             if end.code:

@@ -1,6 +1,6 @@
 """`starloop campaign`."""
 
-import signal
+import contextlib
 import sys
 from pathlib import Path
 
@@ -9,7 +9,6 @@ import click
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.tools.cli import options
-from starloop.tools.files.output import replacing
 
 
 @click.command()
@@ -76,16 +75,14 @@ def command(
 
     overrides, codes = options.overrides(settings, duration, seed), options.user_code(participants)
     plan = Plan(source, runs, overrides, sweeps, dispersions, codes)
-    kept = journal.Journal(out, plan, force) if out else None
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    summary = summarise(plan, run_campaign(plan, kept, workers, scheduler))
+    with journal.Journal(out, plan, force) if out else contextlib.nullcontext() as kept:
+        summary = summarise(plan, run_campaign(plan, kept, workers, scheduler))
+        if kept:
+            with kept.results() as draft_of:
+                tables.write_runs(summary, draft_of(journal.TABLE))
+                draft_of(journal.SUMMARY).write_text(options.json_text(summary) + "\n", "utf-8")
+                write_report(summary, draft_of(journal.REPORT))
     if out:
-        with replacing(out / journal.TABLE) as draft:
-            tables.write_runs(summary, draft)
-        with replacing(out / journal.SUMMARY) as draft:
-            draft.write_text(options.json_text(summary) + "\n", encoding="utf-8")
-        with replacing(out / journal.REPORT) as draft:
-            write_report(summary, draft)
         log.info("written", report=str(out / journal.REPORT), table=str(out / journal.TABLE))
     if as_json:
         options.print_json(summary)

@@ -10,7 +10,6 @@ from starloop.bus.client import Client
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.messages import NAME_PATTERN
-from starloop.bus.recording import check_writable
 from starloop.bus.security import ClientKeys
 from starloop.fsw.scenario import parse_scenario
 from starloop.tools.cli import options
@@ -57,8 +56,6 @@ def command(
         raise InputError("--out: the logger needs it, and no other component takes it")
     if not NAME_PATTERN.fullmatch(alias):
         raise InputError(f"--as {alias!r}: use 1 to 64 characters without '/'")
-    if out:
-        check_writable(out, force)
 
     from starloop.fsw.runtime.participant import with_participants
     from starloop.fsw.runtime.parts import parts_of

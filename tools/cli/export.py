@@ -53,10 +53,10 @@ def command(
     Any topic goes to .csv, .tsv, .jsonl or .parquet; an attitude also to .aem (CCSDS) or .a (STK);
     and the whole recording to .mcap with JSON messages, for Foxglove.
     """
+    from starloop.bus.output import replacing
     from starloop.bus.recording import Recording
     from starloop.tools.files.exporting import ephemeris, json_files, tables
     from starloop.tools.files.exporting.source import Source
-    from starloop.tools.files.output import check_output, replacing
     from starloop.tools.files.recordings.topics import choose_topics
     from starloop.tools.progress import progress
 
@@ -65,7 +65,6 @@ def command(
         known = ", ".join(f".{name}" for name in _FORMATS)
         raise InputError(f"{out}: the extension is not one of {known}; change it or use --format")
     recording = Recording(path)
-    check_output(out, force, [path])
     topics = recording.topics
     if patterns or (form != "mcap" and len(topics) != 1):
         if not (patterns or "attitude" in topics):

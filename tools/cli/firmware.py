@@ -5,11 +5,9 @@ from typing import Final
 
 import click
 
-from starloop.bus.errors import InputError
-from starloop.bus.recording import check_writable
+from starloop.bus.output import Drafts, check_output
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.cli import options
-from starloop.tools.files.output import replacing
 from starloop.tools.firmware.targets import TARGETS
 
 _TEST_S: Final = 10.0
@@ -49,16 +47,11 @@ def command(
     from starloop.tools.firmware.export import NAMES, export
 
     for name in NAMES:
-        if (out / name).exists():
-            check_writable(out / name, force)
+        check_output(out / name, force, new_folders=True)
     contents, manifest = export(scenario, target, duration or _TEST_S)
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out}: {error.strerror}") from error
-    for name, data in contents.items():
-        with replacing(out / name) as draft:
-            draft.write_bytes(data)
+    with Drafts() as drafts:
+        for name, data in contents.items():
+            drafts.of(out / name).write_bytes(data)
     if as_json:
         options.print_json({"files": [out / name for name in contents], **manifest})
         return

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-from starloop.bus.errors import InputError
 from starloop.tools.cli import options
 
 
@@ -21,7 +20,7 @@ from starloop.tools.cli import options
     help="Fit this although SCENARIO states it: all, a sensor, one of mount, clock, bias, scale, "
     "noise and rate, or both as in st2.mount.",
 )
-@click.option("--report", type=options.FILE, help="Write an HTML page of the residuals.")
+@click.option("--report", type=options.OUTPUT, help="Write an HTML page of the residuals.")
 @options.time_scale
 @options.duration
 @options.settings
@@ -45,27 +44,20 @@ def command(
     type is told by its file. What SCENARIO or --set states is kept.
     """
     from starloop.bus.log import log
-    from starloop.tools.files.output import check_output, replacing
+    from starloop.bus.output import Drafts
     from starloop.tools.progress import progress
 
     files = options.files_by_name(data)
-    inputs = [*files.values(), *([Path(source)] if source else [])]
-    check_output(out, force, inputs)
-    if report:
-        check_output(report, force, inputs)
-        if report.resolve() == out.resolve():
-            raise InputError(f"{report}: is also --out; choose another --report")
 
     from starloop.tools.analysis.fit.fitting import fit_telemetry
     from starloop.tools.analysis.fit.page import write_residuals
     from starloop.tools.analysis.fit.summary import describe, summarise
 
     fitted = fit_telemetry(files, source, settings, refit, time_scale, duration, progress)
-    with replacing(out) as draft:
-        draft.write_text(fitted.toml, "utf-8")
-    if report:
-        with replacing(report) as draft:
-            write_residuals(fitted, draft, out.name)
+    with Drafts() as drafts:
+        drafts.of(out).write_text(fitted.toml, "utf-8")
+        if report:
+            write_residuals(fitted, drafts.of(report), out.name)
     if as_json:
         options.print_json({"out": out, **summarise(fitted)})
     else:

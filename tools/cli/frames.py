@@ -39,18 +39,17 @@ def command(
     force: bool,
     as_json: bool,
 ) -> None:
-    """Save the images of a tracker's camera, with the true attitude and stars of each."""
+    """Save the images of a tracker's camera, with the true attitude and stars of each.
+
+    With --force they replace all the frames that the folder held.
+    """
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
     cameras = [name for name, keys in scenario.sensors.items() if getattr(keys, "camera", None)]
     if not cameras:
         raise InputError(f"{source}: no tracker has a table [sensors.NAME.camera]")
     if sensor is not None and sensor not in cameras:
         raise InputError(f"--sensor {sensor}: it has no camera; {suggest(sensor, cameras)}")
-    try:
-        out.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"--out {out}: {error.strerror}") from None
-    if any(out.iterdir()) and not force:
+    if out.is_dir() and any(out.iterdir()) and not force:
         raise InputError(f"{out}: is not empty; use --force to overwrite its files")
 
     from starloop.tools.images.frames import save_frames

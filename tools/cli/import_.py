@@ -41,11 +41,9 @@ def command(
     from starloop.fsw.scenario import load_scenario
     from starloop.fsw.scenario.data import DataFile
     from starloop.tools.files.importing.importer import import_files, keys_set
-    from starloop.tools.files.output import check_output
 
     scenario = load_scenario(source, options.overrides(settings, None, seed))
     files = options.files_by_name(data, [*scenario.sensors, "truth"])
-    check_output(out, force, [Path(source), *files.values()])
     overridden = {name: keys_set(name, settings) for name in files}
     if time_scale:
         tables = dict(scenario.data)

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import os
+import signal
 import sys
 from typing import Final
 
@@ -10,6 +11,8 @@ import click
 from click.shell_completion import CompletionItem
 
 from starloop.bus.errors import InputError, RunError
+from starloop.bus.output import one_command
+from starloop.bus.signals import on_stop_signal
 from starloop.tools.cli.command_table import COMMANDS, JOBS
 from starloop.tools.cli.streams import spell_what_cannot_be_encoded
 
@@ -22,7 +25,25 @@ Completion in bash:   eval "$(_STARLOOP_COMPLETE=bash_source starloop)"
 """
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM or SIGHUP, by its number. It unwinds a command as Ctrl-C does."""
+
+
+def _interrupt(number: int) -> None:
+    raise KeyboardInterrupt if number == signal.SIGINT else _Terminated(number)
+
+
 class _LazyGroup(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            with one_command():
+                return super().invoke(ctx)
+        except _Terminated as end:
+            # The drafts are removed by now. The status must still show the signal.
+            signal.signal(end.args[0], signal.SIG_DFL)
+            signal.raise_signal(end.args[0])
+            raise
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -87,6 +108,7 @@ def main() -> None:
     # The matrices here are tiny, and idle BLAS threads would only compete with the loop.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     spell_what_cannot_be_encoded()
+    on_stop_signal(_interrupt)
     try:
         starloop(prog_name="starloop")
     except (InputError, RunError, OSError) as error:

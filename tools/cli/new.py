@@ -7,16 +7,16 @@ from pathlib import Path
 import click
 
 from starloop.bus.errors import InputError, suggest
+from starloop.bus.output import check_output, replacing
 from starloop.fsw.devices import plugins
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.scenario.template import commented_scenario
 from starloop.tools.cli import options
-from starloop.tools.files.output import check_output, replacing
 
 
 @click.command()
-@click.argument("path", metavar="[FILE]", type=options.FILE, default="scenario.toml")
+@click.argument("path", metavar="[FILE]", type=options.PATH, default="scenario.toml")
 @click.option(
     "--sensor",
     "wanted",
@@ -38,7 +38,8 @@ def command(
     path, sensors = out or path, _sensors(wanted)
     text = commented_scenario(sensors)
     parse_scenario(tomllib.loads(text))
-    check_output(path, force, ())
+    if not out:
+        check_output(path, force)
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
     if as_json:

@@ -1,19 +1,21 @@
 """Options that several commands share, and how results are printed."""
 
+import functools
 import json
 import math
-import signal
 import threading
 from collections.abc import Callable, Collection, Iterable
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import click
 from click.shell_completion import CompletionItem
 
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import warnings
+from starloop.bus.output import check_output, note_input
+from starloop.bus.signals import on_stop_signal
 from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
 from starloop.fsw.devices import plugins
 
@@ -22,7 +24,19 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-FILE = click.Path(dir_okay=False, path_type=Path)
+
+class _InputPath(click.Path):
+    """A file that the command reads, and so must not write."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        note_input(Path(value))
+        return super().convert(value, param, ctx)
+
+
+PATH = click.Path(dir_okay=False, path_type=Path)
+FILE = _InputPath(dir_okay=False, path_type=Path)
+# A file that the command writes. `force` checks it before the command begins.
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 
 def complete_scenario(_: click.Context, __: click.Parameter, start: str) -> list[CompletionItem]:
@@ -89,8 +103,7 @@ time_scale = click.option(
     type=click.Choice(["utc", "tai", "gps", "tt"], case_sensitive=False),
     help="The scale of the times in every file.",
 )
-junit = click.option("--junit", type=FILE, help="Write the checks as JUnit XML.")
-force = click.option("--force", is_flag=True, help="Overwrite existing files.")
+junit = click.option("--junit", type=OUTPUT, help="Write the checks as JUnit XML.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 telemetry = click.option(
     "--telemetry",
@@ -103,8 +116,24 @@ inbound = click.option(
     help=f"Where the bus takes inputs and commands [{DEFAULT_INBOUND}].",
 )
 pty = click.option(
-    "--pty", "link", type=FILE, metavar="LINK", help="Make a pseudo-terminal, and this link to it."
+    "--pty", "link", type=PATH, metavar="LINK", help="Make a pseudo-terminal, and this link to it."
 )
+
+
+def force(function: Function) -> Function:
+    """--force, and the check of every OUTPUT of the command."""
+
+    @functools.wraps(function)
+    def checked(**values: Any) -> Any:
+        if values.get("source"):  # the scenario, which some commands read only later
+            note_input(Path(values["source"]))
+        for parameter in click.get_current_context().command.params:
+            if parameter.type is OUTPUT and (path := values[str(parameter.name)]):
+                check_output(path, values["force"])
+        return function(**values)
+
+    option = click.option("--force", is_flag=True, help="Overwrite existing files.")
+    return cast(Function, option(checked))
 
 
 def tcp(function: Function) -> Function:
@@ -118,7 +147,7 @@ def tcp(function: Function) -> Function:
 
 
 def out(what: str, required: bool = False) -> Callable[[Function], Function]:
-    return click.option("--out", type=FILE, required=required, help=what)
+    return click.option("--out", type=OUTPUT, required=required, help=what)
 
 
 def client_keys(function: Function) -> Function:
@@ -172,6 +201,7 @@ def files_by_name(data: Iterable[str], names: Collection[str] = ()) -> dict[str,
         if name in files:
             raise InputError(f"--data {pair}: '{name}' already has the file {files[name]}")
         files[name] = Path(path).expanduser()
+        note_input(files[name])
     return files
 
 
@@ -211,8 +241,7 @@ def _plain(value: Any) -> Any:
 
 
 def stop_on_signals() -> threading.Event:
-    """An event that Ctrl-C or SIGTERM sets, for a command that ends in its own time."""
+    """An event that Ctrl-C, SIGTERM or SIGHUP sets, for a command that ends in its own time."""
     stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    on_stop_signal(lambda _: stop.set())
     return stop

@@ -11,7 +11,7 @@ import click
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.recording import Recorder, Recording, check_writable
+from starloop.bus.recording import Recording, recording_to
 from starloop.bus.recording.provenance import describe_mismatch
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.summary import print_summary
@@ -93,9 +93,9 @@ def command(
         raise InputError("--scenario, --set, --by-latency and --check need --estimate")
     if port is not None and not display:
         raise InputError("--port needs --display")
+    if out and loop:
+        raise InputError("--loop cannot be recorded with --out")
     recording = Recording(path)
-    if out:
-        _check_out(out, path, force, loop)
     scenario = scenario_for(recording, source, settings)
     thinning = choose_thinning(omit, thin, out, scenario)
     first, last = choose_span(recording, start, end, duration)
@@ -117,21 +117,12 @@ def command(
         if display:
             url = stack.enter_context(console(outlet.telemetry, outlet.inbound, port))
             log.info(f"the console is at {url}")
-        recorder = Recorder(out, scenario.header(), force, thinning=thinning) if out else None
-        stack.enter_context(recorder or contextlib.nullcontext())
+        recorder = stack.enter_context(recording_to(out, scenario.header(), thinning))
         player = Player(messages, scenario, programme, outlet, recorder, stop)
         done = stack.enter_context(progress("replaying"))
         player.run(lambda t: done(min((t - first) / (last - first or 1), 1)))
     result = {"messages": player.played, "start_s": first, "end_s": player.t, "file": out}
     _report(result | (estimation.summary() if estimation else {}), as_json)
-
-
-def _check_out(out: Path, path: Path, force: bool, loop: bool) -> None:
-    check_writable(out, force)
-    if out.exists() and out.samefile(path):
-        raise InputError(f"{out}: is the recording that is being played")
-    if loop:
-        raise InputError("--loop cannot be recorded with --out")
 
 
 def _estimation(

@@ -6,12 +6,12 @@ from typing import Final
 import click
 
 from starloop.bus.errors import InputError
+from starloop.bus.output import replacing
 from starloop.bus.recording import Recording
 from starloop.fsw.devices.sensor import Sensor
 from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.scoring.summary import printable
 from starloop.tools.cli import options
-from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
 
 _NOT_SHOWN: Final = (
@@ -42,7 +42,6 @@ def command(
     as_json: bool,
 ) -> None:
     """Write the report of a recording: one HTML file that needs no network."""
-    check_output(out, force, [path])
     recording = Recording(path)
     topics = [topic for topic in recording.topics if topic.partition("/")[0] not in _NOT_SHOWN]
 

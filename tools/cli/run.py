@@ -89,7 +89,7 @@ def command(
     Ctrl-C ends the run in good order. Exits with 1 if a check fails.
     """
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
-    check_setup(scenario, out, junit, force)
+    check_setup(scenario, junit)
     thinning = choose_thinning(omit, thin, out, scenario)
     access = Access(key, allow, insecure)
     access.check(inbound)

@@ -1,11 +1,10 @@
 """`starloop simulate`."""
 
-import contextlib
 from pathlib import Path
 
 import click
 
-from starloop.bus.recording import Recorder
+from starloop.bus.recording import recording_to
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.cli import options
 from starloop.tools.cli.thinning import choose_thinning, thinning_options
@@ -42,7 +41,7 @@ def command(
     Exits with 1 if a check fails.
     """
     scenario = load_scenario(source, options.overrides(settings, duration, seed))
-    check_setup(scenario, out, junit, force)
+    check_setup(scenario, junit)
     thinning = choose_thinning(omit, thin, out, scenario)
 
     from starloop.fsw.runtime.inline import simulate
@@ -50,10 +49,9 @@ def command(
 
     blocks = simulate(scenario, participants=options.user_code(participants))
     scorer = Scorer(scenario)
-    recorder = Recorder(out, scenario.header(), force, thinning=thinning) if out else None
     with (
         noting_breakdown(source, junit),
-        recorder or contextlib.nullcontext(),
+        recording_to(out, scenario.header(), thinning) as recorder,
         progress("simulating") as done,
     ):
         for batches in blocks:

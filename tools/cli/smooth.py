@@ -7,13 +7,13 @@ import click
 import numpy as np
 
 from starloop.bus.errors import InputError
+from starloop.bus.output import replacing
 from starloop.bus.recording import Recorder
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import load_flight, sensor_details
 from starloop.tools.analysis.scoring.summary import figure, percent, table
 from starloop.tools.cli import options
-from starloop.tools.files.output import check_output, replacing
 from starloop.tools.progress import progress
 
 if TYPE_CHECKING:
@@ -48,7 +48,6 @@ def command(
     as_json: bool,
 ) -> None:
     """Estimate the attitude at each tick from all of a recording, before and after."""
-    check_output(out, force, [path])
     with progress("smoothing") as done:
         flight = load_flight(
             path, settings, duration, (), source, lambda part: done(0.2 * part), sensor_details()

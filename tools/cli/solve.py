@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from starloop.bus.errors import InputError
+from starloop.bus.log import log
+from starloop.bus.output import check_output, note_input, replacing
 from starloop.fsw.devices.tracker.camera_keys import FALSE_MATCH
 from starloop.tools.cli import options
-from starloop.tools.files.output import check_output, replacing
 from starloop.tools.images.drawing import draw_stars
 from starloop.tools.images.reading import read_photo
 from starloop.tools.images.solution import REASONS, Solution, solve_photo
@@ -51,7 +52,8 @@ def command(
     not solved, and 2 if any cannot be read.
     """
     results, errors = [], []
-    for file, drawing in zip(files, _drawings(files, out, force), strict=True):
+    drawings = _drawings(files, out, force)
+    for file, drawing in zip(files, drawings, strict=True):
         try:
             photo = read_photo(Path(file))
         except InputError as error:
@@ -65,6 +67,9 @@ def command(
         if drawing and solution.solved:
             with replacing(drawing) as draft:
                 draw_stars(photo, solution, draft)
+    for result, drawing in zip(results, drawings, strict=True):
+        if drawing and not result["solved"] and drawing.exists():
+            log.warning(f"{drawing}: is left from an earlier run; {result['file']} is not solved")
     if as_json:
         options.print_json({"images": results})
     if errors:
@@ -82,12 +87,10 @@ def _drawings(files: tuple[str, ...], out: Path | None, force: bool) -> list[Pat
         paths = [out / f"{Path(file).name}.png" for file in files]
     if len(set(paths)) < len(paths):
         raise InputError(f"--out {out}: two images would be drawn in one file")
-    try:
-        paths[0].parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"--out {out}: {error.strerror}") from None
+    for file in files:
+        note_input(Path(file))
     for path in paths:
-        check_output(path, force, map(Path, files))
+        check_output(path, force, new_folders=True)
     return paths
 
 

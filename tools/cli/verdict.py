@@ -6,24 +6,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from starloop.bus.errors import InputError, RunError
+from starloop.bus.errors import RunError
 from starloop.bus.log import log
-from starloop.bus.recording import check_writable
+from starloop.bus.output import replacing
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.junit import write_breakdown, write_junit
 from starloop.tools.analysis.scoring.summary import print_summary
 from starloop.tools.cli.options import print_json
 
 
-def check_setup(scenario: Scenario, out: Path | None, junit: Path | None, force: bool) -> None:
+def check_setup(scenario: Scenario, junit: Path | None) -> None:
     for text in scenario.idle_keys():
         log.warning(text)
     if junit and not scenario.checks:
         log.warning("--junit: the scenario has no [[checks]], so there is nothing to fail")
-    for path in filter(None, (out, junit)):
-        check_writable(path, force)
-    if out and junit and out.resolve() == junit.resolve():
-        raise InputError(f"{out}: --out and --junit must be different files")
 
 
 @contextlib.contextmanager
@@ -31,15 +27,17 @@ def noting_breakdown(source: str, junit: Path | None) -> Iterator[None]:
     """Without this, CI would read the verdict of an earlier run, or none."""
     try:
         yield
-    except RunError as error:
+    except (RunError, OSError) as error:
         if junit:
-            write_breakdown(error, junit, Path(source).stem)
+            with replacing(junit) as draft:
+                write_breakdown(error, draft, Path(source).stem)
         raise
 
 
 def conclude(result: dict[str, Any], source: str, junit: Path | None, as_json: bool) -> NoReturn:
     if junit:
-        write_junit(result, junit, Path(source).stem)
+        with replacing(junit) as draft:
+            write_junit(result, draft, Path(source).stem)
     if as_json:
         print_json(result)
     else:

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from starloop.bus.errors import InputError
-from starloop.bus.recording import check_writable
+from starloop.bus.output import Drafts, check_output
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.cli import options
 from starloop.tools.links import xtce, yamcs
@@ -35,21 +34,14 @@ def command(
     """Write the XTCE dictionary of the packets that `starloop bridge` carries."""
     apids = assign_apids(load_scenario(source, settings))
     dictionary = xtce.dictionary(apids)
-    files = {}
-    if out:
-        check_writable(out, force)
-        files[out] = dictionary
+    files = {out: dictionary} if out else {}
     if folder:
-        files |= {folder / name: text for name, text in yamcs.configuration(dictionary).items()}
-    for path in files:
-        if path.exists():
-            check_writable(path, force)
-    for path, text in files.items():
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text, encoding="utf-8")
-        except (NotADirectoryError, FileExistsError, PermissionError) as error:
-            raise InputError(f"{path}: {error.strerror}") from error
+        for name, text in yamcs.configuration(dictionary).items():
+            check_output(folder / name, force, new_folders=True)
+            files[folder / name] = text
+    with Drafts() as drafts:
+        for path, text in files.items():
+            drafts.of(path).write_text(text, encoding="utf-8")
     if as_json:
         options.print_json({"files": list(files), "apids": apids})
     elif files:

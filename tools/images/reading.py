@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
+from starloop.bus.output import note_input
 
 MOST_PIXELS: Final = 80_000_000
 MOST_BYTES: Final = 2**30
@@ -43,8 +44,15 @@ class Photo:
     either_way_up: bool = False
 
 
+def image_files(folder: Path) -> list[Path]:
+    """In the order of their names, with 9 before 10."""
+    paths = (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
+    return sorted(paths, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.name))
+
+
 def read_photo(path: Path) -> Photo:
     """The format is told by the content. Whatever is wrong with the file is an InputError."""
+    note_input(path)
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is a folder or a device, not an image file")

@@ -238,7 +238,7 @@ class Launcher:
         self._chores_at = time.monotonic() + _SUPERVISE_S
         if self._conduct.parent and os.getppid() != self._conduct.parent:
             self._stops = max(self._stops, 1)
-        self._supervisor.check(restart=not (self._stops or self._finishing))
+        self._supervisor.check(lambda: self._stops > 0 or self._finishing)
         if not self._finishing:
             self._alarm.check(self._keeper.now())
         if self._is_due("scenario", _SCENARIO_S):

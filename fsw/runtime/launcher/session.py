@@ -3,19 +3,20 @@
 import contextlib
 import itertools
 import os
-import signal
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 import zmq
 
-from starloop.bus.errors import RunError
+from starloop.bus.errors import InputError, RunError
 from starloop.bus.log import log
+from starloop.bus.recording.container import Container
 from starloop.bus.recording.thinning import Thinning
 from starloop.bus.security import Access
+from starloop.bus.signals import on_stop_signal
 from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
 from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Watch
@@ -27,8 +28,6 @@ from starloop.fsw.runtime.processes.plan import Plan, local_ports
 from starloop.fsw.runtime.processes.system import Tuning
 from starloop.fsw.runtime.warmup import warm_up
 from starloop.fsw.scenario import Scenario
-
-_SIGNALS: Final = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,6 @@ class Setup:
 
 def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     """Run to the end, or until a signal. It forks, so it needs a process to itself."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     parts = with_participants(scenario, parts_of(scenario, bool(setup.out)), setup.participants)
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(socket_folder())
@@ -67,9 +65,7 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
         older = set(_continuations(setup.out))
         plan = Plan(scenario, parts, setup.speed, folder, setup.out, setup.tuning, setup.thinning)
         launcher = Launcher(plan, ports, watch, setup.conduct)
-        for number in _SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                signal.signal(number, lambda *_: launcher.ask_to_stop())
+        on_stop_signal(lambda _: launcher.ask_to_stop())
         try:
             launcher.run()
         except RunError:
@@ -81,9 +77,19 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     files = (
         [setup.out, *(p for p in _continuations(setup.out) if p not in older)] if setup.out else []
     )
-    passed = result["passed"] and "disk_full" not in result["events"]
-    ending = {"wall_s": wall_s, "files": files, "recording_faults": launcher.recording_faults}
-    return result | {"passed": passed} | ending
+    faults = launcher.recording_faults
+    if setup.out and not faults and not _is_closed(setup.out):
+        faults = [f"{setup.out} was not closed"]
+    ending = {"wall_s": wall_s, "files": files, "recording_faults": faults}
+    return result | {"passed": result["passed"] and not faults} | ending
+
+
+def _is_closed(out: Path) -> bool:
+    """Asked of the file itself, since the launcher may not have heard how the logger ended."""
+    try:
+        return Container(out, lambda *_: None).finished if out.is_file() else out.exists()
+    except InputError:
+        return False
 
 
 def _is_external(scenario: Scenario, device: str) -> bool:

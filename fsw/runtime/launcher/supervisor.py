@@ -13,6 +13,7 @@ from starloop.bus.errors import InputError, RunError
 from starloop.bus.messages import Message
 from starloop.fsw.runtime.processes.child import BAD_INPUT, USERS_CODE_FAILED, fork
 from starloop.fsw.runtime.processes.plan import Plan
+from starloop.fsw.runtime.processes.worker import END_SIGNAL
 
 SILENCE_S: Final = 1.5
 _START_S: Final = 60.0
@@ -28,6 +29,7 @@ class Child:
     pid: int
     deaths: list[float] = field(default_factory=list)
     ready: bool = False
+    terminated: bool = False
     silent_s: float = SILENCE_S - _START_S
     done: float = -math.inf
 
@@ -63,28 +65,34 @@ class Supervisor:
             if beat["ready"] and not child.ready and child.deaths:
                 text = f"{name} runs again, as process {child.pid}"
                 self._report("process_restarted", "warning", name, text)
-            child.ready = beat["ready"]
+            child.ready, child.terminated = beat["ready"], beat["terminated"]
 
-    def check(self, restart: bool = True) -> None:
-        """Replace the children that are dead or silent, or with `restart` false, forget them."""
+    def check(self, is_stopping: Callable[[], bool]) -> None:
+        """Replace the children that are dead or silent; while the run is stopping, forget them.
+
+        That is asked after each death is seen, since one signal may have caused both.
+        """
         now = time.monotonic()
         # If this process was itself held up, as by Ctrl-Z, the silence is not the children's fault.
         elapsed_s, self._checked_at = min(now - self._checked_at, 0.25), now
         for name, pid in list(self.participants.items()):
             if cause := _end_of(pid):
                 del self.participants[name]
-                if restart or cause != _TERMINATED:
+                if cause != _TERMINATED or not is_stopping():
                     raise _error(cause)(f"the participant '{name}' {cause}")
         for name, child in list(self.children.items()):
             child.silent_s += elapsed_s
             if not (cause := _failure(child)):
+                if child.terminated and not is_stopping():
+                    os.kill(child.pid, END_SIGNAL)
                 continue
             del self.children[name]
+            restart = not is_stopping()
             if cause in _FINAL.values():
                 raise _error(cause)(f"{name} {cause}")
             if restart and not self.started:
                 raise _error(cause)(f"{name} {cause} before the run began")
-            if restart or cause != _TERMINATED:  # a SIGTERM to the whole group is no failure
+            if self.started:
                 self._report("process_died", "error", name, f"{name} {cause}")
             if not restart:
                 continue
@@ -96,7 +104,7 @@ class Supervisor:
     def close(self) -> None:
         """End every child. The logger gets the time to close its file."""
         if logger := self.children.get("logger"):
-            os.kill(logger.pid, signal.SIGTERM)
+            os.kill(logger.pid, END_SIGNAL)
         for child in self.children.values():
             if child is not logger:
                 _kill(child.pid)
@@ -113,8 +121,10 @@ class Supervisor:
 
 def _failure(child: Child) -> str | None:
     """What became of a child that is gone, or None if it is well."""
-    if (cause := _end_of(child.pid)) or child.silent_s <= SILENCE_S:
-        return cause
+    if cause := _end_of(child.pid):
+        return _TERMINATED if child.terminated else cause
+    if child.silent_s <= SILENCE_S:
+        return None
     _kill(child.pid)
     return "hung, and was killed"
 

@@ -9,6 +9,7 @@ from typing import Final
 
 from starloop.bus.errors import InputError, RunError, UserCodeError
 from starloop.bus.log import log
+from starloop.bus.signals import STOP_SIGNALS
 from starloop.fsw.runtime.parts import Part, Stage
 from starloop.fsw.runtime.processes.lockstep import Lockstep
 from starloop.fsw.runtime.processes.logger import Logger
@@ -19,7 +20,7 @@ from starloop.fsw.runtime.processes.system import (
     become_child,
     drop_inherited_files,
 )
-from starloop.fsw.runtime.processes.worker import Worker
+from starloop.fsw.runtime.processes.worker import END_SIGNAL, Worker
 from starloop.fsw.runtime.standalone import host_participant
 
 _PACED: Final = {
@@ -29,7 +30,6 @@ _PACED: Final = {
 }
 # A child that ends with one of these would only do the same again if it were restarted.
 BAD_INPUT, USERS_CODE_FAILED = 2, 3
-_SIGNALS: Final = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 
 
 def fork(plan: Plan, part: Part) -> int:
@@ -38,9 +38,9 @@ def fork(plan: Plan, part: Part) -> int:
     sys.stderr.flush()
     gc.freeze()
     # Until the child has its own handlers, a signal would run the launcher's.
-    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     if pid := os.fork():
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         return pid
     status = 1
     try:
@@ -60,8 +60,8 @@ def _run(plan: Plan, part: Part, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
-    become_child(part.name, signal.SIGTERM if is_logger else signal.SIGKILL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    become_child(part.name, END_SIGNAL if is_logger else signal.SIGKILL)
     drop_inherited_files()
     plan.tuning.apply(part.name, urgent=not is_logger)
     if part.supplied:

@@ -15,13 +15,13 @@ from typing import Final
 from starloop.bus.codec import unpack
 from starloop.bus.recording import FLUSH_S, Recorder
 from starloop.fsw.runtime.processes.mesh import PARCEL, payloads_in
-from starloop.fsw.runtime.processes.worker import Welcome, Worker
+from starloop.fsw.runtime.processes.worker import END_SIGNAL, Welcome, Worker
 
 _QUIET_S: Final = 0.1
 
 
 class Logger(Worker):
-    """It closes the recording when the launcher says so, on SIGTERM, and when the launcher dies."""
+    """It closes the recording when the launcher says so, and when the launcher dies."""
 
     _recorder: Recorder | None = None
     _early_failure: OSError | None = None
@@ -30,7 +30,7 @@ class Logger(Worker):
     def start(self, welcome: Welcome) -> None:
         assert self.plan.out
         path = _next_part(self.plan.out) if welcome.restarts else self.plan.out
-        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "running", False))
+        signal.signal(END_SIGNAL, lambda *_: setattr(self, "running", False))
         try:
             header, force = self.plan.scenario.header(), not welcome.restarts
             self._recorder = Recorder(path, header, force, thinning=self.plan.thinning)

@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import signal
 import time
 from dataclasses import dataclass
 from typing import Final
@@ -18,6 +19,8 @@ from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 
 HEARTBEAT_S: Final = 0.25
 HEALTH_S: Final = 1.0
+# How the launcher ends a child. The logger closes its file first.
+END_SIGNAL: Final = getattr(signal, "SIGUSR1", signal.SIGTERM)
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Worker:
         self.clock = Clock(plan.speed)
         self.reached = dict.fromkeys((LAUNCHER, *plan.before(part)), -math.inf)
         self.done = -math.inf
-        self.running = True
+        self.running, self._terminated = True, False
         self._unheard = {name for name in plan.before(part) if name in plan.processes}
         self._beat_at, self._health_at = 0.0, time.monotonic() + HEALTH_S
 
@@ -60,6 +63,8 @@ class Worker:
 
     def run(self) -> None:
         self._join()
+        # The launcher decides what follows: only it knows whether the whole group got the signal.
+        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_terminated", True))
         gc.freeze()
         is_urgent = self.part.stage in (Stage.SENSORS, Stage.ESTIMATOR)
         spin_s = self.plan.tuning.spin_s if is_urgent else 0.0
@@ -90,7 +95,8 @@ class Worker:
         if done == math.inf != self.done:
             self.report_health()
         self.done = done
-        self.mesh.tell(DONE + self.part.name, t=done, pid=os.getpid(), ready=not self._unheard)
+        state = {"pid": os.getpid(), "ready": not self._unheard, "terminated": self._terminated}
+        self.mesh.tell(DONE + self.part.name, t=done, **state)
 
     def say(self, topic: str, message: Message) -> None:
         self.mesh.tell(SAY, topic=topic, message=message)

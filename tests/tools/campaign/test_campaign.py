@@ -3,6 +3,7 @@
 import csv
 import json
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -144,6 +145,23 @@ def test_another_campaign_does_not_overwrite_a_folder(reference):
     said = starloop(*CAMPAIGN, "--seed", 5, "--out", reference, status=2).stderr
     assert "holds a campaign with another scenario" in said
     assert results(reference) == before
+
+
+def test_a_folder_is_refused_while_a_campaign_has_it_even_with_force(reference, start, tmp_path):
+    shutil.copytree(reference, tmp_path, dirs_exist_ok=True)
+    starloop(*CAMPAIGN, "--scheduler", "a:b", "--out", tmp_path, "--force", status=2)
+    assert results(tmp_path) == results(reference) and finished(tmp_path) == RUNS
+    campaign = start(*STARLOOP, *CAMPAIGN, "--runs", 999, "--workers", 1, "--out", tmp_path)
+    wait_until(lambda: finished(tmp_path) > RUNS)
+    campaign.suspend()
+    journal = (tmp_path / "journal.jsonl").read_bytes()
+    for words in CAMPAIGN, [*CAMPAIGN, "--seed", 5, "--force"]:
+        assert "another run" in starloop(*words, "--out", tmp_path, status=2).stderr
+    assert (tmp_path / "journal.jsonl").read_bytes() == journal
+    (tmp_path / "journal.jsonl").unlink()
+    campaign.resume()
+    assert "removed or replaced" in campaign.communicate()[1] and campaign.returncode == 1
+    assert results(tmp_path) == results(reference)
 
 
 def test_failed_runs_and_checks_are_reported_beside_the_rest(tmp_path):

@@ -1,7 +1,9 @@
 """Exports, as other people's readers and Starloop's own importer see them."""
 
+import contextlib
 import csv
 import json
+import random
 
 import ccsds_ndm
 import msgpack
@@ -12,13 +14,17 @@ from harness import starloop
 from mcap import records
 from mcap.reader import make_reader
 from mcap.stream_reader import StreamReader
+from sample_messages import sample
 from scipy.spatial.transform import Rotation
 from telemetry_files import SCENARIO, arcsec, body, imported, invoke, stamps
 
+from starloop.bus.codec import MalformedError, validate
+from starloop.bus.messages import KINDS
 from starloop.bus.recording import Recorder, Recording
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.api import InputError, read_topic
+from starloop.tools.files.layout import column_names
 
 # Six seconds across a leap second, with every kind of sensor and faults that disturb the times.
 FLIGHT = """
@@ -264,3 +270,55 @@ def test_the_command_refuses_what_it_cannot_write_and_leaves_nothing(flight, tmp
     done = run("gyro/gyro", "a.csv", "--duration", 1, "--json", status=0)
     assert json.loads(done.stdout)["messages"] == 30
     assert "--force" in run("truth", "a.csv").stderr
+
+
+def extreme_messages(kind):
+    """Messages that pass the bus's checks, each with one value at an edge of what they allow."""
+    edges = {
+        "float": [2**64 - 1, -(2**63), 2**53 + 1, 1, -0.0, 5e-324, 9e29, 4e9, -4e9],
+        "int": [2**53 - 1, -1],
+        "bool": [False],
+        "text": ["", '=1,"\0\r\n\t\U0001f6f0', 2**64 - 1],
+        "map": [{}, {b"k": [b"v", float("nan"), 2**64 - 1, msgpack.ExtType(1, b"")]}],
+    }
+    usual = sample(f"{kind.name}/x" if kind.named else kind.name, random.Random(1), optional=1)
+    usual |= {"valid": True} if "valid" in usual else {}
+    messages = [usual | {"utc": 2**64 - 1}, {"t": 1, "seq": 0, "valid": False}]
+    for name, field in kind.fields.items():
+        for edge in edges[field.type]:
+            messages.append(usual | {name: [edge] * len(usual[name]) if field.size else edge})
+    messages += [usual | {"q": [0, 0, 0, 1], "t": 2}] if "q" in usual else []
+    for message in messages:
+        with contextlib.suppress(MalformedError):
+            validate(kind, message)
+            yield message
+
+
+@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind.inbound])
+def test_every_format_holds_the_extreme_values_that_the_bus_takes(name, tmp_path):
+    kind, topic = KINDS[name], f"{name}/x" if KINDS[name].named else name
+    messages = list(extreme_messages(kind))
+    log = write(tmp_path / "log.mcap", load_scenario("demo"), [(topic, m) for m in messages])
+    tables = [pq.read_table(export(log, topic, tmp_path / "o.parquet")).to_pylist()]
+    for form, separator in ("csv", ","), ("tsv", "\t"):
+        with export(log, topic, tmp_path / f"o.{form}").open(newline="", encoding="utf-8") as file:
+            tables.append(list(csv.DictReader(file, delimiter=separator)))
+    lines = export(log, topic, tmp_path / "o.jsonl").read_text().splitlines()
+    with export(log, topic, tmp_path / "o.mcap").open("rb") as file:
+        found = make_reader(file).iter_messages([topic], log_time_order=False)
+        documents = [[*map(json.loads, lines)], [json.loads(m.data) for _, _, m in found]]
+    for field in (field for field in kind.fields.values() if field.type in ("float", "int")):
+        for rows in documents:
+            assert [row.get(field.name) for row in rows] == [m.get(field.name) for m in messages]
+        for rows in tables:
+            for row, message in zip(rows, messages, strict=True):
+                cells = [row[column] for column in column_names(field)]
+                if field.name in message:
+                    cells = [json.loads(c) if isinstance(c, str) else c for c in cells]
+                    expected = np.array(message[field.name], float).ravel()
+                    assert np.array(cells, float).ravel().tolist() == expected.tolist()
+                else:
+                    assert set(cells) <= {None, ""}
+    for form in ("aem", "a") if "q" in kind.fields else ():
+        text = export(log, topic, tmp_path / f"o.{form}").read_text()
+        assert " 0.000000000000000 1.000000000000000\n" in text and "nan" not in text

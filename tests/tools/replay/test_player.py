@@ -134,7 +134,7 @@ def test_out_keeps_a_part_and_never_the_source(path, tmp_path):
     )
     assert json.loads(done.stdout)["messages"] == 303
     assert Recording(out).span == (10.0, 11.0)
-    assert "being played" in starloop("replay", out, "--out", out, "--force", status=2).stderr
+    assert "also an input" in starloop("replay", out, "--out", out, "--force", status=2).stderr
     assert "ends at 11 s" in starloop("replay", out, "--start", 12, status=2).stderr
 
 

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from starloop.bus.errors import InputError
 from starloop.tools.analysis.scoring.summary import figure, limits, printable
 
 
@@ -17,6 +16,9 @@ def write_junit(result: dict[str, Any], path: Path, suite_name: str = "starloop"
             ElementTree.SubElement(case, "failure", message=check["reason"], type=check["metric"])
         output = f"{check['metric']} = {figure(check['value'])} ({limits(check)})"
         ElementTree.SubElement(case, "system-out").text = output
+    if faults := result.get("recording_faults"):
+        cases.append(case := ElementTree.Element("testcase", name="the recording is complete"))
+        ElementTree.SubElement(case, "error", message=printable("; ".join(faults)))
     _write(cases, path, suite_name)
 
 
@@ -37,7 +39,4 @@ def _write(cases: list[ElementTree.Element], path: Path, suite_name: str) -> Non
         case.set("classname", suite_name)
         suite.append(case)
     ElementTree.indent(root)
-    try:
-        ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
+    ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)

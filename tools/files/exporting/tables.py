@@ -69,8 +69,8 @@ def write_parquet(source: Source, path: Path) -> int:
         raise InputError("Parquet needs an extra: pip install 'starloop[parquet]'") from None
 
     types = {"float": pa.float64(), "int": pa.int64(), "bool": pa.bool_()}
-    fields = []
-    for name, field in _header(source).items():
+    header, fields = _header(source), []
+    for name, field in header.items():
         scalar = types.get(field.type, pa.string())
         notes = {"unit": field.unit, "meaning": field.meaning}
         fields.append(
@@ -80,6 +80,16 @@ def write_parquet(source: Source, path: Path) -> int:
     schema, count = pa.schema(fields, metadata=notes), 0
     with pq.ParquetWriter(path, schema) as writer:
         for columns in _columns(source):
-            writer.write_table(pa.table(columns, schema=schema))
+            typed = [*map(_as_declared, header.values(), columns)]
+            writer.write_table(pa.table(typed, schema=schema))
             count += len(columns[0])
     return count
+
+
+def _as_declared(field: Field, values: list[Any]) -> list[Any]:
+    """The bus takes any integer in a float field, and Arrow only those below 2**53."""
+    if field.type != "float":
+        return values
+    if field.variable:
+        return [None if value is None else [*map(float, value)] for value in values]
+    return [None if value is None else float(value) for value in values]

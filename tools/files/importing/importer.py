@@ -11,6 +11,7 @@ import numpy as np
 from starloop.bus.batch import Batch
 from starloop.bus.codec import MAX_TIME_S
 from starloop.bus.errors import InputError
+from starloop.bus.output import replacing
 from starloop.bus.packing import pack_columns
 from starloop.bus.recording import Recorder
 from starloop.bus.recording.entries import Entries
@@ -23,7 +24,6 @@ from starloop.tools.files.importing.loading import read_series
 from starloop.tools.files.importing.mounts import check_mounts
 from starloop.tools.files.importing.offset import report_offset
 from starloop.tools.files.importing.references import check_reference
-from starloop.tools.files.output import replacing
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import TRUTH, subject_of

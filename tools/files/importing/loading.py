@@ -17,7 +17,7 @@ from starloop.tools.files.reading.binary.formats import binary_format
 from starloop.tools.files.reading.choice import choose_subject, choose_table
 from starloop.tools.files.reading.columns import Finder, message_layout
 from starloop.tools.files.reading.delimited import read_delimited
-from starloop.tools.files.reading.image_folder import image_files, image_tables
+from starloop.tools.files.reading.image_folder import image_tables
 from starloop.tools.files.reading.json_tables import json_tables
 from starloop.tools.files.reading.lists import spread_lists
 from starloop.tools.files.reading.source import Source, open_source
@@ -28,6 +28,7 @@ from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import TRUTH, Subject, all_sensors
 from starloop.tools.files.times import SECOND
+from starloop.tools.images.reading import image_files
 from starloop.tools.progress import progress
 
 _KVN: Final = re.compile(r"^[ \t]*+CCSDS_[A-Z]{3}_VERS", re.M | re.I)

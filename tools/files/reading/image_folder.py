@@ -10,7 +10,7 @@ from starloop.bus.messages import MATRIX, XYZW
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry, table_of_rows
-from starloop.tools.images.reading import SUFFIXES, Photo, read_photo
+from starloop.tools.images.reading import Photo, image_files, read_photo
 from starloop.tools.images.solution import REASONS, solve_photo
 
 _COLUMNS: Final = (
@@ -26,12 +26,6 @@ _STAMP: Final = re.compile(
 )
 # Seconds, or milliseconds to nanoseconds.
 _UNIX: Final = re.compile(r"(?<!\d)(1\d{9})(?:\.(\d+)|((?:\d{3}){0,3}))(?!\d)")
-
-
-def image_files(folder: Path) -> list[Path]:
-    """In the order of their names, with 9 before 10."""
-    paths = (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
-    return sorted(paths, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.name))
 
 
 def image_tables(source: Source) -> list[Entry]:

@@ -17,6 +17,7 @@ from typing import IO, Any, Final
 import lz4.frame
 import zstandard
 
+from starloop.bus.output import note_input
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.text import BLOCK_BYTES, MAX_FILE_BYTES, TOO_LARGE, Text
 from starloop.tools.files.report import Report, quoted
@@ -62,6 +63,7 @@ class Source:
         if self.is_folder:
             self.size = sum(part.stat().st_size for part in path.iterdir() if part.is_file())
         else:
+            note_input(path)
             self._open(path)
         self._packed_size = self.size
         if not self.is_folder:

@@ -7,6 +7,7 @@ import random
 import signal
 import socket
 import sys
+import time
 from xml.etree import ElementTree
 
 import psutil
@@ -77,16 +78,28 @@ def test_a_plain_subscriber_sees_no_gap_in_real_time(tmp_path):
 
 @pytest.mark.parametrize(
     ("number", "whole_group", "speed"),
-    [(signal.SIGINT, True, 1), (signal.SIGTERM, False, "max"), (signal.SIGTERM, True, 1)],
+    [
+        (signal.SIGINT, True, 1),
+        (signal.SIGTERM, False, "max"),
+        (signal.SIGTERM, True, 1),
+        (signal.SIGHUP, True, "max"),
+    ],
 )
 def test_a_signal_ends_the_run_with_a_closed_recording(tmp_path, number, whole_group, speed):
     words = "--duration", 1e6, "--speed", speed, "--out", tmp_path / "run.mcap"
     with Live(*words, topics=["attitude"]) as run:
         run.until("attitude", valid=True)
         children = list(run.children().values())
-        for process in [run.process, *children * whole_group]:
+        # The launcher comes last, after the children have had the time to act on the signal.
+        run.process.send_signal(signal.SIGSTOP)
+        for process in children * whole_group:
             process.send_signal(number)
-        assert run.result()["ticks"] > 10
+        time.sleep(0.6)
+        for sent in number, signal.SIGCONT, number:  # `timeout` sends it twice
+            run.process.send_signal(sent)
+        result = run.result()
+    assert result["recording_faults"] == [] and "process_died" not in result["events"]
+    assert len(payloads(tmp_path / "run.mcap", "attitude")) == result["ticks"] > 10
     assert all(map(is_gone, children))
     assert len(payloads(tmp_path / "run.mcap", "truth")) > 10
 
@@ -147,14 +160,27 @@ def test_a_second_run_cannot_take_the_file_of_the_first(tmp_path):
     assert len(payloads(out, "attitude")) == 101
 
 
-def test_a_recording_that_is_replaced_during_the_run_is_not_claimed(tmp_path):
-    out = tmp_path / "run.mcap"
-    with Live("--duration", 1, "--speed", "max", "--out", out, "--paused") as run:
+@pytest.mark.parametrize(
+    ("mishap", "cause"),
+    [
+        (lambda out, logger: (out.unlink(), out.write_text("something else")), "replaced"),
+        (lambda out, logger: out.write_bytes(b""), "changed by another program"),
+        (lambda out, logger: logger.kill(), "signal 9"),
+        (lambda out, logger: logger.terminate(), "signal 15"),
+    ],
+)
+def test_an_incomplete_recording_fails_the_run(tmp_path, mishap, cause):
+    out, junit = tmp_path / "run.mcap", tmp_path / "junit.xml"
+    words = "--duration", 1, "--speed", "max", "--set", "checks=[]", "--junit", junit
+    with Live(*words, "--out", out, "--paused") as run:
         run.until("clock", paused=True)
-        out.unlink()
-        out.write_text("something else")
+        mishap(out, run.children()["logger"])
+        if "signal" in cause:
+            run.until("event", name="process_restarted")
         run.command("resume")
-        assert "replaced" in run.result(status=1)["recording_faults"][0]
+        result = run.result(status=1)
+    assert not result["passed"] and cause in result["recording_faults"][0]
+    assert cause in junit.read_text().partition("<error")[2]
 
 
 @pytest.mark.parametrize(("limit", "status"), [(5, 0), (0.01, 1)])

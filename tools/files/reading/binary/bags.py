@@ -9,6 +9,7 @@ from mcap.stream_reader import StreamReader, breakup_chunk
 from rosbags.rosbag1 import Reader
 from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
 
+from starloop.bus.output import note_input
 from starloop.tools.files.reading.binary.formats import is_bag_part
 from starloop.tools.files.reading.source import Source
 
@@ -28,6 +29,7 @@ Message = tuple[Topic, int, bytes]
 
 def messages(source: Source) -> Iterator[Message]:
     if source.is_folder:
+        note_input(source.path / "metadata.yaml")
         for path in sorted(source.path.iterdir(), key=lambda path: (len(path.name), path.name)):
             if is_bag_part(path.name):
                 part = source.other(path)
