@@ -55,6 +55,14 @@ def unpack_untrusted(payload: bytes) -> Message:
     return message
 
 
+def is_end(event: bytes) -> bool:
+    """Whether a packed event is `ended`, the last message of a run."""
+    try:
+        return unpack_untrusted(event).get("name") == "ended"
+    except MalformedError:
+        return False
+
+
 def validate(kind: Kind, message: Message) -> None:
     """Raise MalformedError unless the message fits its kind.
 

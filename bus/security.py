@@ -85,7 +85,7 @@ class Access:
             )
 
 
-class Doorkeeper:
+class Authenticator:
     """Answers ZeroMQ's questions about clients. Call `answer` when `socket` is readable."""
 
     def __init__(self, key: Path, allow: Iterable[Path]) -> None:
@@ -109,6 +109,6 @@ class Doorkeeper:
         """Admit or refuse one client (ZeroMQ RFC 27). Returns the address of a refused one."""
         version, request, _, address, _, mechanism, *keys = self.socket.recv_multipart()
         admitted = mechanism == b"CURVE" and keys[0] in self._allowed
-        verdict = [b"200", b"OK"] if admitted else [b"400", b"unlisted key"]
-        self.socket.send_multipart([version, request, *verdict, b"", b""])
+        status = [b"200", b"OK"] if admitted else [b"400", b"unlisted key"]
+        self.socket.send_multipart([version, request, *status, b"", b""])
         return None if admitted else address.decode(errors="replace")

@@ -1,14 +1,13 @@
 """ZeroMQ sockets with Starloop's options: bounded queues, no lingering, clear errors."""
 
 import ipaddress
-from collections.abc import Iterable, Iterator
-from typing import Any, Final
+import math
+from collections.abc import Callable, Iterable
+from typing import Final
 
 import zmq
 
-from starloop.bus.codec import pack
 from starloop.bus.errors import InputError
-from starloop.bus.messages import Message
 
 Socket = zmq.Socket[bytes]
 
@@ -18,9 +17,9 @@ DEFAULT_INBOUND: Final = "tcp://127.0.0.1:9873"
 QUEUE_MESSAGES: Final = 50_000
 
 # Plain integers: pyzmq's flag enums cost more than the send itself.
-_MORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)
+_MORE: Final = int(zmq.SNDMORE)
 _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
-_get_option: Final[Any] = zmq.backend.Socket.get
+_get_option: Final[Callable[[Socket, int], int]] = zmq.backend.Socket.get  # type: ignore[assignment]
 
 
 def open_socket(kind: int, queue: int = QUEUE_MESSAGES) -> Socket:
@@ -28,15 +27,6 @@ def open_socket(kind: int, queue: int = QUEUE_MESSAGES) -> Socket:
     socket.linger = 0
     socket.sndhwm = socket.rcvhwm = queue
     socket.reconnect_ivl = 20
-    return socket
-
-
-def subscriber(endpoints: Iterable[str], prefixes: Iterable[str] = ("",)) -> Socket:
-    socket = open_socket(zmq.SUB)
-    for prefix in prefixes:
-        socket.subscribe(prefix)
-    for endpoint in endpoints:
-        connect(socket, endpoint)
     return socket
 
 
@@ -78,10 +68,6 @@ def is_loopback(endpoint: str) -> bool:
         return False
 
 
-def send(socket: Socket, topic: str, message: Message) -> None:
-    send_packed(socket, topic.encode(), pack(message))
-
-
 def send_packed(socket: Socket, topic: bytes, payload: bytes) -> None:
     socket.send(topic, _MORE)
     socket.send(payload, 0)
@@ -92,11 +78,6 @@ def readable(socket: Socket) -> bool:
     return bool(_get_option(socket, _EVENTS) & _READABLE)
 
 
-def drain(socket: Socket, limit: int = 2000) -> Iterator[tuple[bytes, bytes]]:
-    """The (topic, payload) pairs waiting on a socket whose publishers are Starloop's own."""
-    for _ in range(limit):
-        try:
-            topic = socket.recv(_NOBLOCK)
-        except zmq.Again:
-            return
-        yield topic, socket.recv(0)
+def wait(sources: Iterable[Socket | int], wait_s: float) -> None:
+    """Return when one of these sockets or file descriptors is readable, or else after that time."""
+    zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(max(wait_s, 0) * 1000))

@@ -7,7 +7,6 @@ from pathlib import Path
 import click
 
 from starloop.bus.security import ClientKeys
-from starloop.bus.sockets import DEFAULT_INBOUND, DEFAULT_TELEMETRY
 from starloop.tools.cli import options
 from starloop.tools.console.guard import Guard
 from starloop.tools.console.web import DEFAULT_PORT, serve
@@ -54,8 +53,8 @@ def command(
     stop = options.stop_on_signals()
     end = time.monotonic() + (duration or math.inf)
     serve(
-        telemetry or DEFAULT_TELEMETRY,
-        inbound or DEFAULT_INBOUND,
+        telemetry,
+        inbound,
         Guard(host, names, token),
         port,
         ready=lambda url: options.print_json({"url": url}) if as_json else click.echo(url),

@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from starloop.bus import sockets
+from starloop.bus.client import Client
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.security import ClientKeys
@@ -76,7 +77,7 @@ def command(
     """
     if foxglove is None and influx is None and openmct is None:
         raise InputError("name a display: --foxglove PORT, --influx URL or --openmct PORT")
-    stop, telemetry = options.stop_on_signals(), telemetry or sockets.DEFAULT_TELEMETRY
+    stop = options.stop_on_signals()
     if hasattr(os, "nice"):
         os.nice(10)  # before any thread starts, as each inherits it
     displays: dict[str, Display] = {}
@@ -86,9 +87,8 @@ def command(
             displays[name] = stack.enter_context(contextlib.closing(display))
             log.info(f"{name}: {display.address}")
 
-        bus = stack.enter_context(sockets.subscriber([]))
-        ClientKeys(key, server_key).protect(bus)
-        sockets.connect(bus, telemetry)
+        client = Client(telemetry, None, ClientKeys(key, server_key), [""], publishes=False)
+        stack.callback(client.close)
         if foxglove is not None:
             add("foxglove", _foxglove(host, foxglove))
         if openmct is not None:
@@ -97,8 +97,8 @@ def command(
             log.warning(f"any host that reaches {host} can read the telemetry")
         if influx is not None:
             add("influx", Influx(influx, os.environ.get(TOKEN_VARIABLE, "").strip(), buffer * 1e6))
-        feed = Feed(bus, displays.values(), patterns)
-        log.info(f"waiting for the bus at {telemetry}")
+        feed = Feed(client, displays.values(), patterns)
+        log.info(f"waiting for the bus at {client.telemetry}")
         feed.run(stop, duration or math.inf)
     counts = {"bus": feed.counts} | {name: display.counts for name, display in displays.items()}
     if as_json:

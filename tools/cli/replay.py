@@ -8,11 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import zmq
 
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.recording import Recording, recording_to
 from starloop.bus.recording.provenance import describe_mismatch
+from starloop.bus.security import Access
+from starloop.bus.server import Server
+from starloop.bus.sockets import is_loopback
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.summary import print_summary
 from starloop.tools.cli import options
@@ -21,7 +25,6 @@ from starloop.tools.console.server import console
 from starloop.tools.files.recordings.origin import scenario_for
 from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.progress import progress
-from starloop.tools.replay.outlet import Outlet
 from starloop.tools.replay.player import Player, Programme
 from starloop.tools.replay.sources import OWN_TOPICS, choose_span, tick_topic, window
 
@@ -95,6 +98,9 @@ def command(
         raise InputError("--port needs --display")
     if out and loop:
         raise InputError("--loop cannot be recorded with --out")
+    for endpoint in filter(None, (telemetry, inbound)):
+        if not is_loopback(endpoint):
+            raise InputError(f"{endpoint}: a replay listens on loopback only")
     recording = Recording(path)
     scenario = scenario_for(recording, source, settings)
     thinning = choose_thinning(omit, thin, out, scenario)
@@ -112,13 +118,15 @@ def command(
     programme = Programme(first, last, speed, loop, paused, hold, patience_s)
     stop = options.stop_on_signals()
     with contextlib.ExitStack() as stack:
-        outlet = stack.enter_context(contextlib.closing(Outlet(telemetry, inbound)))
-        log.info(f"telemetry on {outlet.telemetry}, commands on {outlet.inbound}")
+        stack.callback(zmq.Context.instance().destroy)  # waits for what is still being sent
+        server = Server(telemetry, inbound, Access(), lossless=True)
+        stack.callback(server.close)
+        log.info(f"telemetry on {server.telemetry}, commands on {server.inbound}")
         if display:
-            url = stack.enter_context(console(outlet.telemetry, outlet.inbound, port))
+            url = stack.enter_context(console(server.telemetry, server.inbound, port))
             log.info(f"the console is at {url}")
         recorder = stack.enter_context(recording_to(out, scenario.header(), thinning))
-        player = Player(messages, scenario, programme, outlet, recorder, stop)
+        player = Player(messages, scenario, programme, server, recorder, stop)
         done = stack.enter_context(progress("replaying"))
         player.run(lambda t: done(min((t - first) / (last - first or 1), 1)))
     result = {"messages": player.played, "start_s": first, "end_s": player.t, "file": out}

@@ -13,14 +13,12 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Final
 
-import zmq
 from websockets.asyncio import server as websocket
 from websockets.datastructures import Headers
 from websockets.exceptions import ConnectionClosed
 from websockets.http11 import Request, Response
 
-from starloop.bus import sockets
-from starloop.bus.codec import pack
+from starloop.bus.client import Client
 from starloop.bus.errors import InputError
 from starloop.bus.security import ClientKeys
 from starloop.tools.console.digest import Digest, subscriptions
@@ -47,8 +45,8 @@ _HEADERS: Final = {
 
 
 def serve(
-    telemetry: str,
-    inbound: str,
+    telemetry: str | None,
+    inbound: str | None,
     guard: Guard,
     port: int | None,
     ready: Callable[[str], None],
@@ -58,14 +56,9 @@ def serve(
     """Serve for as long as `wanted` says. `ready` is given the URL once it answers."""
     with (
         _listen(guard.host, port) as listener,
-        sockets.subscriber([], ()) as source,
-        sockets.open_socket(zmq.PUB, 100) as sink,
+        contextlib.closing(Client(telemetry, inbound, keys or ClientKeys())) as client,
     ):
-        for end, endpoint in ((source, telemetry), (sink, inbound)):
-            if keys:
-                keys.protect(end)
-            sockets.connect(end, endpoint)
-        station = _Station(source, sink, guard)
+        station = _Station(client, guard)
         ready(guard.url(listener.getsockname()[1]))
         if hasattr(os, "nice"):
             os.nice(10)
@@ -92,8 +85,8 @@ class _Page:
 
 
 class _Station:
-    def __init__(self, source: sockets.Socket, sink: sockets.Socket, guard: Guard) -> None:
-        self._source, self._sink, self._guard = source, sink, guard
+    def __init__(self, client: Client, guard: Guard) -> None:
+        self._client, self._guard = client, guard
         self._digest = Digest()
         self._pages: dict[websocket.ServerConnection, _Page] = {}
         self._sent = 0
@@ -116,11 +109,11 @@ class _Station:
         ):
             while wanted():
                 for prefix in subscriptions() - self._subscribed:
-                    self._source.subscribe(prefix)
+                    self._client.subscribe([prefix])
                     self._subscribed.add(prefix)
                 count = 0
-                for topic, payload in sockets.drain(self._source, _MESSAGES_A_FRAME):
-                    self._digest.push(topic.decode(errors="replace"), payload)
+                for topic, payload in self._client.drain(_MESSAGES_A_FRAME):
+                    self._digest.push(topic, payload)
                     count += 1
                 behind = count == _MESSAGES_A_FRAME
                 self._publish(self._digest.frame(behind))
@@ -183,9 +176,7 @@ class _Station:
                 return {"refused": f"the console sends only {', '.join(_COMMANDS)}"}
             if type(command["id"]) is not str or type(command["args"]) is not dict:
                 raise ValueError
-            sockets.send_packed(
-                self._sink, b"command", pack({"t": 0.0, "seq": self._sent} | command)
-            )
+            self._client.publish("command", {"t": 0.0, "seq": self._sent} | command)
         except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
             return {"refused": "a command is a JSON object with id, name and args"}
         self._sent += 1

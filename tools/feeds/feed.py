@@ -8,9 +8,8 @@ from collections import deque
 from collections.abc import Collection, Iterable
 from typing import Final
 
-import zmq
-
 from starloop.bus import sockets
+from starloop.bus.client import Client
 from starloop.bus.codec import MAX_TIME_S, unpack
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
@@ -19,7 +18,7 @@ from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.feeds.display import Counts, Display, Sample
 from starloop.tools.files.recordings.topics import names_topic
 
-_POLL_MS: Final = 100
+_POLL_S: Final = 0.1
 # Waking for each message would cost more than the work itself.
 _GATHER_S: Final = 0.02
 _TURN: Final = 2000
@@ -30,9 +29,9 @@ class Feed:
     """Follows one run after another. Messages wait for their scenario, which has the epoch."""
 
     def __init__(
-        self, bus: sockets.Socket, displays: Iterable[Display], patterns: Collection[str]
+        self, client: Client, displays: Iterable[Display], patterns: Collection[str]
     ) -> None:
-        self._bus, self._displays, self._patterns = bus, list(displays), patterns
+        self._client, self._displays, self._patterns = client, list(displays), patterns
         self.counts = Counts("received", "missing", "malformed", "undated")
         self._scenario: Scenario | None = None
         self._announced, self._is_replay, self._epoch_ns = "", False, 0
@@ -42,22 +41,20 @@ class Feed:
 
     def run(self, stop: threading.Event, duration_s: float) -> None:
         deadline = time.monotonic() + duration_s
-        with self._bus.get_monitor_socket(zmq.EVENT_DISCONNECTED) as hang_ups:
-            while not stop.is_set() and time.monotonic() < deadline:
-                if self._bus.poll(_POLL_MS) and self._read(_TURN) < _TURN:
-                    time.sleep(_GATHER_S)
-                if hang_ups.poll(0):
-                    hang_ups.recv_multipart()
-                    self._end_run()
-                for display in self._displays:
-                    display.check()
-            self._bus.disable_monitor()
+        while not stop.is_set() and time.monotonic() < deadline:
+            if self._client.has_disconnected():
+                self._end_run()
+            self._client.wait(_POLL_S)
+            if 0 < self._read(_TURN) < _TURN:
+                time.sleep(_GATHER_S)
+            for display in self._displays:
+                display.check()
         self._end_run()
 
     def _read(self, most: int) -> int:
-        received = list(sockets.drain(self._bus, most))
+        received = list(self._client.drain(most))
         for topic, payload in received:
-            self._take(topic.decode(errors="replace"), payload)
+            self._take(topic, payload)
         return len(received)
 
     def _end_run(self) -> None:

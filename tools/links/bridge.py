@@ -6,8 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Final
 
-from starloop.bus import sockets
-from starloop.bus.codec import MalformedError, pack, unpack_untrusted
+from starloop.bus.codec import MalformedError, is_end, pack, unpack_untrusted
 from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.scenario import Scenario
@@ -61,7 +60,7 @@ class Bridge(Link):
         self._packets = Packets(apids, scenario.header().epoch_ns, self._downlink.max_bytes)
 
     def from_bus(self, topic: str, payload: bytes) -> None:
-        if topic == "event" and unpack_untrusted(payload).get("name") == "ended":
+        if topic == "event" and is_end(payload):
             self._name_undriven()
         if self._packets and self._downlink.enabled:
             if topic in self._chosen:
@@ -116,5 +115,5 @@ class Bridge(Link):
             payload = pack(message)
         except (ValueError, OverflowError):
             return self.drop("malformed", f"{topic}: its JSON does not fit in a message")
-        sockets.send_packed(self.inbound, topic.encode(), payload)
+        self.client.publish_packed(topic, payload)
         self.counts["received"] += 1

@@ -1,5 +1,6 @@
 """A client of the bus with a port at its other end. It may start before a run, and outlives it."""
 
+import contextlib
 import json
 import math
 import threading
@@ -8,9 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
-import zmq
-
-from starloop.bus import sockets
+from starloop.bus.client import Client
 from starloop.bus.codec import MalformedError, unpack_untrusted
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
@@ -40,17 +39,9 @@ class Link:
     def __init__(self, bus: Bus, port: Port, *prefixes: str) -> None:
         self.port, self.ready = port, False
         self.counts: Counter[str] = Counter()
-        self.telemetry = sockets.subscriber([], ("scenario", *prefixes))
-        # Unlike a PUB socket, it shows when the bus is listening.
-        self.inbound = sockets.open_socket(zmq.XPUB)
-        self.inbound.immediate = 1
-        self._endpoint = bus.telemetry or sockets.DEFAULT_TELEMETRY
-        ends = {self.telemetry: self._endpoint, self.inbound: bus.inbound}
-        for end, endpoint in ends.items():
-            bus.keys.protect(end)
-            sockets.connect(end, endpoint or sockets.DEFAULT_INBOUND)
+        self.client = Client(bus.telemetry, bus.inbound, bus.keys, ["scenario", *prefixes])
         self.scenario: Scenario | None = None
-        self._announced, self._listened_to = "", False
+        self._announced = ""
         self._warned_at: dict[str, float] = {}
 
     def adopt(self, scenario: Scenario, replayed: bool) -> None:
@@ -68,15 +59,12 @@ class Link:
         return math.inf
 
     def run(self, stop: threading.Event, duration_s: float = math.inf) -> dict[str, int]:
-        log.info(f"waiting for the bus at {self._endpoint}")
+        log.info(f"waiting for the bus at {self.client.telemetry}")
         deadline = time.monotonic() + duration_s
-        with self.telemetry, self.inbound:
+        with contextlib.closing(self.client):
             while not stop.is_set() and time.monotonic() < deadline:
-                self._turn()
+                self._poll()
         return {name: self.counts[name] for name in self.COUNTS}
-
-    def publish(self, topic: str, message: Message) -> None:
-        sockets.send(self.inbound, topic, message)
 
     def drop(self, count: str, why: str, amount: int = 1) -> None:
         self.counts[count] += amount
@@ -84,22 +72,18 @@ class Link:
             self._warned_at[count] = time.monotonic()
             log.warning(f"{count}: {why}", so_far=self.counts[count])
 
-    def _turn(self) -> None:
-        wait_s = max(min(self.work(), _BUSY_S if self.port.flush() else _IDLE_S), 0.0)
-        sources = (self.telemetry, self.inbound, self.port.fileno())
-        waited = [(each, zmq.POLLIN) for each in sources if each is not None]
-        zmq.zmq_poll(waited, math.ceil(wait_s * 1000))
-        for topic, payload in sockets.drain(self.telemetry, limit=200):
+    def _poll(self) -> None:
+        wait_s = min(self.work(), _BUSY_S if self.port.flush() else _IDLE_S)
+        self.client.wait(wait_s, self.port.fileno())
+        for topic, payload in self.client.drain(limit=200):
             try:
-                if topic == b"scenario":
+                if topic == "scenario":
                     self._hear_scenario(unpack_untrusted(payload))
                 elif self.scenario:
-                    self.from_bus(topic.decode(errors="replace"), payload)
+                    self.from_bus(topic, payload)
             except MalformedError as error:
                 self.drop("dropped", str(error))
-        while sockets.readable(self.inbound):
-            self._listened_to = self.inbound.recv().startswith(b"\x01")
-        if (ready := self._listened_to and self.scenario is not None) != self.ready:
+        if (ready := self.client.is_heard and self.scenario is not None) != self.ready:
             log.info("the bus is connected" if ready else "the bus has gone; waiting for it")
             self.ready = ready
         if pieces := self.port.receive():

@@ -73,7 +73,7 @@ class Nasa42(Link):
     COUNTS = ("received", "published", "late", "malformed", "dropped")
 
     def __init__(self, bus: Bus, port: Port, spacecraft: int, orbit: int) -> None:
-        super().__init__(bus, port, "clock", "event")
+        super().__init__(bus, port)
         self._numbers, self._pending = (spacecraft, orbit), b""
         self._queue: deque[tuple[datetime, dict[str, Message]]] = deque()
         self._reset()
@@ -125,10 +125,10 @@ class Nasa42(Link):
         if self._newest_t >= t - TIME_TOLERANCE_S:
             if self._owes_ack:
                 self._owes_ack = False
-                self.publish("ack/truth", {"t": t})
+                self.client.publish("ack/truth", {"t": t})
         elif self._origin and self.port.fileno() is None:
             log.info("42 has ended, so the run is stopped")
-            self.publish("command", {"id": "nasa42", "name": "stop"})
+            self.client.publish("command", {"id": "nasa42", "name": "stop"})
             self._reset()
         return math.inf
 
@@ -140,7 +140,7 @@ class Nasa42(Link):
         self._newest_t = t
         self.counts["published"] += 1
         for topic, message in messages.items():
-            self.publish(topic, {"t": t} | message)
+            self.client.publish(topic, {"t": t} | message)
 
     def _choose_origin(self, first: datetime, has_orbit: bool) -> datetime:
         assert self.scenario

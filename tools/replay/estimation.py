@@ -14,7 +14,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack, unpack_untrusted
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.bus.messages import KINDS, kind_of, measured_by
+from starloop.bus.messages import KINDS, Message, kind_of, measured_by
 from starloop.bus.recording import Entry, Recording
 from starloop.bus.recording.entries import Entries
 from starloop.fsw.devices.kinds import ReferenceSensor
@@ -24,9 +24,8 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.files.recordings.origin import recorded_scenario
-from starloop.tools.replay.feeds import LONG_STEP, SHORT_STEP, Feed, obstacle
+from starloop.tools.replay.feeds import LONG_STEP, SHORT_STEP, Feed, Step, obstacle
 from starloop.tools.replay.ordering import TICK_TOPICS, Due, merged
-from starloop.tools.replay.recorded import RecordedData
 from starloop.tools.replay.sources import tick_topic, window
 
 # The other events are the old estimator's.
@@ -141,6 +140,39 @@ class Estimation:
         for batch in [*outputs["recording"], *outputs["estimator"]]:
             self._scorer.push(batch)
         return outputs["estimator"]
+
+
+class RecordedData:
+    """A recording as a Component: it gives its truth, and the inputs of each step.
+
+    Set `step` before each `advance`.
+    """
+
+    inputs: tuple[str, ...] = ()
+
+    def __init__(self, recording: Recording) -> None:
+        self.step = Step(0.0)
+        self._truth = recording.batches(["truth"], size=4000)
+        self._unread: Batch | None = None
+        self._truth_t = -np.inf
+
+    def push(self, batch: Batch) -> None:
+        """It takes nothing."""
+
+    def push_message(self, topic: str, message: Message) -> None:
+        """It takes nothing."""
+
+    def advance(self, t: float) -> list[Batch]:
+        batches = []
+        # One batch, up to the first sample past `t`: a scorer forgets all but the newest truth.
+        while self._truth_t < t and (batch := self._unread or next(self._truth, None)):
+            count = int(np.searchsorted(batch["t"], t)) + 1
+            batches.append(batch.take(slice(count)))
+            self._unread, self._truth_t = batch.take(slice(count, None)), batches[-1]["t"][-1]
+        return [Batch.join(batches), *self.step.inputs] if batches else self.step.inputs
+
+    def finish(self) -> list[Batch]:
+        return []
 
 
 def _check_data(recording: Recording, scenario: Scenario) -> None:

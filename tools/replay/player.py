@@ -3,19 +3,18 @@
 import math
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Final, TypeGuard
+from typing import Final, TypeGuard
 
-from starloop.bus.codec import pack
+from starloop.bus.codec import MalformedError, is_end, pack, unpack_untrusted, validate
 from starloop.bus.errors import suggest
 from starloop.bus.log import log
-from starloop.bus.messages import Message
+from starloop.bus.messages import KINDS, Message
 from starloop.bus.recording import FLUSH_S, Recorder
+from starloop.bus.server import CLOCK_S, SCENARIO_S, SETTLE_S, Server
 from starloop.fsw.scenario import Scenario
 from starloop.tools.replay.ordering import Due
-from starloop.tools.replay.outlet import Outlet
 
 # Gives the messages from a time on (None: all of them), each with the time at which it is due.
 Source = Callable[[float | None], Iterator[Due]]
@@ -23,9 +22,7 @@ Source = Callable[[float | None], Iterator[Due]]
 _ARGUMENTS: Final = {
     "pause": (), "resume": (), "step": ("count",), "seek": ("t",), "speed": ("speed",), "stop": (),
 }  # fmt: skip
-_CLOCK_S, _SCENARIO_S = 0.1, 2.0
-# ZeroMQ clients that were started first try again every 0.1 to 0.2 s.
-_SETTLE_S: Final = 0.25
+_COMMANDS_AT_ONCE: Final = 100
 _BURST: Final = 500
 _ROUNDING_S: Final = 1e-9
 
@@ -51,14 +48,13 @@ class Player:
         source: Source,
         scenario: Scenario,
         programme: Programme,
-        outlet: Outlet,
+        server: Server,
         recorder: Recorder | None,
         stop: threading.Event,
     ) -> None:
         self._source, self._scenario, self._programme = source, scenario, programme
-        self._outlet, self._recorder, self._stop = outlet, recorder, stop
+        self._server, self._recorder, self._stop = server, recorder, stop
         self._speed, self._paused = programme.speed, programme.paused
-        self._seqs: Counter[str] = Counter()
         self._done_at: dict[float, float] = {}
         self._next: Due | None = None
         self.t = self._due = self._origin = self._wall = 0.0
@@ -67,10 +63,18 @@ class Player:
 
     def run(self, show: Callable[[float], None]) -> None:
         """Play to the end or until stopped. `show` is told the time now and then."""
-        self._await_subscribers()
-        self._set_time(self.t)
+        try:
+            self._await_subscribers()
+            self._set_time(self.t)
+            self._play(show)
+        finally:
+            self._paused = True
+            self._announce_time()
+            self._server.publish_end(self.t, "replay", "The replay has ended")
+
+    def _play(self, show: Callable[[float], None]) -> None:
         while not self._stop.is_set():
-            self._chores(show)
+            self._do_periodic_work(show)
             self._play_due()
             if self._next is None:
                 if self._programme.loop and self.played and not self._paused:
@@ -80,19 +84,26 @@ class Player:
                     self._paused = True
                 else:
                     break
-            for command in self._outlet.commands(self._idle_s()):
-                self._obey(command)
-        self._paused = True
-        self._announce_time()
+            self._serve(self._idle_s())
 
     def _await_subscribers(self) -> None:
-        outlet, deadline = self._outlet, time.monotonic() + self._programme.patience_s
-        while self._programme.patience_s and not self._stop.is_set():
-            until = outlet.subscribed_at + _SETTLE_S if outlet.subscriptions else deadline
-            if (left_s := until - time.monotonic()) <= 0:
-                return
-            for command in outlet.commands(min(left_s, _CLOCK_S)):
+        until = time.monotonic() + self._programme.patience_s
+        while (left_s := until - time.monotonic()) > 0 and not self._stop.is_set():
+            if self._serve(min(left_s, CLOCK_S)):
+                until = time.monotonic() + SETTLE_S
+
+    def _serve(self, wait_s: float) -> bool:
+        """Wait for commands, and obey them. Returns whether there is a new subscription."""
+        self._server.wait(wait_s)
+        prefixes = list(self._server.subscriptions())
+        if any(b"scenario".startswith(prefix) for prefix in prefixes):
+            self._done_at.pop(SCENARIO_S, None)
+        for _ in range(_COMMANDS_AT_ONCE):
+            if not (frames := self._server.receive()):
+                break
+            if command := _command_in(frames):
                 self._obey(command)
+        return bool(prefixes)
 
     def _play_due(self) -> None:
         if not self._paused:
@@ -102,12 +113,13 @@ class Player:
         if self._next is None:
             return
         # Without a subscriber nothing is sent, and a whole block takes no longer than a burst.
-        most = _BURST if self._outlet.subscriptions else len(self._next.when)
+        most = _BURST if self._server.prefixes else len(self._next.when)
         ripe = int(self._next.when.searchsorted(self._due + _ROUNDING_S, "right"))
         if count := min(ripe, most):
             when, entries = self._next.take(slice(count))
-            for topic, _, payload in entries if self._outlet.subscriptions else ():
-                self._outlet.publish(topic, payload)
+            for topic, _, payload in entries if self._server.prefixes else ():
+                if not (topic == "event" and is_end(payload)):  # the replay sends its own
+                    self._server.publish(topic, payload)
             if self._recorder:
                 self._recorder.write_entries(entries)
             self.played += count
@@ -121,9 +133,9 @@ class Player:
         if self._next and self._next.when[0] <= self._due + _ROUNDING_S:
             return 0.0
         if self._paused or not self._next:
-            return _CLOCK_S
+            return CLOCK_S
         due_wall = self._wall + (float(self._next.when[0]) - self._origin) / self._speed
-        return min(max(due_wall - time.monotonic(), 0.001), _CLOCK_S)
+        return min(max(due_wall - time.monotonic(), 0.001), CLOCK_S)
 
     def _rewind(self, t: float | None) -> None:
         self._stream = (due for due in self._source(t) if len(due.when))
@@ -134,11 +146,11 @@ class Player:
         self.t = self._due = self._origin = t
         self._wall = time.monotonic()
 
-    def _chores(self, show: Callable[[float], None]) -> None:
-        if self._is_time(_SCENARIO_S):
+    def _do_periodic_work(self, show: Callable[[float], None]) -> None:
+        if self._is_time(SCENARIO_S):
             span = {"start": self._programme.start, "end": self._programme.end}
             self._say("scenario", json=self._scenario.to_json(), replay=span)
-        if self._is_time(_CLOCK_S):
+        if self._is_time(CLOCK_S):
             self._announce_time()
             if not self._paused:
                 show(self.t)
@@ -157,9 +169,8 @@ class Player:
         wall_t0 = time.time() - self.t / self._speed
         self._say("clock", speed=self._speed, paused=self._paused, wall_t0=wall_t0)
 
-    def _say(self, topic: str, **fields: Any) -> None:
-        self._outlet.publish(topic, pack({"t": self.t, "seq": self._seqs[topic], **fields}))
-        self._seqs[topic] += 1
+    def _say(self, topic: str, **fields: object) -> None:
+        self._server.publish(topic, pack(self._server.numbered(topic, self.t, fields)))
 
     def _obey(self, command: Message) -> None:
         name, reason = command["name"], ""
@@ -180,7 +191,7 @@ class Player:
         )
         self._announce_time()
 
-    def _carry_out(self, name: str, args: dict[str, Any]) -> None:
+    def _carry_out(self, name: str, args: Message) -> None:
         if name not in _ARGUMENTS:
             raise ValueError(f"a replay has no command {name!r}; {suggest(name, _ARGUMENTS)}")
         if unknown := [key for key in args if key not in _ARGUMENTS[name]]:
@@ -206,7 +217,7 @@ class Player:
             self._paused = not self._paused
             self._set_time(self.t)
 
-    def _seek(self, t: Any) -> None:
+    def _seek(self, t: object) -> None:
         start, end = self._programme.start, self._programme.end
         if self._recorder:
             raise ValueError("a replay that is being recorded cannot seek")
@@ -214,7 +225,7 @@ class Player:
             raise ValueError(f"t must be a time from {start:g} to {end:g} s")
         self._rewind(float(t))
 
-    def _step(self, count: Any) -> None:
+    def _step(self, count: object) -> None:
         if type(count) is not int or count < 1:
             raise ValueError("count must be a whole number, at least 1")
         if not self._paused:
@@ -223,5 +234,16 @@ class Player:
         self._due += count / self._scenario.estimator.rate_hz
 
 
-def _is_number(value: Any) -> TypeGuard[float]:
+def _command_in(frames: list[bytes]) -> Message | None:
+    if len(frames) != 2 or frames[0] != b"command":
+        return None
+    try:
+        command = unpack_untrusted(frames[1]) | {"t": 0.0, "seq": 0}
+        validate(KINDS["command"], command)
+    except MalformedError:
+        return None
+    return command
+
+
+def _is_number(value: object) -> TypeGuard[float]:
     return type(value) in (int, float)

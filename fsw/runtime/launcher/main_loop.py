@@ -12,11 +12,11 @@ from typing import Final
 from starloop.bus.codec import MalformedError, unpack
 from starloop.bus.errors import InputError, RunError
 from starloop.bus.log import log
+from starloop.bus.server import SCENARIO_S, SETTLE_S, Server
 from starloop.bus.sockets import readable
 from starloop.fsw.runtime.conditions import failure
 from starloop.fsw.runtime.inbound import InboundChecks, RefusedCommandError
 from starloop.fsw.runtime.launcher.commander import Commander
-from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Relay, Watch
 from starloop.fsw.runtime.launcher.silence import SilenceAlarm
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
@@ -27,10 +27,8 @@ from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 from starloop.fsw.runtime.processes.worker import HEALTH_S, HEARTBEAT_S
 from starloop.fsw.runtime.standalone import READY
 
-_SUPERVISE_S, _SCENARIO_S, _COMPLAINT_S, _FINISH_S = 0.05, 2.0, 1.0, 10.0
+_SUPERVISE_S, _COMPLAINT_S, _FINISH_S = 0.05, 1.0, 10.0
 _DISMISS_S: Final = 2.0
-# ZeroMQ clients that were started first try again every 0.1 to 0.2 s.
-_SETTLE_S: Final = 0.25
 # Messages taken from the mesh and from outside in one turn. A flood cannot hold up the loop.
 _MESH_TURN, _INBOUND_TURN = 200, 20
 
@@ -47,9 +45,9 @@ class Conduct:
 class Launcher:
     """The one process that the outside talks to. It keeps time, forwards, and supervises."""
 
-    def __init__(self, plan: Plan, ports: Ports, watch: Watch, conduct: Conduct) -> None:
-        self._plan, self._ports, self._watch, self._conduct = plan, ports, watch, conduct
-        self._relay = relay = Relay(plan, ports, watch)
+    def __init__(self, plan: Plan, server: Server, watch: Watch, conduct: Conduct) -> None:
+        self._plan, self._server, self._watch, self._conduct = plan, server, watch, conduct
+        self._relay = relay = Relay(plan, server, watch)
         self._supervisor = supervisor = Supervisor(plan, relay.report)
         self._keeper: Timekeeper
         if not plan.lockstep:
@@ -62,7 +60,7 @@ class Launcher:
         self._commander = Commander(plan.scenario, relay, self._keeper)
         self._checks = InboundChecks(plan.scenario, plan.parts, plan.speed)
         self._meter, self._alarm = self._checks.meter, SilenceAlarm(plan, relay, self._checks)
-        self._sockets = [relay.mesh.inbox, relay.mesh.out, *ports.sockets]
+        self._sockets = [relay.mesh.inbox, relay.mesh.out, *server.sockets]
         self._descriptors = [socket.fileno() for socket in self._sockets]
         self._due: dict[str, float] = {}
         self._chores_at = 0.0
@@ -79,7 +77,7 @@ class Launcher:
             # Before the logger, so that a mistake in a user's file leaves `--out` as it was.
             self._supervisor.start_participants()
             ready = {(READY + name).encode() for name in self._supervisor.participants}
-            self._await(lambda: ready <= self._ports.prefixes or self._stops > 0)
+            self._await(lambda: ready <= self._server.prefixes or self._stops > 0)
             if not self._stops:
                 self._supervisor.start()
             self._plan.tuning.apply(LAUNCHER, urgent=True)
@@ -98,7 +96,7 @@ class Launcher:
         finally:
             self._relay.hand_over(math.inf, now=True)
             self._supervisor.close()
-            self._relay.bid_farewell()
+            self._server.publish_end(self._keeper.now(), LAUNCHER, "The run has ended")
             self._supervisor.dismiss_participants(0.0 if self._stops > 1 else _DISMISS_S)
             self._relay.mesh.close()
             self._watch.clear()
@@ -115,16 +113,16 @@ class Launcher:
 
     def _await_subscribers(self) -> None:
         """Give the clients that are already running the time to connect, so they miss nothing."""
-        ports, plan, patience_s = self._ports, self._plan, self._conduct.timeout_s
-        since = ports.opened_at
+        server, plan, patience_s = self._server, self._plan, self._conduct.timeout_s
+        since = server.opened_at
         if plan.lockstep and (
             who := name_acks(p for p in plan.externals.values() if not p.supplied)
         ):
             log.info(f"waiting for {who}")
-            self._await(lambda: ports.subscribed_at < math.inf or self._stops > 0, patience_s)
-            if (since := ports.subscribed_at) == math.inf and not self._stops:
+            self._await(lambda: server.subscribed_at < math.inf or self._stops > 0, patience_s)
+            if (since := server.subscribed_at) == math.inf and not self._stops:
                 raise RunError(f"timed out after {patience_s:g} s at t = 0 s, waiting for {who}")
-        self._await(lambda: time.monotonic() >= since + _SETTLE_S or self._stops > 0)
+        self._await(lambda: time.monotonic() >= since + SETTLE_S or self._stops > 0)
 
     def _finish(self) -> None:
         """Collect the last messages of the components, and only then close the recording."""
@@ -158,16 +156,16 @@ class Launcher:
 
     def _serve(self, wake: float) -> None:
         """Wait for a message or for `wake`, and deal with what has come."""
-        mesh, ports = self._relay.mesh, self._ports
+        mesh, server = self._relay.mesh, self._server
         taking = self._supervisor.started and not self._finishing
         # The inbound port is asked even while it must wait: only then does it greet its clients.
-        ready = [s for s in self._sockets if readable(s) and (taking or s is not ports.inbox)]
+        ready = [s for s in self._sockets if readable(s) and (taking or s is not server.inbox)]
         if not ready:
             wait_s = max(min(wake, self._chores_at) - time.monotonic(), 0.0)
             select.select(self._descriptors, (), (), wait_s)
         began = time.monotonic()
         for _ in range(_INBOUND_TURN if taking else 0):
-            if not (frames := ports.receive()):
+            if not (frames := server.receive()):
                 break
             self._take(frames)
         for _ in range(_MESH_TURN):
@@ -178,7 +176,7 @@ class Launcher:
                 self._supervisor.hear(topic[len(DONE) :], unpack(body))
             else:
                 self._relay.forward(topic, body)
-        if any(socket is not mesh.inbox and socket is not ports.inbox for socket in ready):
+        if any(socket is not mesh.inbox and socket is not server.inbox for socket in ready):
             self._greet()
         logger = self._supervisor.children.get("logger")
         if logger and logger.ready and not self._finishing:
@@ -227,10 +225,11 @@ class Launcher:
                     clock=dataclasses.asdict(self._keeper.clock),
                 )
                 self._keeper.repeat()
-        wanted = [b"scenario".startswith(prefix) for prefix in self._ports.subscriptions()]
+        wanted = [b"scenario".startswith(prefix) for prefix in self._server.subscriptions()]
         if any(wanted):
             self._due["scenario"] = self._chores_at = 0.0
-        if (address := self._ports.refusal()) is not None and self._is_due("key", _COMPLAINT_S):
+        address = self._server.authenticate()
+        if address is not None and self._is_due("key", _COMPLAINT_S):
             text = f"refused a client at {address}: its key is not on the allow-list"
             self._relay.report("client_refused", "warning", LAUNCHER, text)
 
@@ -241,7 +240,7 @@ class Launcher:
         self._supervisor.check(lambda: self._stops > 0 or self._finishing)
         if not self._finishing:
             self._alarm.check(self._keeper.now())
-        if self._is_due("scenario", _SCENARIO_S):
+        if self._is_due("scenario", SCENARIO_S):
             conditions = self._relay.conditions.as_map()
             self._relay.say("scenario", json=self._plan.scenario.to_json(), conditions=conditions)
         if self._supervisor.started and self._is_due("watch", HEARTBEAT_S):

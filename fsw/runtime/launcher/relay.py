@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -10,8 +9,8 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import pack, unpack
 from starloop.bus.log import remember
 from starloop.bus.messages import Message
+from starloop.bus.server import Server
 from starloop.fsw.runtime.conditions import Conditions
-from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.processes.mesh import PARCEL, SAY, WARNED, Mesh, payloads_in
 from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 from starloop.fsw.scenario import Scenario
@@ -33,14 +32,13 @@ class Watch(Protocol):
 class Relay:
     """Everything that leaves a run passes here. `now` gives the time for the launcher's stamps."""
 
-    def __init__(self, plan: Plan, ports: Ports, watch: Watch) -> None:
+    def __init__(self, plan: Plan, server: Server, watch: Watch) -> None:
         self.mesh = Mesh(LAUNCHER, plan.endpoints)
         self.mesh.listen([""])
         for name in plan.processes:
             self.mesh.connect(name)
         self.now: Callable[[], float] = lambda: 0.0
-        self._ports, self._watch = ports, watch
-        self._seqs: Counter[str] = Counter()
+        self._server, self._watch = server, watch
         self.newest: dict[str, bytes] = {}
         self.conditions = Conditions()
         self.recording_faults: list[str] = []
@@ -59,9 +57,9 @@ class Relay:
         if topic[0] == "~":
             return
         payloads = payloads_in(body)
-        if len(payloads) == 1 or self._ports.wants(topic):
+        if len(payloads) == 1 or self._server.wants(topic):
             for payload in payloads:
-                self._ports.publish(topic, payload)
+                self._server.publish(topic, payload)
         self.newest[topic] = payloads[-1]
         self._watch.take(topic, payloads)
         if self._records and topic != "scenario":  # a recording has that in its header
@@ -81,10 +79,9 @@ class Relay:
             self._parcel, self._parcel_bytes = [], 0
             self._handed_t, self._parcel_at = horizon, time.monotonic() + _PARCEL_S
 
-    def say(self, topic: str, /, **fields: Any) -> Message:
+    def say(self, topic: str, /, **fields: object) -> Message:
         """Publish with the topic's next seq, and the present time unless `t` is given."""
-        message = {"t": self.now(), "seq": 0} | fields | {"seq": self._seqs[topic]}
-        self._seqs[topic] += 1
+        message = self._server.numbered(topic, self.now(), fields)
         self.publish(topic, message)
         self.conditions.note(topic, message)
         if topic == "event":
@@ -93,12 +90,5 @@ class Relay:
                 self.recording_faults.append(f"at t = {message['t']:.1f} s, {message['text']}")
         return message
 
-    def report(self, name: str, level: str, source: str, text: str, **fields: Any) -> None:
+    def report(self, name: str, level: str, source: str, text: str, **fields: object) -> None:
         self.say("event", name=name, level=level, source=source, text=text, **fields)
-
-    def bid_farewell(self) -> None:
-        """Tell the subscribers that nothing follows. The recording is closed by now."""
-        event = {"t": self.now(), "seq": self._seqs["event"], "name": "ended", "level": "info"}
-        self._ports.publish(
-            "event", pack(event | {"source": LAUNCHER, "text": "The run has ended"})
-        )

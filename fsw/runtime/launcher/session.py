@@ -16,9 +16,9 @@ from starloop.bus.log import log
 from starloop.bus.recording.container import Container
 from starloop.bus.recording.thinning import Thinning
 from starloop.bus.security import Access
+from starloop.bus.server import Server
 from starloop.bus.signals import on_stop_signal
 from starloop.fsw.runtime.launcher.main_loop import Conduct, Launcher
-from starloop.fsw.runtime.launcher.ports import Ports
 from starloop.fsw.runtime.launcher.relay import Watch
 from starloop.fsw.runtime.participant import UserCode, with_participants
 from starloop.fsw.runtime.parts import parts_of
@@ -53,7 +53,7 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(socket_folder())
         stack.callback(zmq.Context.instance().destroy)  # waits for what is still being sent
-        ports = Ports(setup.telemetry, setup.inbound, setup.access, local_ports(folder))
+        ports = Server(setup.telemetry, setup.inbound, setup.access, local_ports(folder))
         stack.callback(ports.close)
         log.info(f"telemetry on {ports.telemetry}, commands on {ports.inbound}")
         if setup.console:

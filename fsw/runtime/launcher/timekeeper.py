@@ -5,13 +5,13 @@ import math
 import time
 from typing import Final
 
+from starloop.bus.server import CLOCK_S
 from starloop.fsw.runtime.launcher.relay import Relay
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
 from starloop.fsw.runtime.processes.clock import ROUNDING_S, Clock
 from starloop.fsw.runtime.processes.mesh import CLOCK, DONE
 from starloop.fsw.runtime.processes.plan import LAUNCHER, Plan
 
-CLOCK_S: Final = 0.1
 # Wall time in which a command or a new limit reaches every process.
 _NOTICE_S: Final = 0.03
 _BLOCK_MESSAGES, _BLOCKS_IN_FLIGHT = 4000, 3

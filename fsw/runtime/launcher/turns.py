@@ -7,9 +7,10 @@ from typing import Final
 
 from starloop.bus.errors import RunError
 from starloop.bus.log import log
+from starloop.bus.server import CLOCK_S
 from starloop.fsw.runtime.launcher.relay import Relay
 from starloop.fsw.runtime.launcher.supervisor import Supervisor
-from starloop.fsw.runtime.launcher.timekeeper import CLOCK_S, Blocks
+from starloop.fsw.runtime.launcher.timekeeper import Blocks
 from starloop.fsw.runtime.parts import Part
 from starloop.fsw.runtime.processes.plan import Plan
 

@@ -83,6 +83,21 @@ def test_at_max_speed_a_subscriber_gets_everything(path):
     assert seen["scenario"][0]["replay"] == {"start": 0.0, "end": 299.99}
 
 
+@pytest.mark.parametrize("how", [(), ("--hold",)])
+def test_its_last_message_is_its_own_ended(tmp_path, how):
+    path = tmp_path / "logged.mcap"
+    event = {"t": 1.0, "seq": 0, "name": "ended", "level": "info", "source": "launcher", "text": ""}
+    with Recorder(path, load_scenario().header()) as recorder:
+        recorder.write("truth", 0.0, pack({"t": 0.0, "seq": 0}))
+        recorder.write("event", 1.0, pack(event))  # as `starloop component logger` records it
+    with replay(path, "--speed", "max", *how) as client:
+        assert "event" not in client.until("clock", lambda clock: clock["paused"])
+        assert not how or client.command("stop")["ok"]
+        (ended,) = client.until("event")["event"]
+        assert (ended["name"], ended["source"], ended["t"]) == ("ended", "replay", 1.0)
+        assert not client.sub.poll(200)
+
+
 def test_a_span_of_chosen_topics_loops_and_is_never_early(path):
     options = ["--start", 200, "--end", 201, "--speed", 2, "--topic", "gyro", "--loop", "--paused"]
     with replay(path, *options) as client:

@@ -53,7 +53,7 @@ class Device(Link):
         faults: Sequence[WireFault],
         seed: int,
     ) -> None:
-        super().__init__(bus, port, "clock", "command")
+        super().__init__(bus, port, "command")
         self._names, self._framing, self._faults = names, framing, faults
         self._chance = random.Random(seed)
         self._sources: dict[str, Source] = {}
@@ -81,7 +81,7 @@ class Device(Link):
         self._side = Emulated(protocol, sources, self._drive)
         self._scanner = Scanner(self._framing, (request.frame for request in protocol.requests))
         for source in sources:
-            self.telemetry.subscribe(source.topic)
+            self.client.subscribe([source.topic])
             carried -= {*source.quantities}
         log.info(f"emulating {', '.join(self._names)}")
         if missing := ", ".join(sorted(carried & MEASURED.keys())):
@@ -156,12 +156,12 @@ class Device(Link):
             except MalformedError as error:
                 self.drop("malformed", f"{topic}: {error}")
             else:
-                self.publish(topic, message)
+                self.client.publish(topic, message)
                 self.counts["published"] += 1
 
     def _drive(self, topic: str, message: Message) -> None:
         self.counts["published" if self.ready else "refused"] += 1
-        self.publish(topic, message)
+        self.client.publish(topic, message)
 
     def _send(self, frames: Frames, t: float) -> None:
         if frames and time.monotonic() > self._replied_at + _REPLY_S:
