@@ -9,6 +9,7 @@ from importlib.resources import files
 from typing import Any, Final
 
 from starloop.bus.errors import InputError, suggest
+from starloop.bus.log import log
 from starloop.bus.messages import FUSION_REASONS
 from starloop.bus.recording.provenance import this_platform
 from starloop.fsw.estimator import memory as code
@@ -16,10 +17,10 @@ from starloop.fsw.estimator.fdir import records as causes
 from starloop.fsw.estimator.io import onboard
 from starloop.fsw.estimator.io.configure import configured
 from starloop.fsw.estimator.io.sizing import ONBOARD
-from starloop.fsw.jit import Record, machine_code
+from starloop.fsw.jit import Record
 from starloop.fsw.jit.block import view, words_of
 from starloop.fsw.scenario import Scenario
-from starloop.tools.firmware import library, vectors
+from starloop.tools.firmware import library, self_test, vectors
 from starloop.tools.firmware.targets import ALIASES, TARGETS, Target
 
 NAMES: Final = ("starloop.h", "libstarloop.a", "main.c", "vectors.inc", "manifest.json")
@@ -37,6 +38,9 @@ def export(
     memories = configured(scenario, capacity=ONBOARD)
     words = words_of(memories)
     built = library.build(words, target)
+    calls = list(vectors.calls(scenario, test_s))
+    if sys.platform == "linux" and (failure := self_test.failure(words, calls)):
+        log.warning(f"the library fails its own test: {failure}")
     manifest = {
         "target": target_name,
         "triple": target.triple,
@@ -55,7 +59,7 @@ def export(
         _header(scenario, memories[0], symbols, len(words)).encode(),
         built.archive,
         files(__package__).joinpath("main.c").read_bytes(),
-        "".join(vectors.calls(scenario, test_s)).encode(),
+        "".join(call.as_c() for call in calls).encode(),
         json.dumps(manifest, indent=2).encode() + b"\n",
     )
     return dict(zip(NAMES, contents, strict=True)), manifest
@@ -68,7 +72,7 @@ def _target(name: str) -> Target:
         return TARGETS[name]
     if sys.platform != "linux":
         raise InputError("--target host needs Linux; the other targets can be built on any system")
-    return Target(*machine_code.host(), TARGETS[name].compiler)
+    return library.host_target()
 
 
 def _check(scenario: Scenario, test_s: float) -> None:

@@ -1,8 +1,10 @@
 """The static library: one object of code, which is the same for all scenarios, and one of data."""
 
+import contextlib
+import ctypes
 import io
 import struct
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, Final, NamedTuple
 
 import llvmlite.binding as llvm
@@ -13,7 +15,7 @@ from starloop.fsw.estimator.io import onboard
 from starloop.fsw.jit import Records, machine_code
 from starloop.fsw.jit.cache import cached_bytes
 from starloop.fsw.jit.compiler import backend, c_entry
-from starloop.tools.firmware.targets import Target
+from starloop.tools.firmware.targets import TARGETS, Target
 
 _FUNCTIONS: Final = {f"starloop_{function.__name__}": function for function in onboard.FUNCTIONS}
 _MAGIC: Final = b"!<arch>\n"
@@ -41,6 +43,24 @@ def build(words: Records, target: Target) -> Library:
     defined = {symbol: name for name, file in files.items() for symbol in _symbols(file, True)}
     needed = {symbol for file in files.values() for symbol in _symbols(file, False)} - {*defined}
     return Library(_archive(objects, defined), sizes[True], sizes[False], sorted(needed))
+
+
+@contextlib.contextmanager
+def loaded() -> Iterator[dict[str, Callable[..., int]]]:
+    """The functions of the library for this Linux machine, by their names in `onboard`."""
+    code = _estimator(host_target())
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
+    with llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine) as engine:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        yield {
+            function.__name__: ctypes.CFUNCTYPE(ctypes.c_int)(engine.get_function_address(name))
+            for name, function in _FUNCTIONS.items()
+        }
+
+
+def host_target() -> Target:
+    return Target(*machine_code.host(), TARGETS["host"].compiler)
 
 
 def _estimator(target: Target) -> bytes:

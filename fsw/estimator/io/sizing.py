@@ -64,7 +64,7 @@ def filter_sizes(scenario: Scenario, layout: Layout) -> list[int]:
 
 
 def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
-    """The rings hold twice the nominal rates. Small rings stay in the processor's cache."""
+    """The rings are sized for the nominal rates. Small rings stay in the processor's cache."""
     options, gyros, sensors = scenario.estimator, scenario.gyros.values(), len(scenario.sensors)
     hypotheses = records.HYPOTHESES * bool(options.identify_noise and gyros)
     if hypotheses:  # they are tuned at each checkpoint, so the timeline must be the same everywhere
@@ -74,7 +74,10 @@ def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
     reach = window(scenario) + 1.5 / min((gyro.rate_hz for gyro in gyros), default=math.inf)
     # A clock that is known to run behind makes its samples wait.
     behind_s = -min(0, *(sensor.clock_offset_s for sensor in scenario.sensors.values()))
-    span = 2 * (reach + capacity.ahead_s + behind_s)
+    # The rings go back to the oldest checkpoint. If there is room for only two, the newer must age
+    # by `reach` before the older is dropped, so they are that far apart. Dropping one and adding
+    # one each wait for a tick, and the next tick's samples arrive before either.
+    span = 2 * (reach + capacity.ahead_s + behind_s) + 3 / options.rate_hz
     per_s = max((gyro.rate_hz for gyro in gyros), default=0)
     samples = _power_of_two(span * per_s, capacity.least_samples, 2**17)
     per_s = sum(sensor.rate_hz for sensor in scenario.attitude_sensors.values())

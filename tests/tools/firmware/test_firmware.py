@@ -3,6 +3,7 @@
 import ctypes
 import json
 import math
+import re
 import subprocess
 from pathlib import Path
 
@@ -160,12 +161,14 @@ def test_every_kind_of_sensor_is_exported(every_kind):
         ["demo", "--set", "estimator.identify_noise=true"],
         ["sentinel2", "--set", "estimator.kind=mekf6"],
         ["closed_loop"],
+        ["demo", "--set", "estimator.rate_hz=0.5"],
+        ["faults", "--set", "estimator.rate_hz=10", "--duration", 400],
         [EXAMPLES / "horizon.toml", "--plugin", EXAMPLES / "horizon.py"],
     ],
-    ids=["identify_noise", "guard", "participant", "plug-in"],
+    ids=["identify_noise", "guard", "participant", "slow ticks", "two checkpoints", "plug-in"],
 )
 def test_other_scenarios_are_exported(tmp_path, arguments):
-    export(tmp_path, *arguments)
+    assert "own test" not in str(export(tmp_path, *arguments)["warnings"])
     assert "passed" in run(build(tmp_path, "main.c"))
 
 
@@ -173,6 +176,15 @@ def test_the_self_test_fails_on_another_scenarios_library(demo, tmp_path):
     export(tmp_path, "demo", "--duration", 1, "--set", "sensors.gyro.arw_rad_per_sqrt_s=3.01e-6")
     (tmp_path / "vectors.inc").write_bytes((demo / "vectors.inc").read_bytes())
     assert "FAILED" in run(build(tmp_path, "main.c"), status=1)
+
+
+def test_the_export_warns_of_a_self_test_that_will_fail(tmp_path):
+    early = "--set", 'faults=[{sensor="gyro", kind="clock_offset", offset_s=0.9, start_s=2}]'
+    (warning,) = export(tmp_path, "demo", *early)["warnings"]
+    found = re.search(r"FAILED: (\d+ of \d+ ticks)", run(build(tmp_path, "main.c"), status=1))
+    assert found[1] in warning and "raise estimator.max_delay_s" in warning
+    assert not export(tmp_path, "demo", *early, "--set", "estimator.max_delay_s=1.5")["warnings"]
+    assert "passed" in run(build(tmp_path, "main.c"))
 
 
 def test_the_header_is_cpp_too(every_kind):
