@@ -3,6 +3,7 @@
 Their times are the time tags less the known `clock_offset_s`.
 """
 
+from collections.abc import Mapping
 from typing import Any, Final
 
 import numpy as np
@@ -37,6 +38,20 @@ from starloop.tools.ground.samples import (
 
 _STUCK_SAMPLES: Final = 5
 _MOST_REPEATED_SHARE: Final = 0.02
+
+
+def filter_samples(flight: Flight) -> tuple[dict[str, Aiding], dict[str, Rates]]:
+    """The attitude sensors and the gyros that have samples, with the filter's noise levels."""
+    scenario = flight.scenario
+    gyros = {name: rates for name in scenario.gyros if (rates := gyro_rates(flight, name))}
+    found = {name: aiding_samples(flight, name) for name in scenario.attitude_sensors}
+    rounding = rounding_variance(gyros)
+    return {n: one.take(slice(None), rounding) for n, one in found.items() if one}, gyros
+
+
+def rounding_variance(gyros: Mapping[str, Rates]) -> float:
+    """Of the attitude by the gyros, from their last count."""
+    return max((gyro.quantum for gyro in gyros.values()), default=0.0) ** 2 / 12
 
 
 def aiding_samples(flight: Flight, name: str) -> Aiding | None:

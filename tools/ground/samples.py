@@ -18,6 +18,7 @@ from starloop.bus.errors import InputError
 from starloop.bus.messages import Measures
 
 Rows = NDArray[Any] | slice
+Mask = NDArray[np.bool_]
 
 # Rows and columns of the gyro matrix, in the scenario's order: xy, xz, yz, yx, zx, zy.
 OFF_DIAGONAL: Final = ([0, 0, 1, 1, 2, 2], [1, 2, 2, 0, 0, 1])

@@ -1,5 +1,10 @@
-"""The attitude by the gyro alone, which carries a measurement from one instant to another."""
+"""A gyro's samples as a function of time: its rate, its integral and its gaps.
 
+There is one rule for gaps. A short one is bridged by interpolation. In a longer one the gyro is
+out: it links no two instants, and a filter estimates the rate itself, as the flight filter does.
+"""
+
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Final, NamedTuple
 
@@ -14,17 +19,21 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.ground.samples import (
     Attitudes,
+    Mask,
     Rates,
     matrix,
     rotation_vector,
     turn,
 )
 
-# A gap is bridged if it is within either of these. A longer one starts a new segment.
+# A gap is bridged if it is within either of these.
 _BRIDGED_S: Final = 0.5
 _BRIDGED_SAMPLES: Final = 2.5
 _LONGEST_INTERPOLATION_S: Final = 2.1
-DENOISING_S: Final = 30.0
+_DENOISING_S: Final = 30.0
+_NEIGHBOURS: Final = 8
+# The angular acceleration before a gap is that between two mean rates of this length.
+_TREND_S: Final = 0.5
 
 
 class Drift(NamedTuple):
@@ -38,75 +47,132 @@ class Drift(NamedTuple):
     walk: Floats
 
 
-class _Motion(NamedTuple):
-    """For each sample: the rate in the gyro's axes and the body's, its slope, the attitude at its
-    start, and the noise that a gap before it adds."""
+class Gaps(NamedTuple):
+    """Where a gyro has no samples. The first is before its data, and the last after it."""
 
-    own_rates: Floats
-    rates: Floats
-    slopes: Floats
-    q: Floats
-    gap_density: Floats
+    begins: Floats
+    ends: Floats
+    is_outage: Mask
+    """Whether it is too long to bridge."""
+
+
+class GapMotion(NamedTuple):
+    """For each gap, the variances of the motion at its start, about the worst axis."""
+
+    rate: Floats
+    """Of the last sample's rate, as the rate at its end."""
+    acceleration: Floats
+    change: Floats
+    """The square of the change of the rate across it."""
+
+    def bridged(self, lengths: Floats) -> Floats:
+        """The variance of the interpolated rate."""
+        return self.rate / 2 + self.acceleration * lengths**2 / 4 + self.change / 16
 
 
 class GyroTrack:
-    """The integral of a gyro's corrected rates (Shuster 1990, eq. 48), from the identity.
+    """Within a sample the rate changes as its neighbours suggest.
 
-    It is many times the size of the samples, so it is made only when it is first needed.
+    Its arrays are many times the size of the samples, so each is made when it is first needed.
     """
 
-    def __init__(self, gyro: Rates) -> None:
-        self.gyro = gyro
-        self._undo = np.linalg.inv(np.eye(3) + gyro.errors)
-        self._to_body = matrix(gyro.mount) @ self._undo
+    def __init__(self, gyro: Rates, period: float | None = None) -> None:
+        self.gyro, self.period = gyro, period or float(np.median(gyro.dt))
+        self.weight = 1 / (float(np.max(gyro.arw)) ** 2 + gyro.quantum**2 + 1e-30)
+        """Among several gyros."""
+        self.to_body = matrix(gyro.mount) @ np.linalg.inv(np.eye(3) + gyro.errors)
+        """From a reading, less its bias, to the body rate."""
+        t, self._dt = gyro.t, np.broadcast_to(gyro.dt, gyro.t.shape)
+        # Jitter in the time tags is no gap.
+        after = np.flatnonzero(np.append(True, np.diff(t) >= 1.5 * self._dt[1:]))
+        self.after_gaps = after
+        """The samples that follow a gap."""
+        begins = np.r_[-np.inf, t[after[1:] - 1], t[-1]]
+        ends = np.append(t[after] - self._dt[after], np.inf)
+        self.longest_bridge = max(_BRIDGED_S, _BRIDGED_SAMPLES * self.period) + TIME_TOLERANCE_S
+        self.gaps = Gaps(begins, ends, ends - begins > self.longest_bridge)
+
+    def near(self, begin: float, end: float) -> "GyroTrack":
+        """The part that it takes to read the gyro between two times."""
+        reach = int((_DENOISING_S + self.gyro.steady_s) / self.period) + _NEIGHBOURS
+        first, last = np.searchsorted(self.gyro.t, [begin, end])
+        return GyroTrack(self.gyro.take(slice(max(first - reach, 0), last + reach)), self.period)
 
     @cached_property
-    def _edges(self) -> Floats:
-        return np.concatenate([self.gyro.t[:1] - np.ravel(self.gyro.dt)[:1], self.gyro.t])
+    def starts(self) -> Floats:
+        starts = np.roll(self.gyro.t, 1).astype(float, copy=False)
+        starts[self.after_gaps] = self.gaps.ends[:-1]
+        return starts
 
     @cached_property
-    def _spans(self) -> Floats:
-        return np.diff(self._edges)
+    def centres(self) -> Floats:
+        return (self.starts + self.gyro.t) / 2
 
     @cached_property
-    def _broken(self) -> NDArray[np.bool_]:
-        """The samples that follow a gap too long to bridge."""
-        gaps = self._spans - self.gyro.dt
-        return (gaps > _BRIDGED_S) & (gaps > _BRIDGED_SAMPLES * self.gyro.dt)
+    def slopes(self) -> Floats:
+        return self.gradient(self.gyro.rate)
 
     @cached_property
-    def _motion(self) -> _Motion:
-        gyro, spans = self.gyro, self._spans
-        gaps, unbiased = np.maximum(spans - gyro.dt, 0), gyro.rate - gyro.bias
-        change = np.diff(unbiased, axis=0, prepend=unbiased[:1])
-        unbiased = unbiased - change * (gaps / spans / 2)[:, None]
-        rates = unbiased @ self._to_body.T
-        # What the rate did within a gap is unknown, and counts as more noise.
-        gap_density = np.sum(change**2, axis=1) * (gaps / 4) ** 2 / spans
-        slopes = np.zeros_like(rates)
-        if len(spans) > 1:
-            slopes = np.gradient(rates, gyro.t - spans / 2, axis=0)
-        q = accumulated(rates * spans[:, None])
-        return _Motion(unbiased @ self._undo.T, rates, slopes, q, gap_density)
+    def steady(self) -> Floats:
+        steady = denoised(self.gyro.rate, self.period, self.gyro.arw)
+        if reach := int(self.gyro.steady_s / self.period / 2):
+            steady = uniform_filter1d(steady, 2 * reach + 1, axis=0, mode="nearest")
+        return steady
+
+    def gradient(self, rates: Floats) -> Floats:
+        if len(rates) < 2:
+            return np.zeros_like(rates)
+        return np.asarray(np.gradient(rates, self.centres, axis=0))
+
+    def interpolated(self, t: Floats, rates: Floats) -> Floats:
+        return np.column_stack([np.interp(t, self.centres, axis) for axis in rates.T])
+
+    def gap_motion(self, acceleration: float = 0.0) -> GapMotion:
+        """`acceleration` is the 1σ of what may set in unseen, as in the flight filter."""
+        gyro, after = self.gyro, self.after_gaps
+
+        def noise(length: Floats | float) -> Floats:
+            return np.asarray(np.max(gyro.arw) ** 2 / length + (gyro.quantum / length) ** 2 / 6)
+
+        span = max(_TREND_S, self.period)
+        begins = self.gaps.begins.clip(self._edges[0])
+        (last, whole), (earlier, also) = (self.mean_rates(begins - k * span, span) for k in (1, 2))
+        # Only what exceeds 3σ of the noise counts.
+        trend = np.max((last - earlier) ** 2, axis=1) * (whole & also) - 18 * noise(span)
+        change = np.max((gyro.rate[after] - gyro.rate[(after - 1).clip(0)]) ** 2, axis=1)
+        dt = self._dt[np.r_[0, after[1:] - 1, -1]]
+        variances = trend.clip(0) / span**2 + acceleration**2
+        return GapMotion(noise(dt) + variances * dt**2 / 4, variances, np.append(change, 0.0))
 
     def segment(self, times: Floats) -> NDArray[np.int64]:
-        """The number of the unbroken stretch of gyro data that holds each time, or -1."""
-        pieces = self._pieces(times - TIME_TOLERANCE_S)
-        inside = np.abs(times - np.clip(times, *self._edges[[0, -1]])) <= TIME_TOLERANCE_S
-        segments = np.flatnonzero(self._broken).searchsorted(pieces, "right")
-        return np.where(inside & ~self._broken[pieces], segments, -1)
+        """The number of the stretch between outages that holds each time, or -1."""
+        begins, ends, is_outage = self.gaps
+        numbers = ends[is_outage].searchsorted(times + TIME_TOLERANCE_S, "right")
+        return np.where(times <= begins[is_outage][numbers] + TIME_TOLERANCE_S, numbers - 1, -1)
 
-    def links(self, start: Floats, end: Floats) -> NDArray[np.bool_]:
+    def links(self, start: Floats, end: Floats) -> Mask:
         segments = self.segment(start)
-        linked: NDArray[np.bool_] = (segments >= 0) & (segments == self.segment(end))
-        return linked
+        return np.asarray((segments >= 0) & (segments == self.segment(end)))
+
+    def summed(self, start: Floats, end: Floats) -> Floats:
+        """The integral of the readings as they are. For a small turn it is the rotation vector."""
+        edges = self._edges
+        return np.column_stack(
+            [np.interp(end, edges, axis) - np.interp(start, edges, axis) for axis in self._sums]
+        )
+
+    def mean_rates(self, start: Floats, length: float) -> tuple[Floats, Mask]:
+        """Of the readings over windows, and which windows have no outage."""
+        return self.summed(start, start + length) / length, self.links(start, start + length)
 
     def at(self, times: Floats) -> Floats:
-        """Attitude matrices. Within a sample the rate changes as its neighbours suggest."""
-        pieces, motion = self._pieces(times), self._motion
-        since, spans = (times - self._edges[pieces])[:, None], self._spans[pieces, None]
-        angles = since * (motion.rates[pieces] + motion.slopes[pieces] * (since - spans) / 2)
-        return matrix(motion.q[pieces]) @ turn(angles)
+        """Attitude matrices by the corrected rates, from the identity (Shuster 1990, eq. 48)."""
+        pieces = np.clip(np.searchsorted(self._edges, times) - 1, 0, len(self.gyro.t) - 1)
+        rates, q = self._attitudes
+        since = (times - self._edges[pieces])[:, None]
+        until = (times - self._edges[pieces + 1])[:, None]
+        angles = since * (rates[pieces] + self.slopes[pieces] @ self.to_body.T * until / 2)
+        return matrix(q[pieces]) @ turn(angles)
 
     def turn(self, start: Floats, end: Floats) -> Floats:
         """The matrices that take the body's components at `end` to those at `start`."""
@@ -114,8 +180,7 @@ class GyroTrack:
 
     def walk_variance(self, start: Floats, end: Floats) -> Floats:
         """The variance per axis of that turn."""
-        growth = (np.mean(self.gyro.arw**2) + self._motion.gap_density) * self._spans
-        total = np.concatenate([[0], np.cumsum(growth)])
+        total = np.append(0, np.cumsum(self._walk_densities() * np.diff(self._edges)))
         grown: Floats = np.interp(end, self._edges, total) - np.interp(start, self._edges, total)
         return np.abs(grown)
 
@@ -123,16 +188,56 @@ class GyroTrack:
         """For sorted times. The first row is zero."""
         by_bias, walk = np.zeros((2, len(times), 9))
         by_matrix = np.zeros((len(times), 3, 9))
-        motion = self._motion
-        steady = denoised(motion.own_rates, float(np.median(self._spans)), self.gyro.arw)
+        rates, q = self._attitudes
+        steady = (self.steady - self.gyro.bias) @ self.to_body.T @ matrix(self.gyro.mount)
+        in_gaps = self._walk_densities() - np.mean(self.gyro.arw**2)
         _integrate(
-            self._edges, motion.q, motion.rates, steady, motion.gap_density,
-            self._to_body.ravel(), np.ones(3) * self.gyro.arw**2, times, by_bias, by_matrix, walk,
+            self._edges, q, rates, steady, in_gaps,
+            self.to_body.ravel(), np.ones(3) * self.gyro.arw**2, times, by_bias, by_matrix, walk,
         )  # fmt: skip
         return Drift(by_bias.reshape(-1, 3, 3), by_matrix, walk.reshape(-1, 3, 3))
 
-    def _pieces(self, times: Floats) -> NDArray[np.int64]:
-        return np.clip(np.searchsorted(self._edges, times) - 1, 0, len(self._spans) - 1)
+    @cached_property
+    def _edges(self) -> Floats:
+        """Of the pieces that are integrated: each is a sample and any gap before it."""
+        return np.append(self.gaps.ends[0], self.gyro.t)
+
+    def _piece_rates(self) -> Floats:
+        rates, after = self.gyro.rate.astype(float), self.after_gaps[1:]
+        in_gap = 1 - self._dt[after] / (self.gyro.t[after] - self.gyro.t[after - 1])
+        rates[after] -= (rates[after] - rates[after - 1]) * in_gap[:, None] / 2
+        return rates
+
+    @cached_property
+    def _sums(self) -> Floats:
+        sums = np.zeros((3, len(self._edges)))
+        np.multiply(self._piece_rates().T, np.diff(self._edges), out=sums[:, 1:])
+        return np.cumsum(sums, axis=1, out=sums)
+
+    @cached_property
+    def _attitudes(self) -> tuple[Floats, Floats]:
+        """The body rate in each piece, and the attitude at its start."""
+        rates = (self._piece_rates() - self.gyro.bias) @ self.to_body.T
+        return rates, accumulated(rates * np.diff(self._edges)[:, None])
+
+    def _walk_densities(self) -> Floats:
+        densities, after = np.full(len(self.gyro.t), np.mean(self.gyro.arw**2)), self.after_gaps[1:]
+        if len(after):
+            lengths = self.gaps.ends - self.gaps.begins
+            lengths[[0, -1]] = 0.0
+            variances = self.gap_motion().bridged(lengths) * lengths**2
+            densities[after] += variances[1:-1] / np.diff(self._edges)[after]
+        return densities
+
+
+def common_outages(gyros: Iterable[Gaps]) -> tuple[Floats, Floats]:
+    """From when to when all of some gyros are out. With no gyro, that is always."""
+    common = [(-np.inf, np.inf)]
+    for begins, ends, is_outage in gyros:
+        own = [*zip(begins[is_outage], ends[is_outage], strict=True)]
+        common = [(max(a, c), min(b, d)) for a, b in common for c, d in own if a < d and c < b]
+    begins, ends = np.reshape(common, (-1, 2)).T
+    return begins, ends
 
 
 def accumulated(angles: Floats) -> Floats:
@@ -148,7 +253,7 @@ def denoised(rates: Floats, period: float, arw: Floats | float) -> Floats:
     Otherwise the gyro's own noise would pass for motion that the other sensors fail to see, and
     would pull the scale factors up for as long as the spacecraft rests.
     """
-    short, long = (2 * round(span / period / 2) + 1 for span in (1.0, DENOISING_S))
+    short, long = (2 * round(span / period / 2) + 1 for span in (1.0, _DENOISING_S))
     rates = np.asarray(rates, float)
     mean = uniform_filter1d(rates, long, axis=0)
     excess = np.abs(uniform_filter1d(rates, short, axis=0) - mean)

@@ -231,6 +231,31 @@ def test_gaps_and_faults_leave_every_valid_output_within_its_covariance(
     assert np.median(np.trace(result.cov, axis1=1, axis2=2)) < (5 * ARCSEC) ** 2
 
 
+@pytest.mark.parametrize(
+    ("start", "length", "blind"), [(80, 10, []), (10, 50, []), (80, 10, ["st1", "st2"])]
+)
+def test_it_bridges_an_outage_of_the_gyro_better_than_the_flight_filter(start, length, blind):
+    outage = faults(*((name, "dropout", start, length) for name in ["gyro", *blind]))
+    squares, variances, nees = np.zeros(2), np.zeros(2), []
+    for seed in range(6):
+        flight = flight_of(*SLOW, outage, f"seed={seed}", estimate=True)
+        for k, one in enumerate((smooth(flight), flight.topics["attitude"])):
+            one = one.take((one["t"] > start) & (one["t"] < start + length))
+            assert one["valid"].all()
+            squares[k] += np.mean(errors_of(flight, one["t"], one["q"]) ** 2)
+            variances[k] += np.mean(one["cov"][:, ::4])
+        nees.append(nees_of(flight, smooth_flight(flight)).max())
+    assert squares[0] < squares[1] / 2 and variances[0] < variances[1] / 2
+    assert squares[0] < 2 * variances[0] and max(nees) < 40
+
+
+def test_a_lone_direction_in_a_long_outage_of_the_gyro_gives_no_false_attitude():
+    eclipse = faults(("gyro", "dropout", 2600, 1000))
+    flight = flight_of("duration_s=4000", "estimator.rate_hz=1", eclipse, name="cubesat")
+    result = smooth_flight(flight)
+    assert result.valid[result.t < 2600].all() and nees_of(flight, result).max() < 36
+
+
 def test_a_coarse_sensor_does_not_hide_that_the_attitude_is_lost():
     spike = faults(("gyro", "spike", 90.25, 0.1, ", size_deg_per_h=2000"))
     flight = flight_of(*SLOW, SUN, "sensors.sun.sigma_arcsec=1000", "sensors.sun.rate_hz=10", spike)

@@ -13,7 +13,7 @@ from slewing import ARCSEC, Sensors, attitude_at, errors_and_nees
 from starloop.tools.analysis.smooth.passes import run_passes
 from starloop.tools.api import smooth_attitude
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
-from starloop.tools.ground.passes.jerk import Jerk
+from starloop.tools.ground.passes.steps import Jerk
 
 T = np.arange(1.0, 599.0)
 SLOW = [(np.array([11, 11, 45]) * ARCSEC, 60.0)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
+from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit import start
 from starloop.tools.analysis.fit.constants import Solution
 from starloop.tools.analysis.fit.model import Key, Model, quaternion
@@ -63,8 +64,7 @@ def calibrate(
         _check_moves(names[0], sensors[names[0]])
     ordered = {name: sensors[name] for name in (*names, *gyros)}
     placed = _placed(ordered)
-    if not gyros:
-        ordered = _while_fixed(ordered, placed)
+    ordered = _usable(ordered, placed, statement.scenario.estimator.angular_accel_deg_per_s2 * DEG)
     anchor = names[0]
     fixed = anchor == TRUTH or statement.keeps(Key(anchor, "mount"))
     clock = TRUTH if TRUTH in sensors else (gyros or [n for n in sensors if n in names])[0]
@@ -117,22 +117,19 @@ def _placed(sensors: Mapping[str, Data]) -> dict[str, placement.Placement]:
     return {name: at._replace(mount=turn @ at.mount) for name, at in placed.items()}
 
 
-def _while_fixed(
-    sensors: Mapping[str, Data], placed: Mapping[str, placement.Placement]
+def _usable(
+    sensors: Mapping[str, Data], placed: Mapping[str, placement.Placement], acceleration: float
 ) -> dict[str, Data]:
-    """Without a gyro, a turn about a lone direction goes unseen, and the filter loses its way."""
-    on_time = {
-        name: replace(one, t=one.t - placed[name].offset)
-        for name, one in sensors.items()
-        if not isinstance(one, Rates)
-    }
-    rows = {name: coverage.fixed(on_time.values(), one.t) for name, one in on_time.items()}
+    on_time = {name: replace(one, t=one.t - placed[name].offset) for name, one in sensors.items()}
+    aiding = {name: one for name, one in on_time.items() if not isinstance(one, Rates)}
+    gyros = [one for one in on_time.values() if isinstance(one, Rates)]
+    rows = coverage.usable(aiding, gyros[:1], acceleration)
     for name in (name for name, own in rows.items() if own.sum() < FEWEST_SAMPLES):
         raise InputError(
             f"{name} has too few samples at times when the attitude is known: without a gyro that "
             "takes a tracker, or two directions at once that are not parallel"
         )
-    return {name: one.take(rows[name]) for name, one in sensors.items()}
+    return dict(sensors) | {n: sensors[n].take(own) for n, own in rows.items() if not own.all()}
 
 
 def _check_moves(name: str, sensor: Data) -> None:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from starloop.bus.batch import Floats
 from starloop.tools.ground.coarse.placement import Data
 from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
-from starloop.tools.ground.passes.jerk import Jerk
+from starloop.tools.ground.passes.steps import Jerk
 from starloop.tools.ground.samples import (
     Attitudes,
     Fields,

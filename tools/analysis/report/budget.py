@@ -14,23 +14,30 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.units import ARCSEC, DEG
+from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
 from starloop.fsw.world.environment import Surroundings
-from starloop.tools.analysis.extract import aiding_samples, gyro_rates
+from starloop.tools.analysis.extract import (
+    filter_samples,
+    rounding_variance,
+)
 from starloop.tools.analysis.fit.thinning import merged
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
+from starloop.tools.analysis.report.budget_agreement import FACTOR, Agreement, History, times
 from starloop.tools.analysis.report.errors import Errors
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.analysis.smooth.passes import forward_covariances
+from starloop.tools.analysis.smooth.redundancy import screen_gyros
 from starloop.tools.analysis.smooth.smoother import options_of
+from starloop.tools.ground.passes.coverage import usable
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
-from starloop.tools.ground.samples import Aiding, Attitudes, Fields, Rates
+from starloop.tools.ground.samples import Aiding, Attitudes, Fields, Mask, Rates
 from starloop.tools.progress import progress
 
 _NUDGE: Final = 1.001
 _TIMES: Final = 3000
+_GOLDEN_RATIO: Final = (5**0.5 - 1) / 2
 _JUST_BEFORE_S: Final = 1e-4
 # The start lasts until σ is first within this factor of its median.
 _SETTLED: Final = 1.25
@@ -39,8 +46,7 @@ _NOTABLE_SHARE: Final = 0.02
 _EXPLANATION: Final = (
     "In arcsec about the body axes, as the root mean square over each phase. The sources add in "
     "squares to the total, which is the σ of a filter that has a state for every error that the "
-    "scenario declares, and gets each sample at once. The estimator's own σ is larger where "
-    "latency or a smaller filter costs accuracy. A restart counts as motion that no gyro sees."
+    "scenario declares, and gets each sample at once. A restart counts as motion that no gyro sees."
 )
 _OF_ESTIMATE: Final = ("estimator_sigma_arcsec", "error_arcsec")
 _TOTALS: Final = {
@@ -58,16 +64,23 @@ class _Filter:
 
     def variances(self, t: Floats) -> Floats:
         forward = ForwardPass(self.sensors, self.gyros, self.options, t)
-        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2)
+        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2).copy()
 
-    def without_outliers(self, t: Floats) -> "_Filter":
-        """Every run must fuse the same samples, or one at the gate would pass for a source."""
+    def without_outliers(
+        self, t: Floats
+    ) -> tuple["_Filter", list[float], list[tuple[float, float]]]:
+        """Every run must fuse the same samples, or one at the gate would pass for a source.
+
+        With it come the times of its restarts, and the gyros' outages.
+        """
         (forward := ForwardPass(self.sensors, self.gyros, self.options, t)).run()
         fused, jerk = (result := forward.result()).fused, result.jerk
+        restarts, outages = result.restarts, forward.outages[["begin", "end"]].tolist()
         del forward, result
         passed = {n: one.take(fused[n]) for n, one in self.sensors.items() if fused[n].any()}
         gate = min(self.options.false_alarm, 1e-12)
-        return _Filter(passed, self.gyros, replace(self.options, false_alarm=gate, jerk=jerk))
+        options = replace(self.options, false_alarm=gate, jerk=jerk)
+        return _Filter(passed, self.gyros, options), restarts, outages
 
     def nudged(self, names: Any, fields: tuple[str, ...]) -> "_Filter | None":
         """With those sigmas of those sensors a little larger; None if they are all zero."""
@@ -103,23 +116,27 @@ class _Filter:
         yield "clock", self.nudged(everyone, ("clock_offset_sigma",))
 
 
-def error_budget(flight: Flight, done: Callable[[float], None] = lambda _: None) -> dict[str, Any]:
+def error_budget(
+    flight: Flight, done: Callable[[float], None] = lambda _: None
+) -> tuple[dict[str, Any], History]:
     """The part that needs no estimate. Raises InputError if the data gives no attitude."""
     whole = _filter_of(flight)
     first = min(one.t[0] for one in whole.sensors.values())
     last = max(one.t[-1] for one in (*whole.sensors.values(), *whole.gyros.values()))
-    if last - first < 1:
-        raise InputError("the data lasts less than a second")
-    even = np.linspace(first, last, _TIMES + 1)[1:]
+    edges, even = _some_ticks(first, last, flight.scenario.estimator.rate_hz)
     t = np.union1d(even, _before_updates(whole, even))
     is_even = np.isin(t, even)
-    whole = whole.without_outliers(t)
+    whole, restarts, outages = whole.without_outliers(t)
     total, sources = whole.variances(t), list(whole.sources())
     parts = {}
     for number, (name, larger) in enumerate(sources):
         part = (larger.variances(t) - total) / (_NUDGE**2 - 1) if larger else 0 * total
         parts[name] = part.clip(0, total)
         done((number + 1) / len(sources))
+    if whole.gyros:
+        name = max(whole.gyros, key=lambda name: whole.gyros[name].quantum)
+        for variances in total, parts[f"{name} noise"]:
+            variances += rounding_variance(whole.gyros)
 
     pooled = np.sqrt(total.sum(axis=1))
     if not ((valid := pooled < flight.scenario.estimator.valid_sigma_deg * DEG) & is_even).any():
@@ -133,7 +150,7 @@ def error_budget(flight: Flight, done: Callable[[float], None] = lambda _: None)
     for name, rows in _phases(Surroundings(flight.scenario), t, settled).items():
         if (rows := rows & valid & is_even).any():
             phases[name] = {
-                "duration_s": float(rows.sum() / _TIMES * (last - first)),
+                "duration_s": float(rows.sum() / len(even) * (last - first)),
                 "sources_arcsec": _by_source({n: p[rows] for n, p in parts.items()}, total[rows]),
                 "sigma_arcsec": np.sqrt(total[rows].mean(axis=0)) / ARCSEC,
                 **dict.fromkeys(_OF_ESTIMATE),
@@ -141,7 +158,24 @@ def error_budget(flight: Flight, done: Callable[[float], None] = lambda _: None)
     # The tail of the start is no worst case, so each axis counts once it is down to its median.
     converged = np.logical_or.accumulate(total <= np.median(total[valid & is_even], axis=0))
     worst = _worst(t, parts, total * (converged & (valid & (t >= settled))[:, None]))
-    return {"settled_at_s": settled, "phases": phases, "worst": worst}
+    history = History(
+        edges, even, np.where(valid[:, None], total, np.nan)[is_even], restarts, outages
+    )
+    return {"settled_at_s": settled, "phases": phases, "worst": worst}, history
+
+
+def _some_ticks(first: float, last: float, rate_hz: float) -> tuple[Floats, Floats]:
+    """The edges of equal spans of the estimator's ticks, and one tick in each.
+
+    Its place in the span varies, or every one might fall just after a measurement.
+    """
+    begin, end = np.ceil((first - TIME_TOLERANCE_S) * rate_hz), np.floor(last * rate_hz) + 1
+    if last - first < 1 or end - begin < 2:
+        raise InputError("the data lasts less than a second, or than two ticks of the estimator")
+    starts = np.unique(np.linspace(begin, end, _TIMES + 1).round())
+    places = np.arange(1, len(starts)) * _GOLDEN_RATIO % 1
+    ticks = starts[:-1] + np.floor(places * np.diff(starts))
+    return (starts - 0.5) / rate_hz, ticks / rate_hz
 
 
 def _before_updates(whole: _Filter, t: Floats) -> Floats:
@@ -165,7 +199,7 @@ def _worst(t: Floats, parts: dict[str, Floats], total: Floats) -> dict[str, Any]
 
 
 class Budget:
-    """`found` is what `starloop report --json` prints, once all the errors have been added."""
+    """`found` is what `starloop report --json` prints, once `section` has been made."""
 
     def __init__(self, flight: Flight) -> None:
         self._surroundings, self._failure = Surroundings(flight.scenario), ""
@@ -173,7 +207,8 @@ class Budget:
         self.found: dict[str, Any] | None = None
         try:
             with progress("error budget") as done:
-                self.found = error_budget(flight, done)
+                self.found, self._history = error_budget(flight, done)
+            self._agreement = Agreement(flight, self._history)
         except InputError as error:
             self._failure = str(error)
 
@@ -181,6 +216,7 @@ class Budget:
         """Some of the estimator's."""
         if self.found is None:
             return
+        self._agreement.add(errors)
         for name, rows in _phases(self._surroundings, errors.t, self.found["settled_at_s"]).items():
             for key, values in zip(_OF_ESTIMATE, (errors.sigma, errors.error), strict=True):
                 known = values[rows & np.isfinite(values).all(axis=1)]
@@ -191,7 +227,39 @@ class Budget:
     def section(self) -> Section:
         if self.found is None:
             return Section().say(f"There is no error budget: {self._failure}.")
-        return _section(self.found["phases"], self.found["worst"])
+        section = _section(self.found["phases"], self.found["worst"])
+        self.found["differences"] = self._agreement.differences()
+        phases = _phases(self._surroundings, self._history.t, self.found["settled_at_s"])
+        for name, phase in self.found["phases"].items():
+            phase["difference"] = self._difference(name, phase, phases[name])
+            if phase["difference"]:
+                section.say(phase["difference"])
+                # The start is too short to matter to a requirement.
+                if name != "start":
+                    section.warnings.append(
+                        f"The error budget does not hold. {phase['difference']}"
+                    )
+        self._agreement.describe(section)
+        return section
+
+    def _difference(self, name: str, phase: dict[str, Any], rows: Mask) -> str | None:
+        """In words, if the estimator's σ is far from the total over a whole phase."""
+        if phase["estimator_sigma_arcsec"] is None:
+            return None
+        ratios = phase["estimator_sigma_arcsec"] / phase["sigma_arcsec"]
+        axis = np.abs(np.log(ratios)).argmax()
+        if 1 / FACTOR <= ratios[axis] <= FACTOR:
+            return None
+        text = (
+            f"In the phase {name}, the estimator's σ about {AXES[axis]} is {times(ratios[axis])} "
+            "than the budget's."
+        )
+        if ratios[axis] < 1 and (share := self._agreement.invalid_share(rows)) > _NOTABLE_SHARE:
+            return (
+                f"{text} {share:.0%} of the budget's variance comes from times at which the "
+                "estimator has no valid attitude, and so no σ."
+            )
+        return f"{text} {self._agreement.main_cause(rows, ratios[axis] > 1)}"
 
 
 def _section(phases: dict[str, Any], worst: dict[str, Any] | None) -> Section:
@@ -216,13 +284,17 @@ def _section(phases: dict[str, Any], worst: dict[str, Any] | None) -> Section:
 
 
 def _filter_of(flight: Flight) -> _Filter:
-    scenario, stated = flight.scenario, flight.scenario.attitude_sensors
-    sensors = {name: one for name in stated if (one := aiding_samples(flight, name)) is not None}
+    sensors, gyros = filter_samples(flight)
     if not sensors:
         raise InputError("no attitude sensor has valid samples")
     finest = min(_finest(one) for one in sensors.values())
-    gyros = {n: merged(own, finest) for n in scenario.gyros if (own := gyro_rates(flight, n))}
-    return _Filter(sensors, gyros, options_of(scenario))
+    gyros = {name: merged(one, finest) for name, one in gyros.items()}
+    gyros, doubts, _ = screen_gyros(sensors, gyros, options := options_of(flight.scenario))
+    rows = usable(sensors, gyros.values(), options.acceleration)
+    sensors = {name: one.take(rows[name]) for name, one in sensors.items() if rows[name].any()}
+    if not sensors:
+        raise InputError("the data never fixes all three axes")
+    return _Filter(sensors, gyros, replace(options, doubts=doubts))
 
 
 def _finest(one: Aiding) -> float:

@@ -18,8 +18,8 @@ from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.smooth.consistency import check_innovations
 from starloop.tools.analysis.smooth.mounts import check_mounts
 from starloop.tools.analysis.smooth.redundancy import screen_gyros
+from starloop.tools.ground.passes import coverage
 from starloop.tools.ground.passes.backward import SCRATCH, run_backward
-from starloop.tools.ground.passes.coverage import fixed
 from starloop.tools.ground.passes.filtering import ForwardPass, Gyros, Options, checked
 from starloop.tools.ground.passes.forward import COV, TRACE
 from starloop.tools.ground.passes.prior import States, last_tier, layout_of
@@ -97,10 +97,12 @@ class Smoother:
         states, options = options.states, replace(options, states=15)
         smaller = last_tier(layout, states) != last_tier(layout, 15)
         used, doubts, self.warnings = screen_gyros(sensors, gyros, options)
-        self.fused = {name: np.ones(len(one.t), bool) for name, one in sensors.items()}
+        self.fused = _usable(sensors, used, options.acceleration, self.warnings)
+        sensors = {
+            name: one if self.fused[name].all() else one.take(self.fused[name])
+            for name, one in sensors.items()
+        }
         if not used:
-            self.fused = _fixing(sensors, self.warnings)
-            sensors = {name: one.take(self.fused[name]) for name, one in sensors.items()}
             sensors = _with_a_timekeeper(sensors, self.warnings)
         self._bias: Floats | float | None = None
         if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
@@ -198,8 +200,9 @@ def backward_pass(
         outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
         for at in reversed(range(0, len(steps), BLOCK)):
             forward.run_block((first + at) // BLOCK, traces, tables)
-            data = steps[at : at + BLOCK], forward.restarts.records, forward.fused[first + at :]
-            run_backward(forward.passes, *data, traces, tables, info, scratch, *outputs)
+            data = steps[at : at + BLOCK], forward.restarts.records, forward.outages
+            fused = forward.fused[first + at :]
+            run_backward(forward.passes, *data, fused, traces, tables, info, scratch, *outputs)
         done(next(runs) / total)
         return outputs
 
@@ -225,9 +228,13 @@ def forward_covariances(forward: ForwardPass) -> Floats:
     return np.concatenate(found)
 
 
-def _fixing(sensors: Mapping[str, Aiding], warnings: list[str]) -> dict[str, NDArray[np.bool_]]:
-    """The samples to use without a gyro. About a lone direction, any turn would go unseen."""
-    usable = {name: fixed(sensors.values(), one.t) for name, one in sensors.items()}
+def _usable(
+    sensors: Mapping[str, Aiding],
+    gyros: Mapping[str, Rates],
+    acceleration: float,
+    warnings: list[str],
+) -> dict[str, NDArray[np.bool_]]:
+    usable = coverage.usable(sensors, gyros.values(), acceleration)
     if not any(rows.any() for rows in usable.values()):
         raise InputError(
             "the data never fixes all three axes: without a gyro that takes a tracker, or two "

@@ -12,7 +12,7 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
-from starloop.tools.analysis.extract import aiding_samples, gyro_rates
+from starloop.tools.analysis.extract import filter_samples
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.smooth.passes import Done, Smoothed, Smoother
 from starloop.tools.ground.passes.filtering import Options
@@ -44,13 +44,8 @@ def smoothed_batches(smoother: Smoother, done: Done = lambda _: None) -> Iterato
 def smoother_of(flight: Flight, states: States | None = None) -> Smoother:
     """By default it estimates every error that has a sigma, whatever the flight estimator does."""
     scenario = flight.scenario
-    gyros = {name: rates for name in scenario.gyros if (rates := gyro_rates(flight, name))}
-    rounding = max((gyro.quantum for gyro in gyros.values()), default=0.0) ** 2 / 12
-    sensors = {
-        name: _as_noisy_as_seen(flight, name, samples).take(slice(None), rounding)
-        for name in scenario.attitude_sensors
-        if (samples := aiding_samples(flight, name)) is not None
-    }
+    sensors, gyros = filter_samples(flight)
+    sensors = {name: _as_noisy_as_seen(flight, name, one) for name, one in sensors.items()}
     if not sensors:
         raise InputError(f"{', '.join(scenario.attitude_sensors)}: there are no valid samples")
     ticks = _ticks([one.t for one in (*gyros.values(), *sensors.values())], scenario)

@@ -31,6 +31,7 @@ def run_backward(
     passes: Records,
     steps: Records,
     restarts: Records,
+    outages: Records,
     fused: NDArray[np.bool_],
     traces: Records,
     tables: Floats,
@@ -42,9 +43,8 @@ def run_backward(
 ) -> None:
     """Take `info` from the last of the traced steps to the first, and write their outputs."""
     model, f, rows = passes[0].model, passes[0].filter, scratch[0]
-    n = f.n
     for k in range(len(steps) - 1, -1, -1):
-        step, trace = steps[k], traces[k]
+        step, trace, n = steps[k], traces[k], traces[k].size
         if step.output >= 0:
             turn, drift, spread = _combine(n, gyro_bias_at(model, 0), tables[k], info, scratch)
             rot.put_quat(q[step.output], rot.turned(rot.quat(trace.q), turn))
@@ -56,6 +56,11 @@ def run_backward(
             _undo_restart(model, n, restarts[step.restart], info, rows)
         if step.dt > 0:
             _undo_motion(model, f, step, trace, tables[k], info, rows)
+        if trace.size_before < n:
+            acceleration_variance = outages[step.outage].acceleration_variance
+            _undo_set_rate(model, n, trace.rate_variance, acceleration_variance, info, rows)
+        if trace.size_before != n:
+            _resize(n, trace.size_before, info)
 
 
 @routine
@@ -66,12 +71,29 @@ def _undo_restart(model: Record, n: int, restart: Record, info: Floats, rows: Fl
             _add_variance(n, info, rows, gyro_bias_at(model, k) + axis, restart.bias_variance)
     for axis in range(3):
         _scale_state(n, info, axis, 0.0)
-    for axis in range(0 if model.gyros.rows else 3):
+    if model.at.rate < n:
+        _undo_set_rate(model, n, restart.rate_variance, restart.acceleration_variance, info, rows)
+
+
+@routine
+def _undo_set_rate(
+    model: Record, n: int, variance: float, acceleration_variance: float, info: Floats, rows: Floats
+) -> None:
+    for axis in range(3):
         rate, acceleration = model.at.rate + axis, model.at.acceleration + axis
-        _add_variance(n, info, rows, rate, restart.rate_variance)
-        _add_variance(n, info, rows, acceleration, restart.acceleration_variance)
+        _add_variance(n, info, rows, rate, variance)
+        _add_variance(n, info, rows, acceleration, acceleration_variance)
         _scale_state(n, info, rate, 0.0)
         _scale_state(n, info, acceleration, 0.0)
+
+
+@routine
+def _resize(n: int, size: int, info: Floats) -> None:
+    """Go from n states to another number. Nothing is known of the new ones."""
+    for i in range(size, n):
+        _scale_state(n, info, i, 0.0)
+    for j in range(info.shape[1]):
+        info[size, j], info[n, j] = info[n, j], 0.0
 
 
 @routine
@@ -79,7 +101,7 @@ def _undo_motion(
     model: Record, f: Record, step: Record, trace: Record, table: Floats, info: Floats, rows: Floats
 ) -> None:
     """The parts of the flight filter's `propagate`, in reverse."""
-    n, dt = f.n, step.dt
+    n, dt = trace.size, step.dt
     for k in range(model.gauss_markovs.rows):
         term = view(model.gauss_markovs)[k]
         gained = -math.expm1(-2 * dt / term.tau) * f.levels[term.level]
@@ -90,16 +112,16 @@ def _undo_motion(
             _scale_state(n, info, i, math.exp(-dt / term.tau))
             if term.part_of:
                 _undo_addition(n, info, whole, i, math.expm1(-dt / term.tau))
-    for axis in range(0 if model.gyros.rows else 3):
+    for axis in range(3 if step.outage >= 0 else 0):
         at = axis, model.at.rate + axis, model.at.acceleration + axis
         _undo_acceleration(n, info, rows, at, dt, step.jerk)
-    _add_walks(model, f, info, rows, 0.5 * dt)
+    _add_walks(model, f, n, info, rows, 0.5 * dt)
     _add_covariance(n, info, rows, (0, 1, 2), la.mat(trace.noise))
     for c in range(0, n, WIDTH):
         for i in range(3):
             store(rows, i, c, load(table, PHI + i, c))
     _transform(n, info, rows)
-    _add_walks(model, f, info, rows, 0.5 * dt)
+    _add_walks(model, f, n, info, rows, 0.5 * dt)
 
 
 @routine
@@ -153,11 +175,11 @@ def _undo_update(model: Record, n: int, trace: Record, table: Floats, info: Floa
 
 
 @routine
-def _add_walks(model: Record, f: Record, info: Floats, rows: Floats, dt: float) -> None:
+def _add_walks(model: Record, f: Record, n: int, info: Floats, rows: Floats, dt: float) -> None:
     for k in range(model.walks.rows):
         walk = view(model.walks)[k]
-        if walk.at < f.n:
-            _add_variance(f.n, info, rows, walk.at, walk.density * f.levels[walk.level] * dt)
+        if walk.at < n:
+            _add_variance(n, info, rows, walk.at, walk.density * f.levels[walk.level] * dt)
 
 
 @routine

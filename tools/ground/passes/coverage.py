@@ -1,6 +1,6 @@
-"""When the sensors fix all three axes by themselves, as they must if there is no gyro."""
+"""When the sensors fix all three axes by themselves, as they must while no gyro gives the rate."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Final
 
 import numpy as np
@@ -11,13 +11,35 @@ from starloop.fsw.units import DEG
 from starloop.tools.ground.samples import (
     Aiding,
     Attitudes,
+    Mask,
+    Rates,
     cross_matrix,
     sample_period,
 )
+from starloop.tools.ground.track import GyroTrack, common_outages
 
 # A sensor counts as present within this many of its own periods of a sample.
 _REACH_PERIODS: Final = 5
 _WIDEST_FIX: Final = 10 * DEG
+# The filter is linear in an attitude error up to about this (rad).
+LINEAR_ANGLE: Final = 0.15
+
+
+def usable(
+    sensors: Mapping[str, Aiding], gyros: Collection[Rates], acceleration: float
+) -> dict[str, Mask]:
+    """The samples to use. Without a gyro, a turn about a lone direction goes unseen.
+
+    So one is left out where the gyros are out for so long that such a turn could be large.
+    """
+    begins, ends = common_outages([GyroTrack(gyro).gaps for gyro in gyros])
+    is_long = ends - begins > (2 * LINEAR_ANGLE / max(acceleration, 1e-300)) ** 0.5
+    edges = np.column_stack([begins, ends])[is_long].ravel()
+    found = {name: edges.searchsorted(one.t) % 2 == 0 for name, one in sensors.items()}
+    for name, rows in found.items():
+        if not rows.all():
+            rows[~rows] = fixed(sensors.values(), sensors[name].t[~rows])
+    return found
 
 
 def fixed(sensors: Collection[Aiding], t: Floats) -> NDArray[np.bool_]:

@@ -1,5 +1,6 @@
 """The forward pass on arrays, by itself: the likelihood of the data and the sensors' errors."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Final, NamedTuple, TypeVar
@@ -14,17 +15,18 @@ from starloop.fsw.jit.block import view
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG
 from starloop.tools.ground.passes.forward import INNOVATION, TRACE, run_forward
-from starloop.tools.ground.passes.jerk import Jerk, choose_jerk
+from starloop.tools.ground.passes.jerk import choose_jerk
 from starloop.tools.ground.passes.prior import States, initial_pass, layout_of
 from starloop.tools.ground.passes.readings import Doubt
 from starloop.tools.ground.passes.restarts import Restarts
-from starloop.tools.ground.passes.steps import BLOCK, Timeline
+from starloop.tools.ground.passes.steps import BLOCK, Jerk, Timeline
 from starloop.tools.ground.samples import Aiding, Rates, check_samples
 
 Gyros = Rates | Mapping[str, Rates] | None
 _Timed = TypeVar("_Timed", bound=Aiding | Rates)
 
 _NO_TIMES: Final = np.zeros(0)
+_UNTRACED: Final = np.zeros(0, TRACE), np.zeros((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Options:
     lost_after_s: float = 1.0
     acceleration: float = 1e-3 * DEG
     jerk: Jerk | None = None
-    """Without a gyro: the `jerk` of an earlier result, which saves the search for it."""
+    """For outages of the gyros: the `jerk` of an earlier result, which saves the search for it."""
     clock_guesses: Mapping[str, float] = field(default_factory=dict)
     """Offsets about which to linearise the sensors' clocks. They leave the priors as they are."""
     doubts: Sequence[Doubt] = ()
@@ -120,25 +122,25 @@ class ForwardPass:
         options: Options,
         outputs: Floats = _NO_TIMES,
     ) -> None:
-        self._names, self._jerk = [*sensors, *gyros], None
+        self._names, self._options = [*sensors, *gyros], options
         self._guesses = [options.clock_guesses.get(name, 0.0) for name in self._names]
         aiding = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in sensors.items()]
         rates = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in gyros.items()]
         self._layout = layout_of(sensors, rates, options.misalignment_sigma)
-        self.passes = initial_pass(self._layout, options.states, self._guesses)
+        self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
+        self._sensors, self.outages = aiding, line.gyros.outages
+        self.passes = initial_pass(
+            self._layout, options.states, self._guesses, len(self.outages) > 0
+        )
         gate = self.passes["gate"]
         gate["limits"], gate["lost_after"] = (
             chi2_limits(options.false_alarm, 3),
             options.lost_after_s,
         )
-        self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
-        self.restarts = Restarts(line, aiding, rates)
-        if not gyros:
-            self._jerk = options.jerk or choose_jerk(
-                self.passes, self._layout, line, aiding, self.restarts.at, options.acceleration
-            )
-            line.jerk = self._jerk.at
-        self.n, self.blocks = int(self.passes["filter"]["n"][0]), -(-len(line.t) // BLOCK)
+        if options.jerk:
+            line.jerk = options.jerk
+        self.restarts = Restarts(line, aiding)
+        self.n, self.blocks = len(view(self.passes[0]["filter"]["cov"])), -(-len(line.t) // BLOCK)
         self.fused = np.zeros(len(line.t), bool)
         self.innovations = np.zeros(line.firsts[-1], INNOVATION)
         self._state = np.asarray(self.passes.base)
@@ -146,29 +148,44 @@ class ForwardPass:
 
     def run(self, done: Callable[[float], None] = lambda _: None) -> None:
         """From the start to the end, with a restart wherever the attitude is lost."""
-        block, untraced = 0, (np.zeros(0, TRACE), np.zeros((0, 0, 0)))
+        block, chosen, line = 0, 0, self.line
+        # The first step of each outage whose jerk is to be chosen, from the filter at that step.
+        firsts = [] if self._options.jerk else [line.steps_in(one).start for one in self.outages]
         while block < self.blocks:
-            if (lost := self.run_block(block, *untraced)) < 0:
+            choosing = chosen < len(firsts) and firsts[chosen] // BLOCK == block
+            count = firsts[chosen] % BLOCK if choosing else BLOCK
+            if (lost := self.run_block(block, *_UNTRACED, count)) >= 0:
+                at = self.restarts.add(lost, self.fused)
+                block, chosen = at // BLOCK, min(chosen, bisect_right(firsts, at))
+            elif choosing:
+                outage, acceleration = self.outages[chosen], self._options.acceleration
+                jerk = choose_jerk(
+                    self.passes, self._layout, line, outage, self._sensors, self.restarts.at,
+                    acceleration,
+                )  # fmt: skip
+                line.set_jerk(jerk, outage["begin"] if firsts[chosen] else -np.inf)
+                chosen += 1
+            else:
                 block += 1
                 self._saved[block:] = [self._state.copy()]
                 done(block / self.blocks)
-            else:
-                block = self.restarts.add(lost, self.fused) // BLOCK
 
-    def run_block(self, block: int, traces: Records, tables: Floats) -> int:
+    def run_block(self, block: int, traces: Records, tables: Floats, count: int = BLOCK) -> int:
         line, self._state[:] = self.line, self._saved[block]
         part = line.part(block * BLOCK // line.part_size)
         first = block * BLOCK - part.first
         return run_forward(
             self.passes, part.steps, part.readings, part.measurements, line.comparisons.parts,
-            self.restarts.records, part.first, first, min(first + BLOCK, len(part.steps)),
-            self.fused[part.first :], self.innovations, traces, tables,
+            self.restarts.records, self.outages, part.first, first,
+            min(first + count, len(part.steps)), self.fused[part.first :], self.innovations, traces,
+            tables,
         )  # fmt: skip
 
     def result(self) -> Filtered:
         """After `run`."""
         self._state[:] = self._saved[-1]
-        f, n = self.passes[0]["filter"], self.n
+        f = self.passes[0]["filter"]
+        n = int(f["n"])
         cov, errors = view(f["cov"])[:n, :n].copy(), dict[str, dict[str, Estimate]]()
         for placed in (placed for placed in self._layout.blocks if placed.owner >= 0):
             own, name = errors.setdefault(self._names[placed.owner], {}), placed.block.name
@@ -187,5 +204,5 @@ class ForwardPass:
             {name: errors.get(name, {}) for name in self._names},
             cov,
             self.restarts.times[1:],
-            self._jerk,
+            self.line.jerk if len(self.outages) else None,
         )

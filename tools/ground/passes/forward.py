@@ -11,7 +11,12 @@ from starloop.fsw.estimator.filter import ekf
 from starloop.fsw.estimator.filter.propagation import propagate
 from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import JERK
-from starloop.fsw.estimator.model.dynamics import MOTION, transition
+from starloop.fsw.estimator.model.dynamics import (
+    MOTION,
+    body_rate,
+    calibration_variance,
+    transition,
+)
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model.records import MODEL, QUATERNION
 from starloop.fsw.jit import Record, Records, kernel, record_type, routine
@@ -19,13 +24,14 @@ from starloop.fsw.jit.block import view
 from starloop.fsw.jit.simd import WIDTH, load, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
+from starloop.tools.ground.passes.coverage import LINEAR_ANGLE
 from starloop.tools.ground.passes.parity import linearise_comparison
 
 RESTART: Final = record_type(
     q=(float, 4),
     variance=float,
     bias_variance=float,
-    rate=(float, 3),  # these three only without a gyro
+    rate=(float, 3),  # these three only while the gyros are out
     rate_variance=float,
     acceleration_variance=float,
 )
@@ -46,10 +52,19 @@ GATE: Final = record_type(
 )
 
 # All that a pass changes as it goes.
-PASS: Final = record_type(model=MODEL, filter=states.FILTER, motion=MOTION, gate=GATE)
+PASS: Final = record_type(
+    model=MODEL,
+    filter=states.FILTER,
+    motion=MOTION,
+    gate=GATE,
+    size=int,  # the number of states while a gyro gives the rate
+)
 
 # What the backward pass needs of a step. The measurement is whitened by its own noise.
 TRACE: Final = record_type(
+    size_before=int,  # the number of states before the step, and in it
+    size=int,
+    rate_variance=float,  # with which an outage begins
     noise=(float, 9),
     residual=(float, 3),
     reoriented=bool,
@@ -62,14 +77,13 @@ PHI: Final = 4
 COV: Final = 7
 
 _REJECTIONS_UNTIL_LOST: Final = 5
-_LINEAR_VARIANCE: Final = 0.15**2
 # One sample in 10,000 is taken to be an outlier, which may lie anywhere within about a radian.
 _OUTLIER_LOG_DENSITY: Final = math.log(1e-4)
 
 
 @kernel
-def start(passes: Records, n: int) -> None:
-    ekf.reset(passes[0].model, passes[0].filter, n)
+def start(passes: Records) -> None:
+    ekf.reset(passes[0].model, passes[0].filter, passes[0].size)
 
 
 @kernel
@@ -80,6 +94,7 @@ def run_forward(
     measurements: Records,
     comparisons: Records,
     restarts: Records,
+    outages: Records,
     offset: int,
     first: int,
     end: int,
@@ -97,14 +112,22 @@ def run_forward(
     tracing = len(traces) > 0
     for k in range(first, end):
         step, row = steps[k], k - first
+        size_before, rate_variance = f.n, 0.0
+        if step.outage >= 0 and not motion.coasting:
+            rate_variance = begin_coasting(model, f, motion, outages[step.outage])
+        elif step.outage < 0 and motion.coasting:
+            ekf.resize(model, f, passes[0].size)
         _set_motion(f, motion, step, readings[k])
+        if tracing:
+            traces[row].size_before, traces[row].size = size_before, f.n
+            traces[row].rate_variance = rate_variance
         if step.dt > 0:
             if tracing:
                 _trace_motion(model, f, motion, traces[row], tables[row])
             propagate(model, f, motion)
         if step.restart >= 0:
             restart(model, f, restarts[step.restart])
-            gate.ceiling = _LINEAR_VARIANCE + 6 * restarts[step.restart].variance
+            gate.ceiling = LINEAR_ANGLE**2 + 6 * restarts[step.restart].variance
             gate.trusting, gate.rejections = True, 0
         if step.measurement >= 0:
             innovation, reorient = innovations[step.sample], False
@@ -158,15 +181,33 @@ def restart(model: Record, f: Record, start: Record) -> None:
     ekf.set_attitude(f, rot.quat(start.q), la.mat_scale(la.EYE, start.variance))
     for k in range(model.gyros.rows):
         ekf.add_noise(f, gyro_bias_at(model, k), la.mat_scale(la.EYE, start.bias_variance))
-    if not model.gyros.rows:
-        rate, acceleration = model.at.rate, model.at.acceleration
-        ekf.set_block(f, rate, la.vec(start.rate), la.mat_scale(la.EYE, start.rate_variance))
-        ekf.set_block(f, acceleration, la.ZERO, la.mat_scale(la.EYE, start.acceleration_variance))
+    if states.has(f, model.at.rate):
+        _set_rate(model, f, la.vec(start.rate), start.rate_variance, start.acceleration_variance)
+
+
+@routine
+def begin_coasting(model: Record, f: Record, motion: Record, outage: Record) -> float:
+    """Let the filter estimate the rate, from the last one that was read. Returns its variance."""
+    rate, variance = body_rate(model, f, motion, False), outage.rate_variance
+    for k in range(motion.readings.rows):
+        share = view(motion.readings)[k].share
+        variance += share * calibration_variance(model, f, k, la.dot(rate, rate), False)
+    ekf.resize(model, f, f.cov.rows)
+    _set_rate(model, f, rate, variance, outage.acceleration_variance)
+    return float(variance)
+
+
+@routine
+def _set_rate(
+    model: Record, f: Record, rate: la.Vec, variance: float, acceleration_variance: float
+) -> None:
+    ekf.set_block(f, model.at.rate, rate, la.mat_scale(la.EYE, variance))
+    ekf.set_block(f, model.at.acceleration, la.ZERO, la.mat_scale(la.EYE, acceleration_variance))
 
 
 @routine
 def _set_motion(f: Record, motion: Record, step: Record, readings: Records) -> None:
-    motion.dt, f.levels[JERK] = step.dt, step.jerk
+    motion.dt, motion.coasting, f.levels[JERK] = step.dt, step.outage >= 0, step.jerk
     for k in range(len(readings)):
         view(motion.readings)[k] = readings[k]
     la.put(motion.straying, la.scale((1.0, 1.0, 1.0), math.sqrt(step.guess)))

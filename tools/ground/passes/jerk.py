@@ -1,4 +1,4 @@
-"""Without a gyro: how much jerk to allow at each time, chosen by the likelihood of the data.
+"""While the gyros are out: how much jerk to allow at each time, by the likelihood of the data.
 
 The acceleration is a random walk, whose density is the jerk level. A filter runs at each of a
 ladder of levels, and one that falls behind takes over the state of the best, at a price. The best
@@ -8,7 +8,7 @@ path through the levels is then traced back (Viterbi's algorithm with a filter f
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Final, NamedTuple
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,8 @@ from starloop.fsw.jit import Record, Records, kernel, record_type, routine
 from starloop.fsw.jit.block import allocate, span, under, view
 from starloop.fsw.maths import linear as la
 from starloop.tools.ground.passes.coverage import fix_period, fixed, tracked
-from starloop.tools.ground.passes.forward import log_likelihood, restart
-from starloop.tools.ground.passes.steps import Timeline
+from starloop.tools.ground.passes.forward import RESTART, begin_coasting, log_likelihood, restart
+from starloop.tools.ground.passes.steps import Jerk, Timeline
 from starloop.tools.ground.samples import Aiding
 
 _CANDIDATE: Final = record_type(score=float, misses=int, refund=float, missed_variance=float)
@@ -51,69 +51,92 @@ _COARSER: Final = 100.0
 _EASING: Final = 0.25
 # After a gap of this many samples, as in eclipse, the search finds the attitude afresh.
 _LOST_PERIODS: Final = 100
-# In a gap, the level is at least this quantile of the flight's.
+# In a gap, the level is at least this quantile of the outage's.
 _GAP_QUANTILE: Final = 0.95
-
-
-class Jerk(NamedTuple):
-    """The jerk's spectral density (rad²/s⁵) up to each `t`, and then after the last."""
-
-    t: Floats
-    density: Floats
-
-    def at(self, t: Floats) -> Floats:
-        return self.density[np.searchsorted(self.t, t)]
+# So many samples on each side of an outage show the sensors' periods.
+_NEIGHBOURS: Final = 10
 
 
 def choose_jerk(
     passes: Records,
     layout: Layout,
     line: Timeline,
+    outage: Record,
     sensors: Sequence[Aiding],
-    start_at: Callable[[int], Record],
+    start_at: Callable[[int], Records],
     acceleration: float,
 ) -> Jerk:
-    """`passes` is at its prior, and `start_at` gives the RESTART for a step's measurement."""
-    steps, measurements = line.sensed_alone()
-    variances = measurements["cov"][:, ::4].mean(axis=1)
-    noise = min(np.median(own) for own in np.split(variances, line.firsts[1:-2]) if len(own))
-    # Beside a tracker a coarse direction adds little, and would have the filters replaced before
-    # the tracker's next frame could judge them.
-    idle = measurements["kind"] != QUATERNION
-    idle &= variances > _COARSER * variances[~idle].min(initial=np.inf)
-    idle = idle[steps["measurement"]] & tracked(sensors, steps["t"])
-    idle[0] = False
-    steps, numbers = steps[~idle], line.sensed[~idle]
-    t, period = steps["t"], fix_period(sensors)
-    steps["dt"] = np.diff(t, prepend=t[0])
-    lowest = noise * period / np.clip(t[-1] - t[0], period, _LONGEST_AVERAGE * period) ** 6
+    """`passes` is just before the outage, and `start_at` gives the RESTART for a step's sample."""
+    begin, end, span = outage["begin"], outage["end"], line.steps_in(outage)
+    sensors = [_around(one, begin, end) for one in sensors]
+    numbers, steps, measurements = line.sensed_alone(span)
+    t, density = np.zeros(0), np.zeros(1)
+    if len(steps):
+        variances = measurements["cov"][:, ::4].mean(axis=1)
+        sensed = variances[steps["measurement"]]
+        noise = min(np.median(sensed[steps["sensor"] == k]) for k in np.unique(steps["sensor"]))
+        # Beside a tracker a coarse direction adds little, and would have the filters replaced
+        # before the tracker's next frame could judge them.
+        idle = measurements["kind"] != QUATERNION
+        idle &= variances > _COARSER * variances[~idle].min(initial=np.inf)
+        idle = idle[steps["measurement"]] & tracked(sensors, steps["t"])
+        idle[0] = False
+        steps, numbers = steps[~idle], numbers[~idle]
+        t, period = steps["t"], fix_period(sensors)
+        steps["dt"] = np.diff(t, prepend=begin)
+        afresh = steps["dt"] > _LOST_PERIODS * period
+        afresh[0] |= not span.start
+        steps["dt"][afresh] = 0.0
+
+        levels = _ladder(noise, period, t[-1] - t[0])
+        counts = dict.fromkeys(("filters", "candidates"), len(levels))
+        banks = allocate(_BANK, {**under("filters", layout.filter_shapes()), **counts})
+        filters = view(banks[0]["filters"])
+        filters["levels"], filters["levels"][:, JERK] = 1.0, levels
+        origins, path = np.empty((len(t), len(levels)), np.uint8), np.empty(len(t), np.int64)
+        _begin(passes, outage)
+        for a, b in pairwise([0, *np.flatnonzero(afresh[1:]) + 1, len(steps)]):
+            view(banks[0]["candidates"])[:] = 0
+            starts = start_at(int(numbers[a])) if afresh[a] else np.zeros(0, RESTART)
+            _search(passes, banks, steps[a:b], measurements, starts, origins[a:b], path[a:b])
+        density = _eased(t, levels[path], noise * period)
+
+    lengths = np.diff(t, prepend=begin, append=end)
+    unfixed = ~fixed(sensors, np.append(begin, t) + lengths / 2)
+    runs = np.cumsum(np.diff(unfixed, prepend=False))
+    unfixed_s, gaps = np.bincount(runs, lengths)[runs], unfixed & (lengths > 0)
+    least = max(np.quantile(density, _GAP_QUANTILE), outage["least_jerk"])
+    density[gaps] = np.maximum(density[gaps], np.maximum(least, acceleration**2 / unfixed_s[gaps]))
+    return Jerk(t, density)
+
+
+def _around(samples: Aiding, begin: float, end: float) -> Aiding:
+    first, last = samples.t.searchsorted([begin, end])
+    rows = slice(max(first - _NEIGHBOURS, 0), last + _NEIGHBOURS)
+    return samples if rows.stop - rows.start >= len(samples.t) else samples.take(rows)
+
+
+def _ladder(noise: float, period: float, duration: float) -> Floats:
+    lowest = noise * period / np.clip(duration, period, _LONGEST_AVERAGE * period) ** 6
     highest = 20 * max(_WIDEST_STRAY**2, noise) / period**5
-    levels = lowest * _RATIO ** np.arange(math.ceil(math.log(highest / lowest, _RATIO)) + 1)
+    return np.asarray(
+        lowest * _RATIO ** np.arange(math.ceil(math.log(highest / lowest, _RATIO)) + 1)
+    )
 
-    counts = dict.fromkeys(("filters", "candidates"), len(levels))
-    banks = allocate(_BANK, {**under("filters", layout.filter_shapes()), **counts})
-    filters = view(banks[0]["filters"])
-    filters["levels"], filters["levels"][:, JERK] = 1.0, levels
-    origins, path = np.empty((len(t), len(levels)), np.uint8), np.empty(len(t), np.int64)
-    starts = np.flatnonzero(steps["dt"] > _LOST_PERIODS * period)
-    steps["dt"][starts] = 0.0
-    for a, b in pairwise([0, *starts, len(steps)]):
-        view(banks[0]["candidates"])[:] = 0
-        start = start_at(int(numbers[a]))
-        _search(passes, banks, steps[a:b], measurements, start, origins[a:b], path[a:b])
 
-    averages = (noise * period / levels[path]) ** (1 / 6)
+def _eased(t: Floats, levels: Floats, noise_density: float) -> Floats:
+    averages = (noise_density / levels) ** (1 / 6)
     slope = _EASING * (t - t[0])
     after = np.minimum.accumulate(averages - slope) + slope
     before = np.minimum.accumulate((averages + slope)[::-1])[::-1] - slope
-    density = np.append(noise * period / np.minimum(before, after) ** 6, 0.0)
+    density = noise_density / np.minimum(before, after) ** 6
+    return np.append(density, density[-1])
 
-    lengths = np.diff(t, prepend=line.t[0], append=line.t[-1])
-    gaps = (lengths > 0) & ~fixed(sensors, np.append(line.t[0], t) + lengths / 2)
-    unseen = np.maximum(np.quantile(density, _GAP_QUANTILE), acceleration**2 / lengths[gaps])
-    density[-1] = density[-2]
-    density[gaps] = np.maximum(density[gaps], unseen)
-    return Jerk(t, density)
+
+@kernel
+def _begin(passes: Records, outage: Record) -> None:
+    begin_coasting(passes[0].model, passes[0].filter, passes[0].motion, outage)
+    passes[0].motion.coasting = True
 
 
 @kernel
@@ -122,7 +145,7 @@ def _search(
     banks: Records,
     steps: Records,
     measurements: Records,
-    start: Record,
+    starts: Records,
     origins: NDArray[np.uint8],
     path: NDArray[np.int64],
 ) -> None:
@@ -130,8 +153,9 @@ def _search(
     filters, candidates = view(banks[0].filters), view(banks[0].candidates)
     n, best = passes[0].filter.n, 0
     for j in range(len(filters)):
-        ekf.reset(model, filters[j], n)
-        restart(model, filters[j], start)
+        ekf.copy(passes[0].filter, filters[j], n)
+        for start in starts:
+            restart(model, filters[j], start)
     for k in range(len(steps)):
         m, motion.dt = measurements[steps[k].measurement], steps[k].dt
         offer = candidates[best].score - _PRICE

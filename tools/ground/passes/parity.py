@@ -18,7 +18,7 @@ from starloop.fsw.jit import Record, Records, record_type, routine
 from starloop.fsw.jit.block import view
 from starloop.fsw.maths import linear as la
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.ground.passes.readings import Intervals
+from starloop.tools.ground.track import GyroTrack
 
 # One gyro's part in a comparison: its means over a window, and their variances in its own axes.
 PART: Final = record_type(reading=READING, variance=(float, 3), tested=bool)
@@ -35,7 +35,7 @@ class Comparisons(NamedTuple):
     parts: Records
 
 
-def compare(gyros: Sequence[Intervals]) -> Comparisons:
+def compare(gyros: Sequence[GyroTrack]) -> Comparisons:
     """The windows are whole samples of the slowest gyro."""
     if len(gyros) < 2:
         return Comparisons(np.zeros(0), _WINDOW_S, np.zeros((0, len(gyros)), PART))
@@ -55,7 +55,7 @@ def compare(gyros: Sequence[Intervals]) -> Comparisons:
     return Comparisons(ends[rows], window, parts)
 
 
-def _average(one: Intervals, begins: Floats, ends: Floats, parts: Records) -> NDArray[np.bool_]:
+def _average(one: GyroTrack, begins: Floats, ends: Floats, parts: Records) -> NDArray[np.bool_]:
     """Fill in a gyro's means over the windows, and return which of them it covers."""
     gyro, edges, length = one.gyro, np.concatenate([begins, ends]), (ends - begins)[:, None]
     sample = np.minimum(np.searchsorted(gyro.t, edges), len(gyro.t) - 1)

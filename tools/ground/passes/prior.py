@@ -26,26 +26,25 @@ def layout_of(
 ) -> Layout:
     """The gyros are its last sensors."""
     sources = [_source(one, misalignment_sigma.get(name, 0.0)) for name, one in sensors.items()]
-    omit = (Tier.EXPLANATION, Tier.MOTION) if gyros else (Tier.EXPLANATION,)
-    return Layout([*sources, *map(_gyro_source, gyros)], omit=omit)
+    return Layout([*sources, *map(_gyro_source, gyros)], omit=[Tier.EXPLANATION])
 
 
 def last_tier(layout: Layout, states: States) -> Tier:
     """That of the last states to estimate. States that are known and stay so only cost time."""
     if states not in _TIERS:
         raise InputError(f"states must be 6, 9 or 15, not {states}")
-    if not layout.gyros:
-        return Tier.MOTION
     uncertain = (p.tier for p in layout.blocks if p.sigma.any() or p.walk.any())
     return max((tier for tier in uncertain if tier <= _TIERS[states]), default=Tier.BASE)
 
 
-def initial_pass(layout: Layout, states: States, clock_guesses: Sequence[float]) -> Records:
+def initial_pass(
+    layout: Layout, states: States, clock_guesses: Sequence[float], has_outages: bool
+) -> Records:
     """An array of one PASS at its prior, for time tags from which the guesses have been taken."""
     tier = last_tier(layout, states)
     shapes = {
         **under("model", layout.model_shapes()),
-        **under("filter", layout.filter_shapes(tier)),
+        **under("filter", layout.filter_shapes(Tier.MOTION if has_outages else tier)),
         "motion.readings": len(layout.gyros),
     }
     passes = allocate(PASS, shapes)
@@ -53,8 +52,11 @@ def initial_pass(layout: Layout, states: States, clock_guesses: Sequence[float])
     layout.write(model)
     for at, guess in zip(view(model["sensors"])["at"]["clock_offset"], clock_guesses, strict=True):
         view(model["prior"])[at] -= guess if at else 0.0
-    passes["filter"]["levels"], passes["motion"]["coasting"] = 1.0, not layout.gyros
-    start(passes, layout.size(tier))
+    passes["filter"]["levels"], passes["size"] = 1.0, (size := layout.size(tier))
+    # In an outage the filter also has the states that lie before the rate. They stay known.
+    walks, view(model["prior_variance"])[size:] = view(model["walks"]), 0.0
+    walks["density"][walks["at"] >= size] = 0.0
+    start(passes)
     return passes
 
 

@@ -1,6 +1,7 @@
 """Where the forward pass starts afresh, and from what attitude."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Final
 
 import numpy as np
@@ -10,18 +11,16 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
-from starloop.fsw.jit import Record, Records
+from starloop.fsw.jit import Records
 from starloop.fsw.units import DEG
 from starloop.tools.ground.passes.cosines import attitude_with_cosines
 from starloop.tools.ground.passes.coverage import fix_period
 from starloop.tools.ground.passes.forward import RESTART
-from starloop.tools.ground.passes.readings import to_body
-from starloop.tools.ground.passes.steps import Timeline
+from starloop.tools.ground.passes.steps import Part, Timeline
 from starloop.tools.ground.samples import (
     Aiding,
     Attitudes,
     Cosines,
-    Rates,
     best_attitudes,
     matrix,
 )
@@ -33,7 +32,7 @@ _IN_A_ROW_S: Final = 100.0
 _REACHES_S: Final = (0.0, 3.0, 30.0, 300.0, 3000.0)
 _MOST_SAMPLES: Final = 100
 _TRACKS_HELD: Final = 8
-# Without a gyro: the σ of the first rate, unless it would turn further (rad) between two samples.
+# While the gyros are out: the σ of the first rate, unless it would turn further (rad) in a sample.
 _RATE_SIGMA: Final = 3 * DEG
 _LINEAR_TURN: Final = 0.05
 
@@ -41,29 +40,20 @@ _LINEAR_TURN: Final = 0.05
 class Restarts:
     """The first is the start. `records` are what the steps refer to."""
 
-    def __init__(self, line: Timeline, sensors: Sequence[Aiding], gyros: Sequence[Rates]) -> None:
+    def __init__(self, line: Timeline, sensors: Sequence[Aiding]) -> None:
         self.records = np.zeros(0, RESTART)
         self.times: list[float] = []
         self.spans: list[tuple[int, int]] = []
         self._ambiguous: set[int] = set()
-        self._line, self._sensors, self._gyros = line, sensors, gyros
-        self._acceleration = 0.0
+        self._line, self._sensors = line, sensors
         self._tracks: dict[int, tuple[Floats, Floats]] = {}
-        if not sensors:
-            return
-        if gyros:
-            self._drift = max(float(np.max(gyro.bias_sigma)) for gyro in gyros)
-        else:
-            period = fix_period(sensors)
-            self._drift = min(_RATE_SIGMA, _LINEAR_TURN / period)
-            self._acceleration = self._drift / max(period, 1.0)
-            self._rates = _tracker_rates(sensors)
-        # The first attitude is carried back from the first measurement.
-        self._mark(0, 0, int(line.sensed[0]))
+        if sensors:
+            # The first attitude is carried back from the first measurement.
+            self._mark(0, 0, int(line.sensed[0]))
 
-    def at(self, step: int) -> Record:
+    def at(self, step: int) -> Records:
         """The restart for the measurement of a step."""
-        return self._record(step, step)[0][0]
+        return self._record(step, step)[0]
 
     def add(self, lost: int, fused: NDArray[np.bool_]) -> int:
         """Restart for the measurement of step `lost`. Returns the step at which that happens.
@@ -78,12 +68,14 @@ class Restarts:
         after_good, gaps = int(line.sensed[before]) + 1, list[int]()
         for number in range(after_good // line.part_size, lost // line.part_size + 1):
             part = line.part(number)
-            guessed = part.first + np.flatnonzero(part.steps["guess"])
+            guessed = part.first + np.flatnonzero(
+                (part.steps["guess"] > 0) | (part.steps["outage"] >= 0)
+            )
             guessed = guessed[(guessed >= after_good) & (guessed <= lost)]
             gaps += [*guessed[:1].tolist(), *guessed[-1:].tolist()]
         since, at = (gaps[0], gaps[-1]) if gaps else (after_good, lost)
         self._mark(since, at, lost)
-        if not self._gyros or len(self.spans) < 3 or self.records["bias_variance"][-3]:
+        if self._coasts(lost) or len(self.spans) < 3 or self.records["bias_variance"][-3]:
             return int(at)
         if self.times[-1] - self.times[-3] > _IN_A_ROW_S:
             return int(at)
@@ -111,18 +103,44 @@ class Restarts:
         self.spans.append((since, at))
         self.times.append(float(self._line.t[at]))
 
+    def _coasts(self, step: int) -> bool:
+        part = self._line.part(step // self._line.part_size)
+        return bool(part.steps["outage"][step - part.first] >= 0)
+
+    @cached_property
+    def _fix_period(self) -> float:
+        return fix_period(self._sensors)
+
+    @cached_property
+    def _rates(self) -> Callable[[Floats], Floats] | None:
+        return _tracker_rates(self._sensors)
+
     def _record(self, at: int, first: int) -> tuple[Records, bool]:
-        record = np.zeros(1, RESTART)
-        record["q"], record["variance"], is_unique = self._attitude(at, first)
-        if not self._gyros:
-            record["rate"], record["rate_variance"] = (
-                self._rates(self._line.t[[first]]),
-                self._drift**2,
+        record, tracks = np.zeros(1, RESTART), self._line.gyros.tracks
+        drift = max((float(np.max(one.gyro.bias_sigma)) for one in tracks), default=0.0)
+        if self._coasts(at):
+            unknown = min(_RATE_SIGMA, _LINEAR_TURN / self._fix_period)
+            part = self._line.part(first // self._line.part_size)
+            record["rate"] = self._body_rates(
+                part, slice(first - part.first, first - part.first + 1)
             )
-            record["acceleration_variance"] = self._acceleration**2
+            record["rate_variance"] = unknown**2
+            record["acceleration_variance"] = (unknown / max(self._fix_period, 1.0)) ** 2
+            drift = unknown if self._coasts(first) else drift
+        record["q"], record["variance"], is_unique = self._attitude(at, first, drift)
         return record, is_unique
 
-    def _attitude(self, at: int, first: int) -> tuple[Floats, float, bool]:
+    def _body_rates(self, part: Part, rows: slice) -> Floats:
+        """By the gyros, and where they are out by the trackers, if there are any."""
+        steps = part.steps[rows]
+        rates = np.zeros((len(steps), 3))
+        for track, own in zip(self._line.gyros.tracks, part.readings[rows].T, strict=True):
+            rates += own["share"][:, None] * ((own["rate"] - track.gyro.bias) @ track.to_body.T)
+        if (out := steps["outage"] >= 0).any() and self._rates:
+            rates[out] = self._rates(steps["t"][out])
+        return rates
+
+    def _attitude(self, at: int, first: int, drift: float) -> tuple[Floats, float, bool]:
         """Wahba's problem at step `at`, on as few of the following samples as fix all three axes.
 
         The variance is far wider than that solution's, since the filter uses those samples again.
@@ -136,7 +154,7 @@ class Restarts:
                 rows = slice(begin, end, int(end - begin) // _MOST_SAMPLES + 1)
                 if end <= begin:
                     continue
-                blur = (self._drift * (times[places[rows]] - times[at])) ** 2
+                blur = (drift * (times[places[rows]] - times[at])) ** 2
                 turns, guessed = self._motion(at, places[rows])
                 near = samples.take(rows, blur + guessed)
                 if isinstance(near, Cosines):
@@ -169,26 +187,18 @@ class Restarts:
     def _track(self, number: int) -> tuple[Floats, Floats]:
         """The same at each step of a part, from its start."""
         if number not in self._tracks:
-            if self._gyros:
-                _, steps, readings, _ = self._line.part(number)
-                dt, guesses, rates = steps["dt"], steps["guess"], np.zeros((len(steps), 3))
-                for gyro, own in zip(self._gyros, readings.T, strict=True):
-                    rates += own["share"][:, None] * ((own["rate"] - gyro.bias) @ to_body(gyro).T)
-            else:
-                first = number * self._line.part_size
-                t = self._line.t[first : first + self._line.part_size]
-                dt = np.diff(t, prepend=self._line.t[max(first - 1, 0)])
-                guesses, rates = np.zeros(len(t)), self._rates(t)
+            part = self._line.part(number)
+            angles = self._body_rates(part, slice(None)) * part.steps["dt"][:, None]
             self._tracks = dict([*self._tracks.items()][-_TRACKS_HELD:])
-            self._tracks[number] = accumulated(rates * dt[:, None])[1:], np.cumsum(guesses)
+            self._tracks[number] = accumulated(angles)[1:], np.cumsum(part.steps["guess"])
         return self._tracks[number]
 
 
-def _tracker_rates(sensors: Sequence[Aiding]) -> Callable[[Floats], Floats]:
-    """A rough body rate at any times, from all the trackers' frames, or 0 if there are none."""
+def _tracker_rates(sensors: Sequence[Aiding]) -> Callable[[Floats], Floats] | None:
+    """A rough body rate at any times, from all the trackers' frames."""
     trackers = [one for one in sensors if isinstance(one, Attitudes) and len(one.t) > 1]
     if not trackers:
-        return lambda t: np.zeros((len(t), 3))
+        return None
     times, rates = [], []
     for one in trackers:
         body = Rotation.from_quat(np.array(one.q)) * Rotation.from_quat(np.array(one.mount)).inv()

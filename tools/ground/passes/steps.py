@@ -3,7 +3,7 @@
 A step's records are many times the size of its samples, so they are made a part at a time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -12,19 +12,21 @@ from numpy.typing import NDArray
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
 from starloop.fsw.estimator.model.records import KINDS, MEASUREMENT
-from starloop.fsw.jit import Records, record_type
+from starloop.fsw.jit import Record, Records, record_type
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.ground.passes.parity import compare
 from starloop.tools.ground.passes.readings import Doubt, GyroReader
 from starloop.tools.ground.samples import Aiding, Attitudes, Cosines, Rates, unit
+from starloop.tools.ground.track import GyroTrack
 
 # In order: the motion that ends at `t`, a restart, the measurement, the output.
 STEP: Final = record_type(
     t=float,
     dt=float,
     guess=float,  # in a gap of the gyros: the variance per axis that the guessed rate adds
-    jerk=float,  # without a gyro: the jerk level
+    jerk=float,  # in an outage of the gyros: the jerk level
     restart=int,  # an index into the restarts, or -1; likewise the others
+    outage=int,
     sensor=int,
     sample=int,  # among those of all the sensors, and then the comparisons of gyros
     measurement=int,  # in its part; with no sensor, an index into the comparisons
@@ -37,6 +39,16 @@ BLOCK: Final = 1024
 PART_BLOCKS = 64
 _PARTS_HELD: Final = 2
 _LEAST_VARIANCE: Final = 1e-9**2
+
+
+class Jerk(NamedTuple):
+    """The jerk's spectral density (rad²/s⁵) up to each `t`, and then after the last."""
+
+    t: Floats
+    density: Floats
+
+    def at(self, t: Floats) -> Floats:
+        return self.density[np.searchsorted(self.t, t)]
 
 
 class Part(NamedTuple):
@@ -62,10 +74,10 @@ class Timeline:
         acceleration: float,
         doubts: Sequence[Doubt] = (),
     ) -> None:
-        self._sensors, self._gyros = sensors, GyroReader(gyros, sensors, acceleration, doubts)
-        self.comparisons = compare(self._gyros.intervals)
+        self._sensors, tracks = sensors, [GyroTrack(gyro) for gyro in gyros]
+        self.comparisons = compare(tracks)
         seen = [*(samples.t for samples in sensors), self.comparisons.t]
-        edges = [edge for one in self._gyros.intervals for edge in (one.after_gaps, one.gyro.t)]
+        edges = [edge for one in tracks for edge in (one.gaps.ends[:-1], one.gyro.t)]
         self.t, places = _ends([*edges, *seen, outputs], np.concatenate(seen))
         self.firsts = np.cumsum([0, *map(len, seen)])
         """The number of each sensor's first sample; then of the comparisons', and the total."""
@@ -74,9 +86,8 @@ class Timeline:
         self.is_output[np.searchsorted(self.t, outputs, "right") - 1] = True
         self.sensed = np.sort(places[: self.firsts[-2]], kind="stable")
         """The steps that have a sensor's sample."""
-        self._gyros.set_steps(self.t, self.t[self.sensed])
-        self.jerk: Callable[[Floats], Floats] | None = None
-        """The level at some times. Set it before the first `part`."""
+        self.gyros = GyroReader(tracks, self.t, self.t[self.sensed], acceleration, doubts)
+        self.jerk = Jerk(np.zeros(0), np.zeros(1))
         self.part_size = PART_BLOCKS * BLOCK
         self.parts = -(-len(self.t) // self.part_size)
         self._restarts: dict[int, int] = {}
@@ -93,11 +104,32 @@ class Timeline:
         if part := self._held.get(at // self.part_size):
             part.steps["restart"][at - part.first] = restart
 
-    def sensed_alone(self) -> tuple[Records, Records]:
-        """The steps of `sensed`, with no motion, and their measurements."""
-        steps = _blank(self.t[self.sensed])
-        rows = [np.searchsorted(self.sensed, places) for places in self.places]
-        return steps, self._measured(steps, rows, [0] * len(rows))
+    def set_jerk(self, jerk: Jerk, start: float = -np.inf) -> None:
+        """For the steps that end after `start`."""
+        kept = self.jerk.t < start
+        self.jerk = Jerk(
+            np.r_[self.jerk.t[kept], start, jerk.t],
+            np.r_[self.jerk.density[: kept.sum() + 1], jerk.density],
+        )
+        for part in self._held.values():
+            self._write_jerk(part.steps[part.steps["t"].searchsorted(start) :])
+
+    def steps_in(self, outage: Record) -> range:
+        """The steps that take no time go with the one before, or at the start with the next."""
+        first, end = self.t.searchsorted([outage["begin"], outage["end"]], "right")
+        return range(first if outage["begin"] - self.t[0] > TIME_TOLERANCE_S else 0, end)
+
+    def sensed_alone(self, span: range) -> tuple[Ints, Records, Records]:
+        """The numbers of the steps of `sensed` in a span, those steps, and their measurements."""
+        limits = [span.start, span.stop]
+        numbers = self.sensed[slice(*self.sensed.searchsorted(limits))]
+        steps, spans = _blank(self.t[numbers]), [p.searchsorted(limits) for p in self.places]
+        rows = [numbers.searchsorted(p[a:b]) for p, (a, b) in zip(self.places, spans, strict=True)]
+        return numbers, steps, self._measured(steps, rows, [begin for begin, _ in spans])
+
+    def _write_jerk(self, steps: Records) -> None:
+        if len(self.gyros.outages):
+            steps["jerk"] = self.jerk.at(steps["t"] - steps["dt"] / 2)
 
     def _made(self, first: int) -> Part:
         end = min(first + self.part_size, len(self.t))
@@ -107,15 +139,14 @@ class Timeline:
         steps["output"][outputs] = np.arange(len(outputs))
         for at in (at for at in self._restarts if first <= at < end):
             steps["restart"][at - first] = self._restarts[at]
-        if self.jerk:
-            steps["jerk"] = self.jerk(steps["t"] - steps["dt"] / 2)
+        self._write_jerk(steps)
         compared = np.arange(*self._compared.searchsorted([first, end]))
         steps["measurement"][self._compared[compared] - first] = compared
         steps["sample"][self._compared[compared] - first] = self.firsts[-2] + compared
         spans = [places.searchsorted([first, end]) for places in self.places]
         rows = [places[a:b] - first for places, (a, b) in zip(self.places, spans, strict=True)]
         measurements = self._measured(steps, rows, [begin for begin, _ in spans])
-        return Part(first, steps, self._gyros.read(steps), measurements)
+        return Part(first, steps, self.gyros.read(steps), measurements)
 
     def _measured(self, steps: Records, rows: Sequence[Ints], begins: Sequence[int]) -> Records:
         """Give each sensor's samples from its begin on to its rows of the steps."""
@@ -145,7 +176,7 @@ def _ends(times: Sequence[Floats], seen: Floats) -> tuple[Floats, NDArray[np.int
 def _blank(t: Floats) -> Records:
     steps = np.zeros(len(t), STEP)
     steps["t"] = t
-    for name in ("restart", "sensor", "sample", "measurement", "output"):
+    for name in ("restart", "outage", "sensor", "sample", "measurement", "output"):
         steps[name] = -1
     return steps
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from flights import flight_of
 from harness import starloop
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
@@ -11,7 +12,8 @@ from starloop.bus.batch import Batch
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.report.budget import error_budget
+from starloop.tools.analysis.report.budget import Budget, error_budget
+from starloop.tools.analysis.report.errors import Errors
 
 ARW, NOISE = 1.0, {"st1": 10.0, "st2": 20.0}
 
@@ -26,7 +28,10 @@ def at_rest(**second):
     sensors = {n: {"type": "tracker", "attitude_sigma_arcsec": s} for n, s in NOISE.items()}
     sensors["st2"] |= second
     scenario = parse_scenario(
-        {"sensors": {"gyro": {"type": "gyro", "rate_hz": 10, **gyro}, **sensors}}
+        {
+            "estimator": {"rate_hz": 10},
+            "sensors": {"gyro": {"type": "gyro", "rate_hz": 10, **gyro}, **sensors},
+        }
     )
     t, rng = np.arange(3001) / 10, np.random.default_rng(1)
     common = {"t": t, "valid": np.ones(len(t), bool)}
@@ -43,7 +48,7 @@ def test_each_source_has_its_part_of_the_steady_variance():
     before = solve_discrete_are([[1.0]], [[1.0, 1.0]], [[q]], np.diag(r)).item()
     after = 1 / (1 / before + np.sum(1 / r))
     inputs = {"gyro": q * (after / before) ** 2, **dict(zip(NOISE, after**2 / r, strict=True))}
-    budget = error_budget(at_rest())
+    budget = error_budget(at_rest())[0]
     steady = budget["phases"]["steady"]
     for name, variance in inputs.items():
         part = solve_discrete_lyapunov([[after / before]], [[variance]]).item()
@@ -55,7 +60,7 @@ def test_each_source_has_its_part_of_the_steady_variance():
 
 
 def test_a_declared_misalignment_has_its_row():
-    steady = error_budget(at_rest(misalignment_sigma_arcsec=[0.5, 0, 0]))["phases"]["steady"]
+    steady = error_budget(at_rest(misalignment_sigma_arcsec=[0.5, 0, 0]))[0]["phases"]["steady"]
     x, y, z = steady["sources_arcsec"]["alignment"]
     # The second tracker has a fifth of the weight.
     assert 0.03 < x < 0.5 / 5 and max(y, z) < x / 10
@@ -87,7 +92,7 @@ def test_the_worst_moment_is_the_end_of_an_outage():
     for topic in ("tracker/st1", "tracker/st2"):
         t = flight.topics[topic]["t"]
         flight.topics[topic] = flight.topics[topic].take((t <= 100) | (t >= 200))
-    worst = error_budget(flight)["worst"]
+    worst = error_budget(flight)[0]["worst"]
     assert worst["t"] == pytest.approx([200] * 3, abs=0.001)
     assert worst["sources_arcsec"]["gyro noise"] == pytest.approx([ARW * 100**0.5] * 3, rel=0.02)
     assert np.all(worst["sources_arcsec"]["st2 correlated errors"] > 0)
@@ -99,3 +104,51 @@ def test_bias_instability_has_its_row(tmp_path):
     done = starloop("report", out, "--out", tmp_path / "report.html", "--json")
     sources = json.loads(done.stdout)["error_budget"]["phases"]["sunlight"]["sources_arcsec"]
     assert min(sources["gyro bias instability"]) > 0.1 and "motion that no gyro sees" not in sources
+
+
+def compared(*settings, name="demo"):
+    """The budget of a flight with the flight estimator's σ, and the report's section."""
+    flight = flight_of("estimator.rate_hz=20", *settings, name=name, estimate=True)
+    budget = Budget(flight)
+    budget.add(Errors.of(flight.topics["attitude"], flight.topics["truth"]))
+    return budget.found, budget.section()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        'faults=[{sensor="gyro", kind="dropout", start_s=80, duration_s=10}]',
+        'faults=[{sensor="gyro", kind="stuck", start_s=80, duration_s=10}]',
+        'faults=[{sensor="gyro", kind="loss", start_s=60, duration_s=50}]',
+        "sensors.gyro.quantisation_urad=50",
+    ],
+)
+def test_it_agrees_with_the_estimator_whatever_the_gyro_lacks(setting):
+    found, section = compared("duration_s=120", "sensors.gyro.rate_hz=20", setting)
+    phase = found["phases"]["sunlight"]
+    ratios = phase["estimator_sigma_arcsec"] / phase["sigma_arcsec"]
+    assert np.all((ratios > 0.5) & (ratios < 2))
+    assert phase["difference"] is None and not section.warnings
+
+
+def test_it_is_not_taken_only_just_after_each_measurement():
+    slow = [f"sensors.{name}.{key}" for name in NOISE for key in ("rate_hz=1", "latency_s=0")]
+    gyro = "sensors.gyro.rate_hz=20", "sensors.gyro.arw_rad_per_sqrt_s=1e-4"
+    found, _ = compared("duration_s=3000", "world.profile=[]", "world.repeat=false", *slow, *gyro)
+    phase = found["phases"]["sunlight"]
+    assert phase["sigma_arcsec"] == pytest.approx(phase["estimator_sigma_arcsec"], rel=0.05)
+
+
+def test_a_fault_that_widens_the_estimator_is_placed_and_named():
+    fault = 'faults=[{sensor="gyro", kind="bias_step", start_s=80, duration_s=10}]'
+    found, section = compared("duration_s=120", fault)
+    assert all(79 < one["start_s"] < 110 for one in found["differences"])
+    assert "gyro, 80 s: bias_step started." in found["differences"][0]["causes"]
+    assert "bias_step" in found["phases"]["sunlight"]["difference"] in section.warnings[0]
+
+
+def test_errors_that_the_estimator_leaves_out_are_named():
+    found, _ = compared(name="alignment")
+    assert "estimator.align is false" in found["phases"]["steady"]["difference"]
+    found, _ = compared("estimator.align=true", "estimator.kind='mekf15'", name="alignment")
+    assert found["phases"]["steady"]["difference"] is None
