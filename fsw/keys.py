@@ -4,6 +4,7 @@ import ast
 import inspect
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -20,6 +21,20 @@ class Table(BaseModel):
     def variant(cls, values: Any) -> type[Self]:
         """The class that reads these values. A table with a `type` or a `kind` has several."""
         return cls
+
+    def stated_keys(self) -> list[str]:
+        """The keys that were given a value."""
+        given = (key for key in type(self).model_fields if key in self.model_fields_set)
+        return [key for key in given if getattr(self, key) is not None]
+
+    def idle_keys(self) -> dict[str, str]:
+        """The keys that are set although they have no effect, and what each would need."""
+        return {}
+
+    def _changed(self, keys: Iterable[str], need: str) -> dict[str, str]:
+        """For `idle_keys`: those of the keys that are not at their defaults."""
+        fields = type(self).model_fields
+        return {key: need for key in keys if getattr(self, key) != fields[key].default}
 
 
 def meanings(table: type[BaseModel]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The `[[faults]]` table, and what each kind of fault does to a sample as it is taken."""
 
 import math
-from typing import Annotated, Any, ClassVar, Final
+from typing import Annotated, Any, ClassVar, Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,27 +14,37 @@ from starloop.fsw.keys import NonNegative, Number, PerAxis, Positive, Probabilit
 from starloop.fsw.units import ARCSEC, PPM
 
 _SHARE: Final = SizeKey("probability", 1.0, "Share, 0 to 1")
-# Starloop's own kinds, each with the key of its size, or the sensor's attribute that has that key.
-_SIZES: Final[dict[str, SizeKey | str | None]] = {
-    "dropout": None,
-    "stuck": None,
-    "spike": "offset_key",
-    "bias_step": "offset_key",
-    "bias_ramp": "offset_key",
-    "noise_growth": SizeKey("factor", 1.0, "Factor"),
-    "scale_step": SizeKey("size_ppm", PPM, "Size, ppm"),
-    "saturation": "limit_key",
-    "misalignment_step": SizeKey("size_arcsec", ARCSEC, "Size, arcsec"),
-    "misidentified_star": None,
-    "blinding": None,
-    "clock_offset": SizeKey("offset_s", 1.0, "Offset, s"),
-    "clock_drift": SizeKey("drift_ppm", PPM, "Drift, ppm"),
-    "delay": SizeKey("delay_s", 1.0, "Delay, s"),
-    "loss": _SHARE,
-    "duplication": _SHARE,
-    "reordering": _SHARE,
-    "gain_step": SizeKey("gain", 1.0, "Gain"),
-    "friction": SizeKey("friction_nm", 1.0, "Friction, N m"),
+_OF_EVERY_FAULT: Final = ("sensor", "kind", "start_s")
+
+
+class _Keys(NamedTuple):
+    """The keys that a kind of fault takes, beside those of every fault."""
+
+    size: SizeKey | str | None = None
+    """The key of its size, or the sensor's attribute that has that key."""
+    others: tuple[str, ...] = ("duration_s",)
+
+
+_KINDS: Final = {
+    "dropout": _Keys(),
+    "stuck": _Keys(),
+    "spike": _Keys("offset_key", ()),
+    "bias_step": _Keys("offset_key"),
+    "bias_ramp": _Keys("offset_key", ("duration_s", "ramp_s")),
+    "noise_growth": _Keys(SizeKey("factor", 1.0, "Factor")),
+    "scale_step": _Keys(SizeKey("size_ppm", PPM, "Size, ppm")),
+    "saturation": _Keys("limit_key"),
+    "misalignment_step": _Keys(SizeKey("size_arcsec", ARCSEC, "Size, arcsec")),
+    "misidentified_star": _Keys(),
+    "blinding": _Keys(),
+    "clock_offset": _Keys(SizeKey("offset_s", 1.0, "Offset, s")),
+    "clock_drift": _Keys(SizeKey("drift_ppm", PPM, "Drift, ppm")),
+    "delay": _Keys(SizeKey("delay_s", 1.0, "Delay, s")),
+    "loss": _Keys(_SHARE),
+    "duplication": _Keys(_SHARE),
+    "reordering": _Keys(_SHARE, ("duration_s", "delay_s")),
+    "gain_step": _Keys(SizeKey("gain", 1.0, "Gain")),
+    "friction": _Keys(SizeKey("friction_nm", 1.0, "Friction, N m")),
 }
 _ONLY_SOME_DEVICES: Final = (
     "scale_step", "saturation", "misidentified_star", "blinding", "gain_step", "friction",
@@ -96,15 +106,21 @@ class Fault(Registered):
 
     def size_key(self, sensor: Sensor | None) -> SizeKey | None:
         """The key that says how large this fault is on that sensor, or with None an actuator."""
-        key = _SIZES.get(self.kind)
+        key = _KINDS.get(self.kind, _Keys()).size
         return getattr(sensor, key) if isinstance(key, str) else key
 
-    def idle_keys(self, sensor: Sensor | None) -> dict[str, str]:
-        """The sizes that are set although this fault ignores them, and what each would need."""
-        key, fields = self.size_key(sensor), Fault.model_fields
-        others = (name for name in fields if name.startswith("size") and key and name != key.name)
-        changed = (name for name in others if getattr(self, name) != fields[name].default)
-        return dict.fromkeys(changed, f"to be {key.name}") if key else {}
+    def idle_keys(self, sensor: Sensor | None = None) -> dict[str, str]:
+        """On that sensor, or with None on an actuator. A plug-in's code may read any key."""
+        if self.from_plugin():
+            return {}
+        size = self.size_key(sensor)
+        own = [*([size.name] if size else []), *_KINDS[self.kind].others]
+        idle = (key for key in self.stated_keys() if key not in (*_OF_EVERY_FAULT, *own))
+        other_kind = f"another kind of fault, as {self.kind} takes {', '.join(own)}"
+        return {
+            key: f"to be {size.name}" if size and key[:4] == size.name[:4] else other_kind
+            for key in idle
+        }
 
     def apply(self, sensor: Sensor, t: Floats, errors: NDArray[Any]) -> None:
         """Add to the errors of the samples taken at the times `t`. An error model overrides this.
@@ -134,4 +150,4 @@ class Fault(Registered):
                 errors["blinded"] = True
 
 
-Fault.registry.update(dict.fromkeys(_SIZES, Fault))
+Fault.registry.update(dict.fromkeys(_KINDS, Fault))

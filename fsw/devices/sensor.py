@@ -107,10 +107,6 @@ class Sensor(Registered):
         """Its emulator from `start_s` on, with the errors and `seq` of a run from 0."""
         raise NotImplementedError
 
-    def idle_keys(self) -> dict[str, str]:
-        """The keys that are set although its emulator ignores them, and what each would need."""
-        return {}
-
     def can_have(self, fault_kind: str) -> bool:
         """Whether it can have one of the kinds of fault that only some sensors can."""
         return fault_kind in self.own_faults

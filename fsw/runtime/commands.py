@@ -2,9 +2,10 @@
 
 from typing import Any, Final
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from starloop.bus.errors import InputError, suggest
+from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.keys import Table
@@ -27,7 +28,7 @@ class _Step(Table):
     count: int = Field(1, ge=1, le=10**12)
 
 
-ARGUMENTS: Final[dict[str, type[BaseModel]]] = {
+ARGUMENTS: Final[dict[str, type[Table]]] = {
     "inject": Fault, "clear": _Clear, "enable": _Switch, "disable": _Switch, "reset": Table,
     "slew": Slew, "pause": Table, "resume": Table, "step": _Step, "stop": Table,
 }  # fmt: skip
@@ -56,6 +57,8 @@ def check_command(scenario: Scenario, name: str, args: dict[str, Any], emulated:
         raise ValueError("a rigid body follows its torque, so it cannot be told to slew")
     if name == "slew" and "truth" not in emulated:
         raise ValueError("the truth is external, so it cannot be told to slew")
+    for key, need in scenario.idle_keys_of(parsed).items():
+        log.warning(f"{name}: {key} has no effect here; it needs {need}")
 
 
 def emulated_in(scenario: Scenario) -> set[str]:

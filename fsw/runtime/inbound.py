@@ -1,5 +1,6 @@
 """The checks on everything that comes from outside: on `--inbound`, or from a user's function."""
 
+import contextlib
 import math
 import time
 from collections import Counter
@@ -80,6 +81,20 @@ class InboundChecks:
         if is_data and message["seq"] >= 0:
             self.meter.follow(topic, message["seq"])
         return topic, self.numbered(topic, message) if is_data else message
+
+    def admit_as_invalid(self, frames: list[bytes], now_t: float) -> tuple[str, Message] | None:
+        """What stands for a malformed estimate. Were it only dropped, an estimator that sends NaN
+        in nine of ten would pass for a sound one at a tenth of the rate.
+        """
+        if not frames[0].startswith(b"estimate/"):
+            return None
+        t: object = now_t
+        with contextlib.suppress(MalformedError, LookupError):
+            t = unpack_untrusted(frames[1])["t"]
+        for tag in (t, now_t):
+            with contextlib.suppress(MalformedError):
+                return self.admit([frames[0], pack({"t": tag, "valid": False})], now_t)
+        return None
 
     def read(self, topic: str, payload: bytes, now_t: float) -> Message:
         """The message, with `t` and with the sender's `seq` or else -1; or MalformedError."""

@@ -19,6 +19,7 @@ from starloop.fsw.devices.registry import Registered
 from starloop.fsw.keys import Table
 from starloop.fsw.scenario.encoding import detect_encoding
 from starloop.fsw.scenario.model import Scenario
+from starloop.fsw.scenario.near_keys import suggest_key
 
 MAX_SCENARIO_BYTES: Final = 1024 * 1024
 MAX_DEPTH: Final = 32
@@ -161,7 +162,7 @@ def _explain(model: type[BaseModel], values: Any, detail: dict[str, Any]) -> tup
     context = detail.get("ctx", {})
     match detail["type"]:
         case "extra_forbidden":
-            return key, f"unknown key; {suggest(str(detail['loc'][-1]), table.model_fields)}"
+            return key, f"unknown key; {suggest_key(str(detail['loc'][-1]), table.model_fields)}"
         case "union_tag_not_found":
             return f"{key}.{context['discriminator'][1:-1]}".lstrip("."), "is missing"
         case "union_tag_invalid":
@@ -172,7 +173,8 @@ def _explain(model: type[BaseModel], values: Any, detail: dict[str, Any]) -> tup
             return f"{key}.{context['discriminator'][1:-1]}".lstrip("."), cause
         case "literal_error" if isinstance(detail["input"], str):
             choices = re.findall(r"'([^']+)'", context["expected"])
-            return key, f"unknown value '{detail['input']}'; {suggest(detail['input'], choices)}"
+            advice = suggest_key(detail["input"], choices)
+            return key, f"unknown value '{detail['input']}'; {advice}"
         case "missing":
             return key, "is missing"
         case "value_error":

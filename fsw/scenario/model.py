@@ -1,5 +1,6 @@
 """The scenario as a whole, and its `[estimator]` table."""
 
+from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
 from typing import TYPE_CHECKING, Annotated, Any, Final, Literal, Self
 
@@ -75,6 +76,11 @@ class Estimator(Table):
     grace_s: NonNegative | None = None
     """How long a real-time tick waits for its gyro sample; by default a period, at least 5 ms."""
 
+    def idle_keys(self) -> dict[str, str]:
+        if self.kind != "imm":
+            return self._changed(["mixing", "mean_stay_s", "transition"], 'kind = "imm"')
+        return self._changed(["mean_stay_s"] if self.transition else [], "no transition")
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if isinstance(self.transition, tuple):
@@ -82,6 +88,13 @@ class Estimator(Table):
                 if min(row) < 0 or abs(sum(row) - 1) > 0.01:
                     raise ValueError("each row of transition must be probabilities that sum to 1")
         return self
+
+
+class Estimate(Table):
+    """`[estimates.NAME]`: an external estimator, which sends `estimate/NAME`."""
+
+    rate_hz: RateHz
+    """Estimates per second that are due from it. Without this table, its usual rate counts."""
 
 
 class Scenario(Table):
@@ -100,6 +113,7 @@ class Scenario(Table):
     on_silence: Literal["hold", "zero"] = "hold"
     """Whether the last `torque` or `drive/NAME` of a silent participant is held, or set to zero."""
     estimator: Estimator = Estimator()
+    estimates: dict[str, Estimate] = {}
     orbit: Orbit | None = None
     world: World = World()
     sensors: dict[str, SerializeAsAny[Sensor]] = {}
@@ -152,16 +166,36 @@ class Scenario(Table):
     def emulator(self, sensor: str, start_s: float = 0.0) -> "Emulator":
         return self.sensors[sensor].emulator(self, sensor, start_s)
 
-    def idle_keys(self) -> list[str]:
-        """Warnings for a simulation. With imported or external data, these keys may be in use."""
-        idle = {f"sensors.{n}": s.idle_keys() for n, s in self.sensors.items() if not s.external}
-        for index, fault in enumerate(self.faults):
-            idle[f"faults[{index}]"] = fault.idle_keys(self.sensors.get(fault.sensor))
-        return [
-            f"{table}.{key} has no effect here; it needs {need}"
-            for table, keys in idle.items()
-            for key, need in keys.items()
+    def idle_key_warnings(self) -> list[str]:
+        """What has no effect on a simulation. Imported or external data may need such keys."""
+        tables: dict[str, Table] = {"estimator": self.estimator, "orbit": self.orbit or Orbit()}
+        tables |= {f"sensors.{n}": s for n, s in self.sensors.items() if not s.external}
+        tables |= {f"faults[{index}]": fault for index, fault in enumerate(self.faults)}
+        tables |= {f"checks[{index}]": check for index, check in enumerate(self.checks)}
+        if not self.world.external:
+            tables["world"] = self.world
+            tables |= {f"world.profile[{i}]": part for i, part in enumerate(self.world.profile)}
+        texts = [
+            f"{name}.{key} has no effect here; it needs {need}"
+            for name, table in tables.items()
+            for key, need in self.idle_keys_of(table).items()
         ]
+        return [*texts, *self._idle_faults()]
+
+    def idle_keys_of(self, table: Table) -> dict[str, str]:
+        """A fault's keys depend on the device that has it."""
+        if isinstance(table, Fault):
+            return table.idle_keys(self.sensors.get(table.sensor))
+        return table.idle_keys()
+
+    def _idle_faults(self) -> Iterator[str]:
+        for name in dict.fromkeys(fault.sensor for fault in self.faults):
+            if self.sensors.get(name, self.world).external:
+                yield f"{name} is external: its faults happen only in `starloop component`"
+        late = [i for i, fault in enumerate(self.faults) if fault.start_s > self.duration_s]
+        if late:
+            others = f" and {len(late) - 1} more faults" if late[1:] else ""
+            yield f"the run ends before faults[{late[0]}]{others} can start"
 
     def to_json(self) -> str:
         return self.model_dump_json(exclude_none=True)
@@ -220,7 +254,7 @@ class Scenario(Table):
         return self
 
     def _check_sensors(self) -> None:
-        for table in ("sensors", "actuators", "participants"):
+        for table in ("sensors", "actuators", "participants", "estimates"):
             for name in getattr(self, table):
                 if name in RESERVED_NAMES or not NAME_PATTERN.fullmatch(name):
                     raise ValueError(

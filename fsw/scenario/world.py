@@ -48,6 +48,10 @@ class Orbit(Table):
             raise ValueError("ltan_h gives the node, so leave raan_deg and tle out")
         return self
 
+    def idle_keys(self) -> dict[str, str]:
+        elements = [key for key in Orbit.model_fields if key != "tle"]
+        return self._changed(elements if self.tle else [], "an orbit without tle")
+
     @property
     def tle_epoch(self) -> datetime | None:
         return epoch_of(self.tle) if self.tle else None
@@ -101,6 +105,9 @@ class Slew(Table):
     """The angle."""
     q: Quaternion | None = None
     """The attitude to reach, in place of `axis` and `angle_deg`."""
+
+    def idle_keys(self) -> dict[str, str]:
+        return self._changed(["axis", "angle_deg"] if self.q else [], "a slew without q")
 
 
 Segment = Hold | Nadir | Spin | Slew
@@ -159,6 +166,13 @@ class World(Table):
         if not _positive_definite(self.inertia_matrix):
             raise ValueError("inertia_kg_m2 must be symmetric and positive definite")
         return self
+
+    def idle_keys(self) -> dict[str, str]:
+        if self.dynamics == "rigid_body":
+            return self._changed(["repeat"], "a profile")
+        of_body = ["inertia_kg_m2", "initial_rate_deg_per_s", "gravity_gradient", "max_torque_nm"]
+        idle = self._changed(of_body, 'dynamics = "rigid_body"')
+        return idle | self._changed([] if self.profile else ["repeat"], "a profile")
 
     @property
     def inertia_matrix(self) -> list[list[float]]:

@@ -104,7 +104,7 @@ class Plan:
         self.cases = [dict(zip(self.keys, values, strict=False)) for values in grid]
         self.marks = [self._marks(case) for case in self.cases]
         tried = map(self._try, range(len(self.cases)))
-        for text in dict.fromkeys(text for scenario in tried for text in scenario.idle_keys()):
+        for text in dict.fromkeys(text for each in tried for text in each.idle_key_warnings()):
             log.warning(text)
         for code in participants:
             code.load()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any, Final
+from typing import Final, TypedDict
 
 import numpy as np
 
@@ -11,12 +11,24 @@ from starloop.bus.log import forget_warnings, warnings
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.scorer import Scorer
+from starloop.tools.analysis.scoring.subjects import topic_of
+from starloop.tools.analysis.scoring.verdicts import Verdict, all_clear
 from starloop.tools.campaign.plan import Run
 
 METRICS: Final = (
     "attitude_error_rms_arcsec", "attitude_error_max_arcsec", "nees_mean", "within_3_sigma",
-    "valid_fraction", "convergence_time_s",
+    "valid_fraction", "convergence_time_s", "longest_outage_s",
 )  # fmt: skip
+OURS: Final = "attitude"
+
+
+class Figures(TypedDict):
+    """Of one estimate in one run."""
+
+    metrics: dict[str, float | None]
+    at_marks: list[list[float]]
+    """At each mark: the error angle, its predicted RMS, the NEES, and the largest error angle
+    since the mark before. Angles are in arcseconds."""
 
 
 @dataclass(frozen=True)
@@ -26,15 +38,17 @@ class Outcome:
     case: int
     seed: int
     error: str | None = None
-    metrics: dict[str, float | None] = field(default_factory=dict)
-    checks: list[dict[str, Any]] = field(default_factory=list)
-    at_marks: list[list[float]] = field(default_factory=list)
-    """The error angle and its predicted RMS in arcseconds, and the NEES, at each mark."""
+    estimates: dict[str, Figures] = field(default_factory=dict)
+    """By topic."""
+    checks: list[Verdict] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
-        return self.error is None and all(check["passed"] for check in self.checks)
+        return self.error is None and all_clear([check["status"] for check in self.checks])
+
+    def metric(self, topic: str, name: str) -> float | None:
+        return self.estimates[topic]["metrics"][name] if topic in self.estimates else None
 
 
 def attempt(run: Run) -> Outcome:
@@ -56,13 +70,11 @@ def _score(run: Run) -> Outcome:
     for batches in simulate(scenario, participants=run.participants):
         for batch in batches:
             scorer.push(batch)
-    result, marked = scorer.result(), scorer.tally().at_marks
-    angles = np.linalg.norm(marked[:, :6].reshape(-1, 2, 3), axis=2) / ARCSEC
-    return Outcome(
-        run.case,
-        run.seed,
-        metrics={name: result[name] for name in METRICS},
-        checks=[{key: c[key] for key in ("name", "value", "passed")} for c in result["checks"]],
-        at_marks=np.column_stack([angles, marked[:, 6]]).tolist(),
-        warnings=warnings(),
-    )
+    result, estimates = scorer.result(), dict[str, Figures]()
+    for name, tally in scorer.estimates.items():
+        summary = result if name is None else result["estimates"][name]
+        angles = np.linalg.norm(tally.at_marks[:, :6].reshape(-1, 2, 3), axis=2) / ARCSEC
+        marked = np.column_stack([angles, tally.at_marks[:, 6], tally.peaks_to_marks / ARCSEC])
+        metrics = {metric: summary[metric] for metric in METRICS}
+        estimates[topic_of(name)] = Figures(metrics=metrics, at_marks=marked.tolist())
+    return Outcome(run.case, run.seed, None, estimates, result["checks"], warnings())

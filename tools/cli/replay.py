@@ -136,15 +136,11 @@ def command(
 def _estimation(
     recording: Recording, scenario: Scenario, by_latency: bool, check: bool, paced: bool
 ) -> "Estimation":
-    from starloop.tools.analysis.scoring.scorer import LIVE_METRICS
     from starloop.tools.replay.estimation import Estimation
 
-    # A replay measures neither the processes nor an external estimator.
-    checks = [
-        c for c in scenario.checks if check and c.metric not in LIVE_METRICS and not c.estimate
-    ]
+    checks = scenario.checks if check else []
     if check and not checks:
-        raise InputError("--check: the scenario has no check that a replay can apply")
+        raise InputError("--check: the scenario has no check")
     if tick_topic(recording) and (note := describe_mismatch(recording.platform)):
         log.warning(f"{recording.path}: {note}")
     return Estimation(recording, scenario.model_copy(update={"checks": checks}), by_latency, paced)

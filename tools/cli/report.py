@@ -1,5 +1,6 @@
 """`starloop report`."""
 
+import math
 from pathlib import Path
 from typing import Final
 
@@ -12,6 +13,7 @@ from starloop.fsw.devices.sensor import Sensor
 from starloop.tools.analysis.flight import load_flight
 from starloop.tools.analysis.scoring.summary import printable
 from starloop.tools.cli import options
+from starloop.tools.files.recordings.origin import recorded_scenario
 from starloop.tools.progress import progress
 
 _NOT_SHOWN: Final = (
@@ -43,12 +45,15 @@ def command(
 ) -> None:
     """Write the report of a recording: one HTML file that needs no network."""
     recording = Recording(path)
-    topics = [topic for topic in recording.topics if topic.partition("/")[0] not in _NOT_SHOWN]
 
     from starloop.tools.analysis.precision.summary import with_star_losses
     from starloop.tools.analysis.report.document import write_report
     from starloop.tools.analysis.report.estimates import FAMILIES
+    from starloop.tools.analysis.scoring.scope import recorded_scope
+    from starloop.tools.analysis.scoring.scorer import Scorer
 
+    unread = set(_NOT_SHOWN) - Scorer(recorded_scenario(recording, settings)).checked_families
+    topics = [topic for topic in recording.topics if topic.partition("/")[0] not in unread]
     with progress("reading") as done:
         flight = load_flight(
             path, settings, duration, topics, None, done, _UNUSED, FAMILIES, with_star_losses
@@ -56,7 +61,8 @@ def command(
     if not flight.names:
         raise InputError(f"{path}: there are no messages to report on")
     with replacing(out) as draft:
-        result = write_report(flight, draft, path.name, recording.truncated)
+        scope = recorded_scope(recording, min(duration or math.inf, flight.scenario.duration_s))
+        result = write_report(flight, draft, path.name, recording.truncated, scope)
     if as_json:
         options.print_json({"file": out, **result})
     else:

@@ -105,7 +105,7 @@ def command(
     codes = options.user_code(participants)
     setup = Setup(speed, out, codes, telemetry, inbound, serve, access, tuning, conduct, thinning)
     with noting_breakdown(source, junit):
-        result = launch(scenario, setup, LiveScore(scenario))
+        result = launch(scenario, setup, LiveScore(scenario, speed))
     conclude(result, source, junit, as_json)
 
 

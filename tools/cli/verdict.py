@@ -16,7 +16,7 @@ from starloop.tools.cli.options import print_json
 
 
 def check_setup(scenario: Scenario, junit: Path | None) -> None:
-    for text in scenario.idle_keys():
+    for text in scenario.idle_key_warnings():
         log.warning(text)
     if junit and not scenario.checks:
         log.warning("--junit: the scenario has no [[checks]], so there is nothing to fail")

@@ -22,6 +22,7 @@ from starloop.fsw.runtime.inline import Chain, Outputs
 from starloop.fsw.runtime.parts import Part, Stage, estimator_part, table
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.tools.analysis.scoring.scope import Scope
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.files.recordings.origin import recorded_scenario
 from starloop.tools.replay.feeds import LONG_STEP, SHORT_STEP, Feed, Step, obstacle
@@ -105,7 +106,11 @@ class Estimation:
 
     def _begin(self, end: float) -> None:
         self._feed = Feed(self._recording, self._inputs, end, self._step_ticks)
-        self._scorer, self._end_s = Scorer(self._scenario), 0.0
+        # The run is whatever was recorded, unless the file is known to be cut short.
+        planned_s = min(end, self._recorded.duration_s) if self._recording.truncated else 0.0
+        first_s = max((self._recording.span or (0.0, 0.0))[0], 0.0)
+        scope = Scope(first_s, planned_s, is_replay=True)
+        self._scorer, self._end_s = Scorer(self._scenario, scope=scope), 0.0
 
     def _outputs(self, floor: float, end: float) -> Iterator[Due]:
         self._begin(end)

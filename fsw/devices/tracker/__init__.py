@@ -22,6 +22,11 @@ FRAME_REASONS = (
     "ok", "sun", "earth", "rate", "few_stars", "geometry", "taste", "blinded", "no_pattern",
 )  # fmt: skip
 
+_OF_STARS = (
+    "sigma_arcsec", "fov_deg", "magnitude_limit", "double_separation_arcsec", "vendor_sigma_arcsec",
+    "max_stars", "min_stars", "taste_false_alarm",
+)  # fmt: skip
+
 
 class StarCamera(AttitudeSensor):
     """Keys of `tracker` and `star` sensors, which look along their +z."""
@@ -131,11 +136,10 @@ class Tracker(StarCamera, QuaternionSensor):
         return bool(self.camera) and not self.vendor_sigma_arcsec
 
     def idle_keys(self) -> dict[str, str]:
-        key, other = "attitude_sigma_arcsec", "quaternion"
         if self.output == "quaternion":
-            key, other = "sigma_arcsec", "full"
-        changed = getattr(self, key) != type(self).model_fields[key].default
-        return {key: f'output = "{other}"'} if changed else {}
+            return self._changed(_OF_STARS, 'output = "full"')
+        idle = self._changed(["attitude_sigma_arcsec"], 'output = "quaternion"')
+        return idle | self._changed(["sigma_arcsec"] if self.camera else [], "no camera")
 
     def can_have(self, fault_kind: str) -> bool:
         has_stars = self.output == "full" or fault_kind != "misidentified_star"

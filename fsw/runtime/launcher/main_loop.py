@@ -195,6 +195,8 @@ class Launcher:
             elif self._is_due("malformed", _COMPLAINT_S):
                 text = f"dropped a message on {frames[0][:80].decode(errors='replace')!r}: {error}"
                 self._relay.report("malformed", "warning", LAUNCHER, text)
+            if invalid := self._checks.admit_as_invalid(frames, self._keeper.now()):
+                self._relay.publish(*invalid)
             return
         if not admitted:
             return

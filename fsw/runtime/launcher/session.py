@@ -59,8 +59,6 @@ def launch(scenario: Scenario, setup: Setup, watch: Watch) -> dict[str, Any]:
         if setup.console:
             url = stack.enter_context(setup.console(*local_ports(folder)))
             log.info(f"the console is at {url}")
-        for name in {f.sensor for f in scenario.faults if _is_external(scenario, f.sensor)}:
-            log.warning(f"{name} is external: its faults happen only in `starloop component`")
         warm_up(scenario, watch.rehearse)
         older = set(_continuations(setup.out))
         plan = Plan(scenario, parts, setup.speed, folder, setup.out, setup.tuning, setup.thinning)
@@ -90,10 +88,6 @@ def _is_closed(out: Path) -> bool:
         return Container(out, lambda *_: None).finished if out.is_file() else out.exists()
     except InputError:
         return False
-
-
-def _is_external(scenario: Scenario, device: str) -> bool:
-    return scenario.sensors.get(device, scenario.world).external
 
 
 def _continuations(out: Path | None) -> Iterator[Path]:

@@ -109,17 +109,22 @@ def test_bad_input_is_refused_before_any_run(sweeps, dispersions, message):
 
 def test_the_statistics_agree_with_their_definitions_in_any_order():
     plan, source = Plan("demo", 100), np.random.default_rng(3)
-    marked = source.chisquare(3, (100, 50, 3))
+    marked = source.chisquare(3, (100, 50, 4))
     marked[:30, 0] = marked[:, 1] = np.nan
+    check = {"name": "a check", "subject": "attitude", "min": None, "max": 0, "reason": "too much"}
     outcomes = [
         Outcome(
             0,
             seed,
-            metrics=dict.fromkeys(METRICS, float(seed)),
-            checks=[{"name": "a check", "value": seed, "passed": seed % 4 != 1}],
-            at_marks=marked[seed - 1].tolist(),
+            estimates={
+                "attitude": {
+                    "metrics": dict.fromkeys(METRICS, float(seed)),
+                    "at_marks": marked[seed - 1].tolist(),
+                }
+            },
+            checks=[check | {"value": seed, "passed": ok, "status": "passed" if ok else "failed"}],
         )
-        for seed in plan.seeds
+        for seed, ok in ((seed, seed % 4 != 1) for seed in plan.seeds)
     ]
     summary = summarise(plan, outcomes)
     assert summary == summarise(plan, reversed(outcomes))

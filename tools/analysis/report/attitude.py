@@ -44,8 +44,8 @@ def attitude(flight: Flight, found: Estimates) -> Section:
             section.blocks.append(page.charts(_angle(topic, errors)))
         elif errors.median_sigma is not None:
             section.blocks.append(page.charts(_sigmas(topic, errors)))
-        if topic == "attitude":
-            _headline(section, score, errors)
+        name = topic.partition("/")[2]
+        _headline(section, topic, score["estimates"][name] if name else score, errors)
     return section
 
 
@@ -79,32 +79,33 @@ def smoother(found: Estimates) -> Section:
     return section
 
 
-def _headline(section: Section, score: dict[str, Any], errors: ErrorHistory) -> None:
+def _headline(section: Section, topic: str, score: dict[str, Any], errors: ErrorHistory) -> None:
     rms, within = score["attitude_error_rms_arcsec"], score["within_3_sigma"]
+    subject = "Starloop's filter" if topic == "attitude" else topic
     if rms is not None:
-        largest = f"largest angle {figure(score['attitude_error_max_arcsec'], '″')}"
+        largest = f"{topic}; largest angle {figure(score['attitude_error_max_arcsec'], '″')}"
         section.figures.append(("RMS error per axis", figure(rms, "″"), largest))
     if errors.median_sigma is not None:
         three_sigma = figure(3 * errors.median_sigma, "″")
-        section.figures.append(("Median 3σ", three_sigma, "per axis, by the filter"))
+        section.figures.append(("Median 3σ", three_sigma, f"{topic}; per axis"))
     if within is not None:
-        remark = f"{percent(within)} within 3σ"
+        remark = f"{topic}; {percent(within)} within 3σ"
         section.figures.append(("Mean NEES (ideally 3)", figure(score["nees_mean"]), remark))
         if within < _LEAST_WITHIN_3_SIGMA:
             section.warnings.append(
-                f"The filter is too sure of itself: only {percent(within)} of its errors are "
+                f"{subject} is too sure of itself: only {percent(within)} of its errors are "
                 "within 3σ, where 99.7% should be."
             )
         elif score["nees_mean"] > _MOST_NEES:
             section.warnings.append(
-                f"The filter is at times far too sure of itself: its mean NEES is "
+                f"{subject} is at times far too sure of itself: its mean NEES is "
                 f"{figure(score['nees_mean'])}, where it should be 3."
             )
     first_s, share = score["first_valid_s"], score["valid_fraction"]
     remark = "never" if first_s is None else f"first at {first_s:g} s"
-    section.figures.append(("Valid attitude", percent(share), remark))
+    section.figures.append(("Valid attitude", percent(share), f"{topic}; {remark}"))
     if share is not None and share < _LEAST_VALID:
-        section.warnings.append(f"The attitude is valid in only {percent(share)} of the ticks.")
+        section.warnings.append(f"{subject} is valid in only {percent(share)} of its ticks.")
 
 
 def _by_axis(title: str, errors: ErrorHistory, limit_name: str = "3σ") -> list[Chart]:

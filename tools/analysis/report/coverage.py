@@ -25,7 +25,7 @@ def coverage(flight: Flight, score: dict[str, Any]) -> Section:
             section.warnings.append(f"{name} has no samples.")
             rows.append([name, sensor.type, "0", *"-----"])
             continue
-        t, valid, outcomes = batch["t"], batch["valid"], score["sensors"][name]["outcomes"]
+        t, valid, scored = batch["t"], batch["valid"], score["sensors"][name]
         period = float(np.median(steps)) if len(steps := np.diff(np.unique(t))) else np.nan
         unused = _unused(flight.topics.get(f"innovation/{name}"))
         for state, times in zip(_INKS, (t[valid], t[~valid], unused), strict=True):
@@ -34,9 +34,14 @@ def coverage(flight: Flight, score: dict[str, Any]) -> Section:
                 chart.line(x, np.where(np.isnan(x), x, row), state, _INKS[state], width=14)
 
         gap = float(np.diff(np.concatenate([[first], t[valid], [last]])).max())
-        why = counts(score["sensors"][name]["invalid"])
-        cells = [figure(1 / period), percent(valid.mean()), figure(gap), why or "-"]
-        rows.append([name, sensor.type, str(len(t)), *cells, counts(outcomes) or "-"])
+        why = counts(scored["invalid"])
+        cells = [
+            figure(1 / period),
+            percent(scored["valid_fraction"]),
+            figure(gap),
+            why or "-",
+        ]
+        rows.append([name, sensor.type, str(len(t)), *cells, counts(scored["outcomes"]) or "-"])
         if not valid.any():
             section.warnings.append(f"{name} has no valid samples.")
         elif gap > _NOTABLE_GAP_PERIODS * period + sensor.latency_s:

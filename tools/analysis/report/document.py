@@ -12,14 +12,17 @@ from starloop.tools.analysis.report.coverage import coverage
 from starloop.tools.analysis.report.estimates import compare_estimates
 from starloop.tools.analysis.report.innovations import innovations
 from starloop.tools.analysis.report.precision import precision
+from starloop.tools.analysis.scoring.scope import Scope
 
 
-def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False) -> dict[str, Any]:
+def write_report(
+    flight: Flight, path: Path, title: str, cut_short: bool = False, scope: Scope | None = None
+) -> dict[str, Any]:
     """Returns the run's score, with the report's `error_budget` and `warnings`."""
     # First, so that its long arrays are gone before the estimates' histories are made.
     gyro_noise = allan.allan(flight)
     budget = Budget(flight)
-    estimates = compare_estimates(flight, budget.add)
+    estimates = compare_estimates(flight, scope or Scope(), budget.add)
     score = estimates.score
     sections = {
         "Attitude": attitude.attitude(flight, estimates),
@@ -38,8 +41,8 @@ def write_report(flight: Flight, path: Path, title: str, cut_short: bool = False
     }
     checks_first = sorted(sections.values(), key=lambda section: section is not sections["Checks"])
     warnings = ["The recording was cut short; this is what it holds."] * cut_short
-    warnings += score["warnings"]
-    warnings += [warning for section in checks_first for warning in section.warnings]
+    warnings += [*checks_first[0].warnings, *score["warnings"]]
+    warnings += [warning for section in checks_first[1:] for warning in section.warnings]
     opening = [
         page.tiles(figure for section in checks_first for figure in section.figures),
         page.warnings(warnings) or page.paragraph("No warnings."),

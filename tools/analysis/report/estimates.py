@@ -9,6 +9,7 @@ from typing import Any, Final
 from starloop.bus.errors import InputError
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.report.errors import Cursor, ErrorHistory, Errors
+from starloop.tools.analysis.scoring.scope import Scope
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.analysis.smooth.smoother import check_attitude, smoother_of
 from starloop.tools.analysis.thinning import Envelope
@@ -31,9 +32,9 @@ class Estimates:
     smoother_failure: str = ""
 
 
-def compare_estimates(flight: Flight, watch: Callable[[Errors], None]) -> Estimates:
+def compare_estimates(flight: Flight, scope: Scope, watch: Callable[[Errors], None]) -> Estimates:
     """It runs the smoother, unless the flight has its topic. `watch` gets `attitude`'s errors."""
-    found, scorer, smoother = Estimates(), Scorer(flight.scenario), None
+    found, scorer, smoother = Estimates(), Scorer(flight.scenario, scope=scope), None
     names = sorted(name for name in flight.names if name.partition("/")[0] in FAMILIES)
     for name in (name for name in flight.topics if name not in names):
         scorer.push(flight.topics[name])

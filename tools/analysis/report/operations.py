@@ -10,7 +10,13 @@ from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import TIME, Chart, colour
 from starloop.tools.analysis.report.section import Section, ceiling
-from starloop.tools.analysis.scoring.summary import checks_table, counts, figure
+from starloop.tools.analysis.scoring.summary import (
+    checks_table,
+    counts,
+    figure,
+    not_reached,
+    tally_of,
+)
 
 _COUNTERS: Final = {
     "overruns": "overruns",
@@ -68,15 +74,18 @@ def checks(score: dict[str, Any]) -> Section:
     section, verdicts = Section(), score["checks"]
     if not verdicts:
         return section.say("The scenario has no checks.")
-    failed = [check for check in verdicts if not check["passed"]]
-    section.figures.append(
-        ("Checks", f"{len(verdicts) - len(failed)} of {len(verdicts)}", "passed")
-    )
+    failed = [check for check in verdicts if check["status"] == "failed"]
+    passed, _, others = tally_of([check["status"] for check in verdicts]).partition(" checks ")
+    section.figures.append(("Checks", passed, others))
     for check in failed[:_FAILURES_SHOWN]:
-        section.warnings.append(f"The check “{check['name']}” fails: {check['reason']}.")
+        section.warnings.append(
+            f"The check “{check['name']}” fails for {check['subject']}: {check['reason']}."
+        )
     if (more := len(failed) - _FAILURES_SHOWN) > 0:
         section.warnings.append(f"{more} more checks fail.")
-    section.blocks.append(page.table(*checks_table(sorted(verdicts, key=lambda c: c["passed"]))))
+    if beyond := [check["name"] for check in verdicts if check["status"] == "not_reached"]:
+        section.warnings.append(not_reached(beyond, score["duration_s"]))
+    section.blocks.append(page.table(*checks_table(verdicts)))
     return section
 
 

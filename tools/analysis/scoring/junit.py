@@ -1,10 +1,14 @@
 """The verdict of a run as JUnit XML, for continuous integration."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 from xml.etree import ElementTree
 
-from starloop.tools.analysis.scoring.summary import figure, limits, printable
+from starloop.tools.analysis.scoring.summary import STATUS_WORDS, figure, limits, printable
+
+# A check that was not reached must not look green, nor like a fault of what is tested.
+_TAGS: Final = {"failed": "failure", "not_reached": "error", "not_measured": "skipped"}
+_COUNTS: Final = {"failures": "failure", "errors": "error", "skipped": "skipped"}
 
 
 def write_junit(result: dict[str, Any], path: Path, suite_name: str = "starloop") -> None:
@@ -12,9 +16,12 @@ def write_junit(result: dict[str, Any], path: Path, suite_name: str = "starloop"
     cases = []
     for check in result["checks"]:
         cases.append(case := ElementTree.Element("testcase", name=printable(check["name"])))
-        if not check["passed"]:
-            ElementTree.SubElement(case, "failure", message=check["reason"], type=check["metric"])
+        if tag := _TAGS.get(check["status"]):
+            words = "" if tag == "failure" else f"{STATUS_WORDS[check['status']]}: "
+            reason = printable(words + check["reason"])
+            ElementTree.SubElement(case, tag, message=reason, type=check["metric"])
         output = f"{check['metric']} = {figure(check['value'])} ({limits(check)})"
+        output += f", of {printable(check['subject'])}"
         ElementTree.SubElement(case, "system-out").text = output
     if faults := result.get("recording_faults"):
         cases.append(case := ElementTree.Element("testcase", name="the recording is complete"))
@@ -30,11 +37,11 @@ def write_breakdown(error: Exception, path: Path, suite_name: str) -> None:
 
 def _write(cases: list[ElementTree.Element], path: Path, suite_name: str) -> None:
     counts = {"tests": str(len(cases))} | {
-        f"{tag}s": str(sum(case.find(tag) is not None for case in cases))
-        for tag in ("failure", "error")
+        count: str(sum(case.find(tag) is not None for case in cases))
+        for count, tag in _COUNTS.items()
     }
     root, suite_name = ElementTree.Element("testsuites", counts), printable(suite_name)
-    suite = ElementTree.SubElement(root, "testsuite", counts, name=suite_name, skipped="0")
+    suite = ElementTree.SubElement(root, "testsuite", counts, name=suite_name)
     for case in cases:
         case.set("classname", suite_name)
         suite.append(case)

@@ -15,18 +15,22 @@ from starloop.fsw.runtime.health import TOTALS
 from starloop.fsw.runtime.processes.lockstep import FEW
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
+from starloop.tools.analysis.scoring.scope import Scope
 from starloop.tools.analysis.scoring.scorer import Scorer
+from starloop.tools.analysis.scoring.subjects import topic_of
 from starloop.tools.analysis.scoring.summary import figure, printable
 
-_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health", "wheel")
+_SCORED: Final = ("truth", "attitude", "estimate", "innovation", "event", "health")
 _LOG_PERIOD_S: Final = 2.0
 
 
 class LiveScore:
     """Messages are set aside as they pass and scored together, which costs far less."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scorer = Scorer(scenario)
+    def __init__(self, scenario: Scenario, speed: float) -> None:
+        scope = Scope(has_processes=True, speed=speed if math.isfinite(speed) else 0.0)
+        self._scorer = Scorer(scenario, scope=scope)
+        self._scored = (*_SCORED, *self._scorer.checked_families)
         self._payloads: dict[str, list[bytes]] = {}
         self._truth: deque[Batch] = deque()
         self._estimated_t = 0.0
@@ -55,7 +59,7 @@ class LiveScore:
             say(printable(event["text"]), t=round(event["t"], 3), source=event["source"])
 
     def take(self, topic: str, payloads: list[bytes]) -> None:
-        if topic.startswith(_SCORED) or measured_by(topic):
+        if topic.startswith(self._scored) or measured_by(topic):
             self._payloads.setdefault(topic, []).extend(payloads)
             if len(payloads) > FEW:  # a block of a lockstep run
                 self._score_payloads()
@@ -122,10 +126,15 @@ class LiveScore:
         return {**totals, "lateness_max_s": max(report["lateness_max"] for report in lives)}
 
     def _status(self, t: float) -> str:
-        latest = self._scorer.tally().latest / ARCSEC
-        error, sigma = math.hypot(*latest[:3]), math.hypot(*latest[3:6])
+        parts = [f"t {t:.1f} s"]
+        for name, tally in self._scorer.estimates.items():
+            error, sigma = (math.hypot(*tally.latest[k : k + 3]) / ARCSEC for k in (0, 3))
+            figures = f"error {figure(error, '″')}   3σ {figure(3 * sigma, '″')}"
+            valid = tally.availability("valid")
+            if name is not None and valid.is_stale(valid.last_s, self._estimated_t):
+                figures = "silent"
+            parts.append(f"{topic_of(name)}: {figures}")
         tastes = [f"{name} {value:.1f}" for name, value in self._tastes.items() if value == value]
         overruns = sum(self._totals(process)["overruns"] for process in self._health)
-        parts = [f"t {t:.1f} s", f"error {figure(error, '″')}", f"3σ {figure(3 * sigma, '″')}"]
         parts += [f"TASTE {', '.join(tastes[:4]) or '-'}", f"overruns {overruns}"]
         return printable("   ".join(parts))

@@ -2,12 +2,22 @@
 
 import math
 import re
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, Final
 
 import click
 
 # A header and its rows.
 Table = tuple[list[str], list[list[str]]]
+# In the order in which checks are listed.
+STATUS_WORDS: Final = {
+    "failed": "failed",
+    "not_reached": "not reached",
+    "not_measured": "not measured",
+    "passed": "passed",
+}
+_MOST_NAMES: Final = 3
 
 
 def print_summary(result: dict[str, Any]) -> None:
@@ -20,7 +30,7 @@ def describe(result: dict[str, Any]) -> str:
         f"{result['duration_s']:g} s, seed {result['seed']}",
         table(*estimates_table(result)),
         table(
-            ["Sensor", "Samples", "Valid", "TASTE/dof", "NIS", "Outcome"],
+            ["Sensor", "Samples", "Valid", "Longest outage", "TASTE/dof", "NIS", "Outcome"],
             [_sensor_row(name, sensor) for name, sensor in result["sensors"].items()],
         ),
     ]
@@ -39,23 +49,44 @@ def describe(result: dict[str, Any]) -> str:
         parts.append(f"Events: {counts(result['events'])}")
     parts += [f"Warning: {printable(text)}" for text in result["findings"]]
     if checks := result["checks"]:
-        parts.append(table(*checks_table(checks)))
-        parts.append(f"{sum(check['passed'] for check in checks)} of {len(checks)} checks passed")
+        if reached := [check for check in checks if check["status"] != "not_reached"]:
+            parts.append(table(*checks_table(reached)))
+        if beyond := [check["name"] for check in checks if check["status"] == "not_reached"]:
+            parts.append(printable(not_reached(beyond, result["duration_s"])))
+        parts.append(tally_of([check["status"] for check in checks]))
     return "\n\n".join(parts)
 
 
 def estimates_table(result: dict[str, Any]) -> Table:
     estimates = {"attitude": result} | {f"estimate/{n}": e for n, e in result["estimates"].items()}
-    header = ["Estimate", "Valid", "RMS error", "Largest", "Final 3σ", "NEES", "Within 3σ"]
+    header = ["Estimate", "Valid", "Longest outage", "RMS error", "Largest", "Final 3σ"]
+    header += ["NEES", "Within 3σ"]
     return header, [_estimate_row(name, estimate) for name, estimate in estimates.items()]
 
 
 def checks_table(checks: list[dict[str, Any]]) -> Table:
-    rows = [
-        [c["name"], figure(c["value"]), limits(c), f"FAIL: {r}" if (r := c["reason"]) else "ok"]
-        for c in checks
-    ]
-    return ["Check", "Value", "Limits", "Verdict"], rows
+    """Those that failed come first."""
+    ranked = sorted(checks, key=lambda check: list(STATUS_WORDS).index(check["status"]))
+    rows = [[c["name"], c["subject"], figure(c["value"]), limits(c), _outcome(c)] for c in ranked]
+    return ["Check", "Of", "Value", "Limits", "Verdict"], rows
+
+
+def tally_of(statuses: Sequence[str]) -> str:
+    found = Counter(statuses)
+    others = [f"{found[s]} {words}" for s, words in STATUS_WORDS.items() if found[s]]
+    others = others[:-1] if found["passed"] else others
+    return "; ".join([f"{found['passed']} of {len(statuses)} checks passed", *others])
+
+
+def not_reached(names: Sequence[str], end_s: float) -> str:
+    """One sentence on all the checks whose windows the run did not span."""
+    return f"The run ends at {end_s:g} s, and does not span the window of {listed(names)}."
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few in quotes, and the number of the others."""
+    shown = ", ".join(f"“{name}”" for name in names[:_MOST_NAMES])
+    return f"{shown} and {len(names) - _MOST_NAMES} more" if names[_MOST_NAMES:] else shown
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -84,11 +115,20 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "?", text)
 
 
+def _outcome(check: dict[str, Any]) -> str:
+    if check["passed"]:
+        share = math.floor(100 * (1 if check["coverage"] is None else check["coverage"]))
+        return "ok" if share >= 99 else f"ok, on {share}% of its window"
+    word = "FAIL" if check["status"] == "failed" else check["status"].replace("_", " ")
+    return f"{word}: {check['reason']}"
+
+
 def _estimate_row(name: str, estimate: dict[str, Any]) -> list[str]:
     sigma = estimate["final_sigma_arcsec"]
     return [
         name,
         percent(estimate["valid_fraction"]),
+        figure(estimate["longest_outage_s"], " s"),
         figure(estimate["attitude_error_rms_arcsec"], "″"),
         figure(estimate["attitude_error_max_arcsec"], "″"),
         " ".join(figure(3 * axis, "″") for axis in sigma) if sigma else "-",
@@ -102,7 +142,8 @@ def _sensor_row(name: str, sensor: dict[str, Any]) -> list[str]:
     return [
         name,
         str(sensor["samples"]),
-        percent(sensor["valid"] / sensor["samples"] if sensor["samples"] else None),
+        percent(sensor["valid_fraction"]),
+        figure(sensor["longest_outage_s"], " s"),
         figure(sensor["taste_per_dof"]),
         figure(sensor["nis_mean"]),
         (counts(sensor["outcomes"]) or "-") + (f"; why invalid: {why}" if why else ""),

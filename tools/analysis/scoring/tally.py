@@ -1,7 +1,7 @@
 """The error of one attitude estimate against the truth, summed over windows of time."""
 
 import math
-from typing import Any, Final
+from typing import Final, Literal
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
 from starloop.fsw.world.truth_track import TruthTrack
+from starloop.tools.analysis.scoring.availability import Availability, Schedule, Window
 
 # How far truth and an estimate may be out of step and still be compared.
 PATIENCE_S: Final = 30.0
@@ -22,7 +23,6 @@ _WINDOW: Final = record_type(
     threshold=float,
     settled_s=float,
     ticks=int,
-    valid=int,
     scored=int,
     squares=(float, 3),
     largest=float,
@@ -36,28 +36,54 @@ _WINDOW: Final = record_type(
 _ERROR: Final = 0
 _SIGMA: Final = 3
 _NEES: Final = 6
+Needs = Literal["valid", "error", "sigma", "nees"]
+_COLUMNS: Final[dict[Needs, slice]] = {
+    "valid": slice(0),
+    "error": slice(_ERROR, _ERROR + 1),
+    "sigma": slice(_SIGMA, _NEES),
+    "nees": slice(_NEES, None),
+}
 _NO_MATRIX: Final = np.empty((0, 9))
 
 
 class Tally:
-    """Each window is (start_s, end_s, every_s, threshold_arcsec). Its memory does not grow."""
+    """Its memory does not grow. Windows must be watched before the first message."""
 
-    def __init__(self, windows: list[tuple[float, float, float, float]], marks: Floats) -> None:
-        self._windows = np.zeros(len(windows), _WINDOW)
-        for window, (start_s, end_s, every_s, threshold) in zip(
-            self._windows, windows, strict=True
-        ):
-            window["start_s"], window["end_s"], window["every_s"] = start_s, end_s, every_s
-            window["threshold"], window["settled_s"] = threshold * ARCSEC, math.inf
+    def __init__(self, schedule: Schedule, marks: Floats) -> None:
+        self._schedule, self._places = schedule, dict[tuple[Window, float], int]()
+        self._windows = np.zeros(0, _WINDOW)
+        self._availabilities: dict[Needs, Availability] = {}
         self._waiting: list[Batch] = []
-        self._marks, self._marked = marks, 0
+        self._marks, self._now_s = marks, 0.0
         self.first_valid_s: float | None = None
         self.latest = np.full(7, math.nan)
         self.at_marks = np.full((len(marks), 7), math.nan)
-        """Error (3), sigma (3) and NEES of the first tick at or after each mark."""
+        """Error (3), sigma (3) and NEES of the last tick in the stretch that ends at each mark."""
+        self.peaks_to_marks = np.full(len(marks), math.nan)
+        """The largest error angle in each of those stretches."""
 
-    def push(self, batch: Batch, truth: TruthTrack) -> None:
+    @property
+    def has_messages(self) -> bool:
+        return math.isfinite(self.availability("valid").last_s)
+
+    def watch(self, window: Window, threshold_arcsec: float) -> None:
+        if (window, threshold_arcsec) not in self._places:
+            self._places[window, threshold_arcsec] = len(self._windows)
+            row = np.zeros(1, _WINDOW)
+            row["start_s"], row["end_s"], row["every_s"] = window
+            row["threshold"], row["settled_s"] = threshold_arcsec * ARCSEC, math.inf
+            self._windows = np.concatenate([self._windows, row], dtype=_WINDOW)
+            self.availability("valid").watch(window)
+
+    def availability(self, needs: Needs) -> Availability:
+        """The ticks that were valid, and had what a metric needs."""
+        if needs not in self._availabilities:
+            self._availabilities[needs] = Availability(self._schedule)
+        return self._availabilities[needs]
+
+    def push(self, batch: Batch, truth: TruthTrack, now_s: float) -> None:
         self._waiting.append(batch)
+        self._now_s = now_s
         self.catch_up(truth)
         # A run with no truth must not hoard its estimates.
         while self._waiting and self._waiting[0]["t"][-1] < batch["t"][0] - PATIENCE_S:
@@ -75,38 +101,37 @@ class Tally:
                 return
             self._score(self._waiting.pop(0), truth)
 
-    def finish(self, truth: TruthTrack) -> None:
-        """Count what still waits for its truth; it has no error."""
+    def finish(self, truth: TruthTrack, end_s: float) -> None:
+        """Count what still waits for its truth, which has no error, and the silence at the end."""
         while self._waiting:
             self._score(self._waiting.pop(0), truth)
+        for availability in self._availabilities.values():
+            availability.finish(end_s)
 
-    def metrics(self, index: int) -> dict[str, Any]:
-        """The figures of one window; None where it had no data."""
-        w = dict(zip(_WINDOW.names or (), self._windows[index].item(), strict=True))
-        scored, with_cov = w["scored"], w["with_cov"]
-        rms = np.sqrt(w["squares"] / max(scored, 1)) / ARCSEC
-        return {
-            "ticks": w["ticks"],
-            "valid_fraction": w["valid"] / w["ticks"] if w["ticks"] else None,
-            "attitude_error_rms_arcsec": math.sqrt((rms**2).mean()) if scored else None,
-            "attitude_error_rms_by_axis_arcsec": rms.tolist() if scored else None,
-            "attitude_error_max_arcsec": w["largest"] / ARCSEC if scored else None,
-            "nees_mean": w["nees"] / with_cov if with_cov else None,
-            "within_3_sigma": w["within"] / (3 * with_cov) if with_cov else None,
-            "convergence_time_s": max(w["settled_s"] - w["start_s"], 0.0) if scored else None,
-        }
-
-    def value(self, index: int, metric: str, axis: str | None) -> Any:
-        """One metric of a window, about one axis or all."""
-        w, figures = self._windows[index], self.metrics(index)
+    def figures(
+        self, window: Window, threshold_arcsec: float, axis: str | None = None
+    ) -> dict[str, float | None]:
+        """The metrics of a window, about one axis or all; None where it had no data."""
+        w = self._windows[self._places[window, threshold_arcsec]]
+        scored, with_cov = int(w["scored"]), int(w["with_cov"])
         axes = slice(None) if axis is None else ["xyz".index(axis)]
-        if metric == "attitude_3_sigma_max_arcsec":
-            return float(3 * w["sigma_peaks"][axes].max() / ARCSEC) or None
-        if axis is None or figures[metric] is None:
-            return figures[metric]
-        is_rms = metric == "attitude_error_rms_arcsec"
-        by_axis = np.sqrt(w["squares"] / w["scored"]) if is_rms else w["peaks"]
-        return float(by_axis[axes].max() / ARCSEC)
+        rms = np.sqrt(w["squares"][axes] / max(scored, 1)) / ARCSEC
+        largest = float(w["peaks"][axes].max() if axis else w["largest"]) / ARCSEC
+        valid = self.availability("valid")
+        count = valid.watch(window)
+        settled_s = float(w["settled_s"])
+        if count.last_lacking_s >= settled_s:  # a tick that was due did not come
+            is_last = count.last_lacking_s == count.last_due_s
+            settled_s = math.inf if is_last else count.last_lacking_s + valid.period_s
+        return {
+            "ticks": int(w["ticks"]),
+            "attitude_error_rms_arcsec": math.sqrt((rms**2).mean()) if scored else None,
+            "attitude_error_max_arcsec": largest if scored else None,
+            "attitude_3_sigma_max_arcsec": 3 * float(w["sigma_peaks"][axes].max()) / ARCSEC or None,
+            "nees_mean": float(w["nees"]) / with_cov if with_cov else None,
+            "within_3_sigma": int(w["within"]) / (3 * with_cov) if with_cov else None,
+            "convergence_time_s": max(settled_s - window.start_s, 0.0) if scored else None,
+        }
 
     def _score(self, batch: Batch, truth: TruthTrack) -> None:
         # One array layout, so that one compiled version serves every source of batches.
@@ -117,14 +142,21 @@ class Tally:
         errors = np.empty((len(t), 7))
         _compare(truth.sample(t)[0], valid, q, cov, inv_cov, errors)
         _accumulate(self._windows, t, valid, errors)
+        for needs, availability in self._availabilities.items():
+            known = np.asarray(~np.isnan(errors[:, _COLUMNS[needs]]).any(axis=1))
+            availability.push(t, valid & known, self._now_s)
         self.latest = errors[-1].copy()
         if self.first_valid_s is None and valid.any():
             self.first_valid_s = float(t[valid.argmax()])
-        if self._marked < len(self._marks):
-            rows = t.searchsorted(self._marks[self._marked :] - TIME_TOLERANCE_S)
-            rows = rows[rows < len(t)]
-            self.at_marks[self._marked : self._marked + len(rows)] = errors[rows]
-            self._marked += len(rows)
+        if len(self._marks):
+            self._mark(t, errors)
+
+    def _mark(self, t: Floats, errors: Floats) -> None:
+        stretches = np.minimum(self._marks.searchsorted(t - TIME_TOLERANCE_S), len(self._marks) - 1)
+        firsts = np.flatnonzero(np.diff(stretches, prepend=-1))
+        angles = np.sqrt(np.einsum("ij,ij->i", errors[:, :3], errors[:, :3]))
+        np.fmax.at(self.peaks_to_marks, stretches[firsts], np.fmax.reduceat(angles, firsts))
+        self.at_marks[stretches[firsts]] = errors[np.append(firsts[1:], len(t)) - 1]
 
 
 @kernel
@@ -164,7 +196,6 @@ def _accumulate(windows: Records, t: Floats, valid: Records, errors: Floats) -> 
             if not 0 <= since <= window.end_s - window.start_s + 2 * TIME_TOLERANCE_S:
                 continue
             window.ticks += 1
-            window.valid += valid[i]
             error = la.vec(errors[i], _ERROR)
             angle = la.norm(error)
             if not valid[i] or angle >= window.threshold:

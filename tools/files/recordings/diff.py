@@ -218,9 +218,15 @@ def describe(result: dict[str, Any]) -> str:
 
 def _describe_platforms(result: dict[str, Any]) -> list[str]:
     """Whether the two recordings could be expected to agree to the last bit."""
+    changes = dict(result["platform_changes"])
+    if versions := changes.pop("starloop", None):
+        return [
+            f"version: Starloop {versions[0]} wrote the first, and {versions[1]} the second. "
+            "Another version may well give other results, whatever the platform."
+        ]
     lines = [
         f"platform: {name} is {one or 'unset'} in the first and {other or 'unset'} in the second"
-        for name, (one, other) in result["platform_changes"].items()
+        for name, (one, other) in changes.items()
     ]
     recorded = zip(("first", "second"), result["platform_recorded"], strict=True)
     lines += [

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from starloop.bus.batch import Batch
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.scoring.junit import write_junit
+from starloop.tools.analysis.scoring.scope import Scope
 from starloop.tools.analysis.scoring.scorer import Scorer
 from starloop.tools.analysis.scoring.summary import describe
 
@@ -26,8 +27,8 @@ def estimate(errors=ERRORS, valid=T >= 1, topic="attitude", **matrices):
 
 
 def score(batches, *checks):
-    sensor = {"type": "sun", "latency_s": 0.25}
-    scorer = Scorer(scenario_with(sensor, checks=[{"max": 1e9, **check} for check in checks]))
+    sensor, checks = {"type": "sun", "latency_s": 0.25}, [{"max": 1e9, **c} for c in checks]
+    scorer = Scorer(scenario_with(sensor, checks=checks), scope=Scope(has_processes=True, speed=1))
     for batch in batches:
         scorer.push(batch)
     return scorer.result()
@@ -82,11 +83,13 @@ def test_external_estimates_are_scored_beside_ours_with_whatever_covariance_they
         estimate(topic="estimate/bare", cov=None),
         estimate(topic="estimate/negative", cov=-COV),
     ]
-    checks = [{"metric": "nees_mean", "estimate": n} for n in ("inverse", "bare", "negative", "no")]
+    names = "inverse", "bare", "negative", "no"
+    checks = [{"metric": "nees_mean", "estimate": n, "start_s": 1} for n in names]
     result = score([TRUTH, estimate(), *others], *checks)
     expected = [pytest.approx(4 * result["nees_mean"]), None, np.inf, None]
     assert [check["value"] for check in result["checks"]] == expected
     assert [check["passed"] for check in result["checks"]] == [True, False, False, False]
+    assert "No estimate/no came. The run has attitude, estimate/inverse" in result["warnings"][0]
     assert "estimate/bare" in describe(result)
 
 
@@ -130,15 +133,6 @@ def test_overruns_add_up_over_processes_and_restarts():
 
     batches = [health("a", (1, 7, 2), (2, 7, 5), (3, 8, 1)), health("b", (1, 9, 4), (3, 9, 4))]
     assert values(batches, {"metric": "overruns"}, {"metric": "overruns", "start_s": 2}) == [10, 4]
-
-
-@pytest.mark.parametrize(
-    "metric", ["attitude_error_rms_arcsec", "convergence_time_s", "nis_mean", "overruns"]
-)
-def test_a_check_without_data_fails(metric):
-    result = score([estimate()], {"metric": metric})
-    assert not result["passed"]
-    assert result["checks"][0]["reason"].startswith("no data")
 
 
 def test_junit_and_the_summary_keep_a_checks_name_as_text(tmp_path):

@@ -1,0 +1,68 @@
+"""What kind of run is scored, and from that, when each of its topics is due."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Final
+
+import numpy as np
+
+from starloop.bus.recording import Recording
+from starloop.fsw.scenario import Scenario
+from starloop.tools.analysis.scoring.availability import Schedule
+
+# How long a message may be on its way when a run ends: in the run's time, and by the wall clock.
+_LAG_S: Final = 0.5
+_LAG_WALL_S: Final = 0.25
+_THINNING_MESSAGES: Final = 32
+
+
+@dataclass(frozen=True)
+class Scope:
+    """By default, a simulation in one process of the scenario's whole duration."""
+
+    start_s: float = 0.0
+    end_s: float | None = None
+    """The time that the run must reach, where that is not the scenario's `duration_s`."""
+    has_processes: bool = False
+    speed: float = 0.0
+    """Run time per wall time; 0 unless the run is paced by the wall clock."""
+    is_replay: bool = False
+    one_in: Mapping[str, int] = field(default_factory=dict)
+    """For each topic that a recording has thinned, one message in how many it kept."""
+
+    def of_estimate(self, scenario: Scenario, name: str | None) -> Schedule:
+        """The schedule of `estimate/NAME`, or with None of `attitude`."""
+        if name in scenario.estimates:
+            return self._stated(f"estimate/{name}", scenario.estimates[name].rate_hz)
+        if name is None:
+            return self._stated("attitude", scenario.estimator.rate_hz)
+        return self.usual(scenario.estimator.rate_hz)
+
+    def of_sensor(self, scenario: Scenario, name: str, topic: str) -> Schedule:
+        """The schedule of a sensor's samples, or of another topic that follows them."""
+        sensor = scenario.sensors[name]
+        schedule = self._stated(topic, sensor.rate_hz)
+        # A gyro's first sample comes at the end of its first period.
+        first_s = sensor.phase_s + (0.5 / sensor.rate_hz if sensor.measures == "rate" else 0.0)
+        return schedule._replace(start_s=max(self.start_s, first_s), latency_s=sensor.latency_s)
+
+    def usual(self, rate_hz: float) -> Schedule:
+        """The schedule of a topic that keeps its own rate, which may well be this one."""
+        return Schedule(self.start_s, 1 / rate_hz, False, lag_s=_LAG_S + _LAG_WALL_S * self.speed)
+
+    def _stated(self, topic: str, rate_hz: float) -> Schedule:
+        return self.usual(rate_hz / self.one_in.get(topic, 1))._replace(is_stated=True)
+
+
+def recorded_scope(recording: Recording, end_s: float) -> Scope:
+    """The scope of the run that made a recording, as far as `end_s`."""
+    start_s, speed, one_in = max((recording.span or (0.0, 0.0))[0], 0.0), 0.0, {}
+    for topic in recording.topics:
+        if first := next(recording.batches([topic], _THINNING_MESSAGES), None):
+            steps = np.diff(first["seq"])
+            if len(steps := steps[steps > 0]) and steps.min() > 1:
+                one_in[topic] = int(steps.min())
+            if topic == "clock":
+                speed = float(first["speed"][0])
+    has_processes = any(topic.startswith("health/") for topic in recording.topics)
+    return Scope(start_s, end_s, has_processes, speed, one_in=one_in)
