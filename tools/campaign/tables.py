@@ -34,6 +34,7 @@ LABELS: Final = {
 RMS: Final = "attitude_error_rms_arcsec"
 _SHARES: Final = ("within_3_sigma", "valid_fraction")
 _ERRORS_SHOWN: Final = 10
+_NEARLY_ALWAYS: Final = 0.99
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -92,25 +93,27 @@ def failure(run: dict[str, Any]) -> str:
     return f"Seed {run['seed']} could not finish: {run['error']}"
 
 
-def failed_checks(run: dict[str, Any]) -> list[str]:
-    return [check["name"] for check in run["checks"] if check["status"] == "failed"]
+def failed_checks(run: dict[str, Any], subject: str | None = None) -> list[str]:
+    failed = (check for check in run["checks"] if check["status"] == "failed")
+    return [check["name"] for check in failed if subject in (None, check["subject"])]
 
 
 def worst_runs(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """A sentence on each estimate's worst run, and its command. Another may fail more checks."""
-    worst, by_estimate = summary["worst"], summary["worst_by_estimate"]
-    if worst and failed_checks(worst) and worst not in by_estimate.values():
-        yield f"Seed {worst['seed']} fails {listed(failed_checks(worst))}:", worst["command"]
-    for topic in topics_of(summary) if worst else ():
-        run = by_estimate[topic]
+    """A sentence on each estimate's worst run, with its command. Checks of others come first."""
+    worst, topics = summary["worst"], topics_of(summary)
+    if worst is None:
+        return
+    if len(failed := failed_checks(worst)) > sum(len(failed_checks(worst, t)) for t in topics):
+        yield f"The worst run fails {listed(failed)}:", worst["command"]
+    for topic in topics:
+        run = summary["worst_by_estimate"][topic]
         rms, valid = (of_estimate(run, topic)[key] for key in (RMS, "valid_fraction"))
-        text = f"The worst run of {topic} has " + (
-            "no valid attitude"
-            if rms is None
-            else f"an RMS error of {figure(rms, '″')}, in the {percent(valid)} of it that is valid"
-        )
-        if failed := failed_checks(run):
-            text += f". That run fails {listed(failed)}"
+        error = "no valid attitude" if rms is None else f"an RMS error of {figure(rms, '″')}"
+        text = f"The worst run of {topic} has {error}"
+        if rms is not None and valid < _NEARLY_ALWAYS:
+            text += f" in the {percent(valid)} of its ticks that are valid"
+        if failed := failed_checks(run, topic):
+            text += f", and fails {listed(failed)}"
         yield f"{text}:", run["command"]
 
 

@@ -67,6 +67,12 @@ class Measure(ABC):
         """A value that more data could not undercut."""
         return self.value() if self.only_grows else None
 
+    def deadline_s(self) -> float:
+        """For a time that has not elapsed yet, when it will be too late. Otherwise 0."""
+        is_pending = self.check.metric.endswith("_time_s") and self.value() in (None, math.inf)
+        latest_s = min(self.window.start_s + (self.check.max or 0.0), self.window.end_s)
+        return latest_s if is_pending else 0.0
+
     def is_final(self) -> bool:
         """Whether the rest of the window cannot change the value."""
         return False
@@ -155,6 +161,7 @@ class _Detection(Measure):
     def __init__(self, check: Check, subjects: Subjects) -> None:
         super().__init__(check, subjects)
         self.subject, self._first_alarm_s = check.sensor or "any sensor", math.inf
+        self._was_refused = dict.fromkeys(subjects.scenario.sensors, False)
 
     def push(self, batch: Batch) -> None:
         name, sensors = batch.topic.partition("/")[2], self._subjects.scenario.sensors
@@ -162,8 +169,11 @@ class _Detection(Measure):
             alarms = (e for e in batch.messages() if e["name"] in _ALARMS)
             times = np.array([e["t"] for e in alarms if self.check.sensor in (None, e["source"])])
         elif name in sensors and self.check.sensor in (None, name):
+            # A sensor that was refused already, as a blinded one is, shows nothing new.
+            refused = np.append(self._was_refused[name], _IS_REFUSAL[reason_codes(batch)])
+            self._was_refused[name] = bool(refused[-1])
             # A measurement cannot be refused before it has arrived.
-            times = batch["t"][_IS_REFUSAL[reason_codes(batch)]] + sensors[name].latency_s
+            times = batch["t"][refused[1:] & ~refused[:-1]] + sensors[name].latency_s
         else:
             return
         times = times[self.window.covers(times)]

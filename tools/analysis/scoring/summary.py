@@ -59,7 +59,7 @@ def describe(result: dict[str, Any]) -> str:
 
 def estimates_table(result: dict[str, Any]) -> Table:
     estimates = {"attitude": result} | {f"estimate/{n}": e for n, e in result["estimates"].items()}
-    header = ["Estimate", "Valid", "Longest outage", "RMS error", "Largest", "Final 3σ"]
+    header = ["Estimate", "Period", "Valid", "Longest outage", "RMS error", "Largest", "Final 3σ"]
     header += ["NEES", "Within 3σ"]
     return header, [_estimate_row(name, estimate) for name, estimate in estimates.items()]
 
@@ -127,6 +127,7 @@ def _estimate_row(name: str, estimate: dict[str, Any]) -> list[str]:
     sigma = estimate["final_sigma_arcsec"]
     return [
         name,
+        figure(estimate["period_s"], " s"),
         percent(estimate["valid_fraction"]),
         figure(estimate["longest_outage_s"], " s"),
         figure(estimate["attitude_error_rms_arcsec"], "″"),

@@ -64,26 +64,23 @@ def _objections(measure: Measure, course: Course) -> Iterator[tuple[Status, str 
     check, value, least = measure.check, measure.value(), measure.at_least()
     for key, need in check.idle_keys().items():
         yield "failed", f"{key} has no effect on {check.metric}; it needs {need}"
-    faults = list(filter(None, [_excess(check, value), *_lacks(measure)]))
+    faults = list(filter(None, [_excess(check, value), *_lacks(measure)]))[:2]
+    reason = (": " if value is None else "; ").join(faults)
     if least is not None and check.max is not None and least > check.max:
-        yield "failed", "; ".join(faults[:2])
+        yield "failed", reason
     if measure.unmeasured:
         yield "not_measured", measure.unmeasured
     is_open = check.end_s is None or check.every_s is not None
     if course.broke_down_s < (math.inf if is_open else measure.window.end_s):
         yield "failed", f"the run broke down at {course.broke_down_s:g} s, within its window"
-    needed_s = max(check.end_s or check.start_s, course.planned_end_s if is_open else 0.0)
-    is_short = course.end_s + course.tick_s < needed_s + TIME_TOLERANCE_S
-    if is_short and not measure.is_final():
-        goal = "starts at" if needed_s == check.start_s else "goes on to"
-        yield (
-            "not_reached",
-            f"the run ends at {course.end_s:g} s, and its window {goal} {needed_s:g} s",
-        )
+    needed_s = max(check.start_s + course.tick_s, check.end_s or 0.0, measure.deadline_s())
+    needed_s = max(needed_s, course.planned_end_s if is_open else 0.0)
+    if course.end_s + course.tick_s < needed_s + TIME_TOLERANCE_S and not measure.is_final():
+        yield "not_reached", f"the run ends at {course.end_s:g} s, before its window does"
     if 0 < check.start_s < course.start_s - course.tick_s:
         yield "not_reached", f"the data begins at {course.start_s:g} s, after its window does"
     if faults:
-        yield "failed", "; ".join(faults[:2])
+        yield "failed", reason
 
 
 def _excess(check: Check, value: float | None) -> str | None:

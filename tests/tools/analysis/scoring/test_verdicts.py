@@ -263,3 +263,26 @@ def test_checks_beyond_the_run_stand_apart_from_failures(tmp_path):
     write_junit(result, tmp_path / "checks.xml")
     suite = ElementTree.parse(tmp_path / "checks.xml").getroot()
     assert (suite.get("failures"), suite.get("errors")) == ("2", "2")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"metric": "nees_mean", "start_s": 60, "max": 99},
+        {"metric": "detection_time_s", "start_s": 59.5, "max": 2},
+        {"metric": "convergence_time_s", "start_s": 55, "threshold_arcsec": 0.01, "max": 9},
+    ],
+    ids=["one tick", "still in time to detect", "still in time to converge"],
+)
+def test_a_window_that_has_only_just_begun_gives_no_verdict(keys):
+    assert scored(keys)["checks"][0]["status"] == "not_reached"
+
+
+def test_a_sensor_that_was_blinded_already_does_not_detect_another_ones_fault():
+    faults = [
+        {"sensor": "st2", "kind": "blinding", "start_s": 5},
+        {"sensor": "st", "kind": "bias_step", "start_s": 30, "size_arcsec": 0.001},
+    ]
+    batches = [b for block in simulate(parse_scenario(TABLES | {"faults": faults})) for b in block]
+    checks = ({"metric": "detection_time_s", "start_s": t, "max": 1} for t in (5, 30))
+    assert [check["value"] for check in scored(*checks, batches=batches)["checks"]] == [0, None]
