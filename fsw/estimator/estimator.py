@@ -10,10 +10,9 @@ from starloop.bus.messages import Message
 from starloop.fsw.estimator.io.configure import configured
 from starloop.fsw.estimator.io.inbox import AT, ROW_WIDTH, Inbox
 from starloop.fsw.estimator.io.outbox import Outbox
-from starloop.fsw.estimator.io.rows import as_matrix
 from starloop.fsw.estimator.io.sizing import DESKTOP
 from starloop.fsw.estimator.loop import run
-from starloop.fsw.jit.block import view
+from starloop.fsw.jit.records import as_matrix
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 
@@ -23,17 +22,13 @@ class Estimator:
 
     def __init__(self, scenario: Scenario, first_tick: int = 0) -> None:
         self._rate_hz, self._tick = scenario.estimator.rate_hz, first_tick
-        self._memories = configured(scenario, first_tick)
-        self.memory = self._memories[0]
+        self.memory = configured(scenario, first_tick)
         self._inbox, self._outbox = Inbox(scenario), Outbox(scenario, self.memory, first_tick)
         self.inputs: tuple[str, ...] = self._inbox.topics
-        self._rows = as_matrix(view(self.memory["inputs"]))
-        statuses, apart = (
-            len(view(self.memory["statuses"])),
-            self.memory["settings"]["status_ticks"],
-        )
-        self._most_ticks = min(DESKTOP.ticks, statuses * int(apart))
-        run(self._memories, 0, 0, False)
+        self._rows = as_matrix(self.memory.inputs)
+        statuses, apart = len(self.memory.statuses), self.memory.core.settings.status_ticks
+        self._most_ticks = min(DESKTOP.ticks, statuses * apart)
+        run(self.memory, 0, 0, False)
         for name, sensor in scenario.attitude_sensors.items():
             if sensor.latency_s > scenario.estimator.max_delay_s + TIME_TOLERANCE_S:
                 log.warning(
@@ -48,7 +43,7 @@ class Estimator:
     @property
     def late(self) -> int:
         """How many inputs were too old or too far ahead to use."""
-        return int(self.memory["late"])
+        return self.memory.admission.late
 
     def push(self, batch: Batch) -> None:
         self._inbox.add_batch(batch, self._tick)
@@ -93,5 +88,5 @@ class Estimator:
 
     def _run(self, rows: Floats, ticks: int, flush: bool = False) -> None:
         self._rows[: len(rows)] = rows
-        self._outbox.keep(rows, run(self._memories, len(rows), ticks, flush))
+        self._outbox.keep(rows, run(self.memory, len(rows), ticks, flush))
         self._tick += ticks

@@ -1,94 +1,121 @@
-"""The tick: the one kernel through which Python drives the estimator."""
+"""The estimator's memory, and the tick: the one kernel through which Python drives it."""
 
 import math
 
 from starloop.fsw.estimator import publication
+from starloop.fsw.estimator.codes import COMMAND
 from starloop.fsw.estimator.fdir import alarms, modes
+from starloop.fsw.estimator.fdir.alarms import Health
+from starloop.fsw.estimator.fdir.estimate import Core
 from starloop.fsw.estimator.filter import noise
-from starloop.fsw.estimator.memory import COMMAND
-from starloop.fsw.estimator.timeline import motion
-from starloop.fsw.estimator.timeline import rewinding as timeline
-from starloop.fsw.estimator.timeline.admission import admit
-from starloop.fsw.jit import Record, Records, kernel, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.filter.noise import Identifier
+from starloop.fsw.estimator.publication import Announced, Attitude
+from starloop.fsw.estimator.timeline import identification, motion, rewinding
+from starloop.fsw.estimator.timeline.admission import Admission, Input, admit
+from starloop.fsw.estimator.timeline.rewinding import Timeline
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array, Matrix, Record
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 
+class Memory(Record):
+    """All that the kernel reads and writes. `io.sizing` sizes it, and `io.configure` fills it."""
+
+    core: Core
+    timeline: Timeline
+    admission: Admission
+    health: Health
+    identifier: Identifier
+    announced: Announced
+    tick: int
+    # For one call of the kernel.
+    inputs: Array[Input]
+    attitudes: Array[Attitude]
+    statuses: Matrix
+    n_statuses: int
+    reports_are_out: bool  # on board: the caller has had its chance to read them
+
+
 @kernel
-def run(memories: Records, n_inputs: int, n_ticks: int, flush: bool) -> tuple[int, int, int]:
+def run(memory: Memory, n_inputs: int, n_ticks: int, flush: bool) -> tuple[int, int, int]:
     """Run so many ticks. Inputs left over are admitted for the tick after them.
 
     Returns how many innovations, events and statuses it has written. `flush` also reports the
     measurements whose outcome could still change.
     """
-    memory = memories[0]
-    memory.n_innovations = memory.n_events = memory.n_statuses = taken = 0
-    if memory.timeline.end == 0:
+    core, timeline, health = memory.core, memory.timeline, memory.health
+    health.n_innovations = health.n_events = memory.n_statuses = taken = 0
+    if timeline.end == 0:
         begin(memory)
     for count in range(n_ticks + 1):
-        while taken < n_inputs and view(memory.inputs)[taken].tick <= memory.tick:
-            admit(memory, view(memory.inputs)[taken])
+        while taken < n_inputs and memory.inputs[taken].tick <= memory.tick:
+            admit(memory.admission, core, timeline, health, memory.inputs[taken])
             taken += 1
         if count < n_ticks:
-            tick(memory, view(memory.attitudes)[count])
+            tick(memory, memory.attitudes[count])
     if flush:
-        _retire(memory, flush)
-        publication.sum_up(memory)
-    return memory.n_innovations, memory.n_events, memory.n_statuses
+        _retire(core, timeline, health, memory.identifier, flush)
+        publication.announce_pending(health, memory.announced, core.estimate)
+    return health.n_innovations, health.n_events, memory.n_statuses
 
 
 @routine
-def tick(memory: Record, attitude: Record) -> None:
-    timeline.catch_up(memory)
-    publication.publish(memory, attitude)
-    _retire(memory, False)
-    alarms.check_stale(memory)
-    due = memory.statuses.rows and memory.tick % memory.settings.status_ticks == 0
-    if due and memory.estimate.state.started:
-        publication.write_status(memory)
+def tick(memory: Memory, attitude: Attitude) -> None:
+    core, timeline, health = memory.core, memory.timeline, memory.health
+    rewinding.catch_up(timeline, core, health.now)
+    publication.publish(core, timeline, health, memory.announced, attitude)
+    _retire(core, timeline, health, memory.identifier, False)
+    alarms.check_stale(health, core.model)
+    due = len(memory.statuses) and memory.tick % core.settings.status_ticks == 0
+    if due and core.estimate.state.started:
+        status = memory.statuses[memory.n_statuses]
+        publication.write_status(core.estimate.bank, health, memory.identifier.estimate, status)
+        memory.n_statuses += 1
     memory.tick += 1
-    memory.now = memory.tick / memory.settings.rate_hz
+    health.now = memory.tick / core.settings.rate_hz
 
 
 @routine
-def begin(memory: Record) -> None:
-    """Lay the first checkpoint, far enough back for anything that may be on its way."""
-    line, state = memory.timeline, memory.estimate.state
-    modes.forget(memory)
-    if memory.identifier.filters.rows:
-        noise.conclude(memory)
-    memory.now = memory.tick / memory.settings.rate_hz
-    state.t = memory.now - timeline.reach(memory)
+def begin(memory: Memory) -> None:
+    """Make the first checkpoint, far enough back for anything that may be on its way."""
+    core, timeline, state = memory.core, memory.timeline, memory.core.estimate.state
+    modes.reset_to_prior(core.model, core.settings, core.estimate)
+    if len(memory.identifier.filters):
+        noise.tune(memory.identifier, core.model, core.tracks)
+    memory.health.now = memory.tick / core.settings.rate_hz
+    state.t = memory.health.now - rewinding.reach(core.model, core.settings, core.tracks)
     state.lost_t = state.t
-    first = timeline.entry_at(line, line.end)
+    first = rewinding.entry_at(timeline, timeline.end)
     first.t, first.sensor = state.t, COMMAND
-    state.done = line.unreported = line.end = 1
-    timeline.save(memory.estimate, timeline.checkpoint(line, 0), view(line.covariances), 0)
+    state.done = timeline.unreported = timeline.end = 1
+    rewinding.save(core.estimate, rewinding.checkpoint(timeline, 0), timeline.covariances, 0)
 
 
 @routine
-def _retire(memory: Record, flush: bool) -> None:
+def _retire(
+    core: Core, timeline: Timeline, health: Health, identifier: Identifier, flush: bool
+) -> None:
     """Report the measurements that a gyro has caught up with, and drop old checkpoints."""
-    line, done = memory.timeline, memory.estimate.state.done
     # A quarter of the entries stay free for the next tick's arrivals.
-    crowded = line.end - 3 * (line.mask + 1) // 4
-    horizon, settled = memory.now - timeline.reach(memory), math.inf
-    if memory.tracks.rows and not flush:
-        settled = max(horizon, motion.last_boundary(memory, math.inf) + TIME_TOLERANCE_S)
-    while line.unreported < (line.end if flush else done):
-        entry = timeline.entry_at(line, line.unreported)
-        if entry.t > settled and line.unreported > crowded + line.mask // timeline.BURSTS:
+    crowded = timeline.end - 3 * (timeline.mask + 1) // 4
+    horizon = health.now - rewinding.reach(core.model, core.settings, core.tracks)
+    settled = math.inf
+    if len(core.tracks) and not flush:
+        settled = max(horizon, motion.last_boundary(core.tracks, math.inf) + TIME_TOLERANCE_S)
+    while timeline.unreported < (timeline.end if flush else core.estimate.state.done):
+        entry = rewinding.entry_at(timeline, timeline.unreported)
+        if entry.t > settled and timeline.unreported > crowded + timeline.mask // rewinding.BURSTS:
             break
         if not entry.reported:
-            alarms.report(memory, entry)
-        line.unreported += 1
-    while line.oldest < line.latest:
-        dropped = timeline.checkpoint(line, line.oldest).state
-        kept = timeline.checkpoint(line, line.oldest + 1)
-        if kept.state.done > line.unreported or (
-            kept.state.t >= horizon and dropped.done > crowded
-        ):
+            alarms.report(health, entry.innovation)
+            entry.reported = True
+        timeline.unreported += 1
+    while timeline.oldest < timeline.latest:
+        dropped = rewinding.checkpoint(timeline, timeline.oldest).state
+        kept = rewinding.checkpoint(timeline, timeline.oldest + 1)
+        needed = kept.state.t >= horizon and dropped.done > crowded
+        if needed or kept.state.done > timeline.unreported:
             break
-        line.oldest += 1
-        if memory.identifier.filters.rows:
-            noise.digest(memory, dropped.done, kept)
+        timeline.oldest += 1
+        if len(identifier.filters):
+            identification.follow(identifier, core, timeline, dropped.done, kept)

@@ -1,9 +1,11 @@
-"""The two decorators of compiled code, and the records that it works on.
+"""The two decorators of compiled code.
 
 Code is compiled without numba's runtime, so it cannot allocate, and with no fast-math but fused
 multiply-add, so NaN checks survive. Small vectors are tuples; everything larger is passed in.
+With STARLOOP_INTERPRET=1 nothing is compiled, and Python runs the same source.
 """
 
+import os
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Final, TypeVar, cast
@@ -11,20 +13,23 @@ from typing import Any, Final, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.fsw.jit import machine_code
+from starloop.fsw.jit import interpreter, machine_code, records
+from starloop.fsw.jit.block import aligned_zeros as aligned_zeros
+from starloop.fsw.jit.compiler import ROUTINES
+from starloop.fsw.jit.records import _struct
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# One element of a structured array; compiled code reads its fields as attributes.
+INTERPRETED: Final = os.environ.get("STARLOOP_INTERPRET", "") not in ("", "0")
+# Outdated, like `record_type`: see `records`.
 Record = Any
 Records = NDArray[Any]
-
-ROUTINES: Final[set[Callable[..., Any]]] = set()
 
 
 def routine(function: Function) -> Function:
     """Compile a function into the kernels that call it. From Python it runs uncompiled."""
-    ROUTINES.add(function)
-    return function
+    called = interpreter.checked(function) if INTERPRETED else function
+    ROUTINES.add(called)
+    return cast(Function, called)
 
 
 def kernel(function: Function) -> Function:
@@ -32,7 +37,7 @@ def kernel(function: Function) -> Function:
 
     It takes arrays, records and numbers, by position, and returns numbers or tuples of them.
     """
-    compiled: list[Callable[..., Any]] = []
+    compiled: list[Callable[..., Any]] = [interpreter.entry(function)] if INTERPRETED else []
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -42,22 +47,16 @@ def kernel(function: Function) -> Function:
         compiled.append(machine_code.load(call, arguments))
         return compiled[-1](*arguments)
 
-    return cast(Function, routine(call))
-
-
-def aligned_zeros(count: int, dtype: np.dtype[Any]) -> Records:
-    """Zeroed records that start on a cache line."""
-    raw = np.zeros(count * dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + count * dtype.itemsize].view(dtype)
+    ROUTINES.add(call)
+    return cast(Function, call)
 
 
 def record_type(**fields: Any) -> np.dtype[Any]:
-    """A structured dtype from `name=type` or `name=(type, shape)`."""
-    return np.dtype(list(fields.items()), align=True)
+    kinds = {name: np.dtype(kind) for name, kind in fields.items()}
+    return _legacy(kinds)
 
 
-def padded_record_type(**fields: Any) -> np.dtype[Any]:
-    """A `record_type` that fills whole cache lines, so that what follows it starts on one."""
-    spare = -record_type(**fields).itemsize % 64
-    return record_type(**fields, padding=(np.uint8, spare or 64))
+def _legacy(kinds: dict[str, np.dtype[Any]]) -> np.dtype[Any]:
+    members = {name: records._field(name, kind) for name, kind in kinds.items()}
+    cls = type("Untyped", (np.void,), {**members, "__setattr__": np.void.__setitem__})
+    return np.dtype((cls, _struct(kinds)))

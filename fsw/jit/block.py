@@ -1,42 +1,28 @@
-"""Records whose arrays are sized at run time, yet lie with them in one block of memory.
+"""One block of memory for a record and all its spans."""
 
-An array's size is not part of its type, so a new scenario compiles nothing. It is found by its
-distance from the field that stands for it, so the block holds no pointer and can be moved.
-"""
-
-import ctypes
-import math
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, Final
+from typing import Any, Final, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from starloop.fsw.jit import Record, Records, aligned_zeros, record_type
+from starloop.fsw.jit.records import Integers, Record, _spanned, bytes_around, is_span
 
+R = TypeVar("R", bound=Record)
 Shapes = Mapping[str, int | tuple[int, int]]
 _CACHE_LINE: Final = 64
 
 
-def span(element: Any, dimensions: int = 1) -> np.dtype[Any]:
-    """The type of a field that stands for an array. `view` gives the array."""
-    return record_type(offset=int, rows=int, columns=int, element=(element, (0,) * dimensions))
-
-
-def view(field: Record) -> Any:
-    """The array of a span. In Python it is good only for as long as its block is kept."""
-    element = field.dtype["element"]
-    shape = (int(field["rows"]), int(field["columns"]))[: element.ndim]
-    size = math.prod(shape) * element.base.itemsize
-    memory = (ctypes.c_char * size).from_address(_address(field) + int(field["offset"]))
-    return np.ndarray(shape, element.base, memoryview(memory))
-
-
-def allocate(dtype: np.dtype[Any], shapes: Shapes) -> Records:
-    """An array of one zeroed record, followed by the arrays of its spans.
+def new_block(kind: type[R], shapes: Shapes) -> R:
+    """A record of zeros, followed by the arrays of its spans.
 
     `shapes` has each span's shape by its dotted path, such as `bank.filters.cov`.
     """
+    return cast(R, allocate(kind.dtype, shapes)[0])
+
+
+def allocate(dtype: np.dtype[Any], shapes: Shapes) -> NDArray[Any]:
     places: list[tuple[int, int, int, int]] = []
     end = _place(dtype, 0, "", shapes, places, dtype.itemsize)
     block = aligned_zeros(-(-end // 8), np.dtype(np.int64))
@@ -50,12 +36,27 @@ def under(path: str, shapes: Shapes) -> Shapes:
     return {f"{path}.{name}": shape for name, shape in shapes.items()}
 
 
-def words_of(records: Records) -> Records:
-    """All that `allocate` took, as 64-bit words."""
-    assert records.base is not None
-    start = records.ctypes.data - records.base.ctypes.data
-    words: Records = records.base[start : start + records.base.nbytes - _CACHE_LINE]
-    return words.view(np.int64)
+def words_of(record: Record) -> Integers:
+    """The whole block that starts with this record, as 64-bit words."""
+    block, start = bytes_around(np.asarray(record))
+    return block[start : start + len(block) - _CACHE_LINE].view(np.int64)
+
+
+def aligned_zeros(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Zeros that start on a cache line."""
+    raw = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + count * dtype.itemsize].view(dtype)
+
+
+def span(element: Any, dimensions: int = 1) -> np.dtype[Any]:
+    """Outdated: annotate a field of a `Record` as an array."""
+    return np.dtype([("place", np.int64, 3), ("element", element, (0,) * dimensions)])
+
+
+def view(field: Any) -> Any:
+    """Outdated: a span is read as an attribute."""
+    return field if isinstance(field, np.ndarray) else _spanned(field)
 
 
 def _place(
@@ -78,14 +79,10 @@ def _spans(dtype: np.dtype[Any], path: str) -> list[tuple[str, np.dtype[Any], in
     """The path, the element and the offset of each."""
     found = []
     for name, (kind, offset, *_) in (dtype.fields or {}).items():
-        if kind.names and "element" in kind.names:
+        if is_span(kind):
             found.append((path + name, kind["element"].base, offset))
         else:
             found += [
                 (n, element, offset + at) for n, element, at in _spans(kind, f"{path}{name}.")
             ]
     return found
-
-
-def _address(record: Record) -> int:
-    return int(np.frombuffer(record.data, np.uint8).ctypes.data)

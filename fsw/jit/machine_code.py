@@ -3,22 +3,18 @@
 import contextlib
 import ctypes
 import gc
-import hashlib
 import os
-import re
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
 
 from starloop.bus.log import log
-from starloop.fsw.jit.cache import cache_folder, cached_bytes
+from starloop.fsw.jit import simd
+from starloop.fsw.jit.cache import cached_bytes, writable_folder
+from starloop.fsw.jit.fingerprint import Fingerprint, fingerprint
 
-_IMPORT: Final = re.compile(r"^from (starloop[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-_NEVER_COMPILED: Final = ("starloop.bus", "starloop.fsw.scenario", "starloop.fsw.jit.cache")
 _METH_FASTCALL: Final = 0x80
 _STEPS: Final = ("inferring types", "writing LLVM IR", "optimising")
 _MANY_ROUTINES: Final = 150
@@ -55,8 +51,9 @@ def load(kernel: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., A
     """The kernel as a built-in function for such arguments. Others get NotImplemented."""
     import llvmlite.binding as llvm
 
-    name = f"{kernel.__name__}_{digest(kernel, host(), *map(_kind, examples))}"
-    code = cached_bytes(f"kernels/{name}.o", lambda: _compile(kernel, examples, name))
+    found = fingerprint([kernel], host(), *map(_kind, examples))
+    name = f"{kernel.__name__}_{found.digest}"
+    code = cached_bytes(f"kernels/{name}.o", lambda: _compile(found, examples, name))
     engine = _engine()
     if not engine.get_function_address(name):
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -71,42 +68,31 @@ def load(kernel: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., A
     return function
 
 
-def digest(function: Callable[..., Any], *more: object) -> str:
-    """A hash of all that decides what a function compiles to."""
-    import llvmlite
-
-    compiler = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("compiler/*.py"))]
-    # Each release of numba has a release of llvmlite to itself.
-    facts = repr((function.__module__, sys.version, llvmlite.__version__, *more)).encode()
-    sources = sorted(_sources(function.__module__).values())
-    return hashlib.sha256(b"".join([facts, *compiler, *sources])).hexdigest()[:20]
-
-
-def _compile(kernel: Callable[..., Any], examples: Sequence[Any], name: str) -> bytes:
+def _compile(found: Fingerprint, examples: Sequence[Any], name: str) -> bytes:
     if not _may_compile:
         raise NotCompiledError
     from starloop.fsw.jit.compiler import backend, frontend, python_entry
 
-    sources, machine = _sources(kernel.__module__), _machine()
-    with compiling(kernel) as step:
+    machine = _machine()
+    has_simd = any(function.__module__ == simd.__name__ for function in found.functions)
+    with compiling(found) as step:
         step("inferring types")
-        routine = frontend.typed(kernel, *examples)
+        routine = frontend.typed(found.functions[0], *examples)
         step("writing LLVM IR")
         module = python_entry.module_of(routine, name)
         step("optimising")
-        backend.optimise(module, machine, [name], widen_loops=f"{__package__}.simd" not in sources)
+        backend.optimise(module, machine, [name], widen_loops=not has_simd)
         return bytes(machine.emit_object(module))
 
 
 @contextlib.contextmanager
-def compiling(function: Callable[..., Any]) -> Iterator[Callable[[str], None]]:
+def compiling(found: Fingerprint) -> Iterator[Callable[[str], None]]:
     """Gives a function to call before each of `_STEPS`, to show a large job's progress."""
-    size = sum(text.count(b"\n@routine") for text in _sources(function.__module__).values())
-    package = function.__module__.split(".")[2]
 
     def step(text: str) -> None:
         _announce()
-        if size >= _MANY_ROUTINES:
+        if len(found.functions) >= _MANY_ROUTINES:
+            package = found.functions[0].__module__.split(".")[2]
             log.info(f"compiling {package}, step {_STEPS.index(text) + 1} of {len(_STEPS)}: {text}")
 
     collecting = gc.isenabled()
@@ -120,7 +106,8 @@ def compiling(function: Callable[..., Any]) -> Iterator[Callable[[str], None]]:
 
 @cache
 def _announce() -> None:
-    log.info(f"compiling kernels, which are then kept in {cache_folder()}")
+    with contextlib.suppress(OSError):  # with nowhere to write, they are not kept
+        log.info(f"compiling kernels, which are then kept in {writable_folder('kernels').parent}")
 
 
 def _kind(argument: Any) -> object:
@@ -157,26 +144,3 @@ def _engine() -> Any:
     import llvmlite.binding as llvm
 
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-
-
-def _sources(module: str, found: dict[str, bytes] | None = None) -> dict[str, bytes]:
-    """The text of a module, and of the compiled code and constants that it imports."""
-    found = {} if found is None else found
-    if module not in found and (read := _read(module)):
-        found[module], imports = read
-        for imported in imports:
-            _sources(imported, found)
-    return found
-
-
-@cache
-def _read(module: str) -> tuple[bytes, set[str]] | None:
-    path = getattr(sys.modules.get(module), "__file__", None)
-    if path is None or module.startswith(_NEVER_COMPILED):
-        return None
-    text = Path(path).read_text(encoding="utf-8")
-    return text.encode(), {
-        f"{package}.{name}" if f"{package}.{name}" in sys.modules else package
-        for package, names in _IMPORT.findall(text)
-        for name in re.findall(r"\w+", names)
-    }

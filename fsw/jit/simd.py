@@ -5,33 +5,41 @@ saves on rows this short. Rows are padded to a multiple of WIDTH. The compiler r
 function of lanes by vector instructions.
 """
 
-from typing import Any, Final
+from typing import Final, NewType
 
 import numpy as np
 
+from starloop.bus.batch import Floats
+
 WIDTH: Final = 8
-Lanes = Any
+Lanes = NewType("Lanes", Floats)
 
 
 def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
 
 
-def load(matrix: Any, row: int, column: int) -> Lanes:
-    return matrix[row, column : column + WIDTH].copy()
+def load(matrix: Floats, row: int, column: int) -> Lanes:
+    return Lanes(_piece(matrix, row, column).copy())
 
 
-def store(matrix: Any, row: int, column: int, lanes: Lanes) -> None:
-    matrix[row, column : column + WIDTH] = lanes
+def store(matrix: Floats, row: int, column: int, lanes: Lanes) -> None:
+    _piece(matrix, row, column)[:] = lanes
 
 
 def splat(value: float) -> Lanes:
-    return np.full(WIDTH, value)
+    return Lanes(np.full(WIDTH, value))
 
 
 def scaled(factor: float, lanes: Lanes) -> Lanes:
-    return factor * lanes
+    return Lanes(factor * lanes)
 
 
 def plus_scaled(total: Lanes, factor: float, lanes: Lanes) -> Lanes:
-    return total + factor * lanes
+    return Lanes(total + factor * lanes)
+
+
+def _piece(matrix: Floats, row: int, column: int) -> Floats:
+    if row < 0 or not 0 <= column <= matrix.shape[1] - WIDTH:
+        raise IndexError(f"{WIDTH} floats from [{row}, {column}] do not lie within {matrix.shape}")
+    return matrix[row, column : column + WIDTH]

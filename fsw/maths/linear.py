@@ -1,10 +1,13 @@
 """Three-vectors and 3×3 matrices as tuples, which compile to registers."""
 
 import math
-from typing import Any, Final
+from collections.abc import Sequence
+from typing import Final
 
+from starloop.bus.batch import Floats
 from starloop.fsw.jit import routine
 
+Numbers = Floats | Sequence[float]
 Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 
@@ -14,23 +17,23 @@ EYE: Final[Mat] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @routine
-def vec(array: Any, at: int = 0) -> Vec:
+def vec(array: Numbers, at: int = 0) -> Vec:
     return array[at], array[at + 1], array[at + 2]
 
 
 @routine
-def put(array: Any, v: Vec, at: int = 0) -> None:
+def put(array: Floats, v: Vec, at: int = 0) -> None:
     array[at], array[at + 1], array[at + 2] = v
 
 
 @routine
-def mat(flat: Any) -> Mat:
+def mat(flat: Numbers) -> Mat:
     """Read nine numbers, row by row."""
     return (flat[0], flat[1], flat[2]), (flat[3], flat[4], flat[5]), (flat[6], flat[7], flat[8])
 
 
 @routine
-def put_mat(flat: Any, m: Mat) -> None:
+def put_mat(flat: Floats, m: Mat) -> None:
     flat[0], flat[1], flat[2] = m[0]
     flat[3], flat[4], flat[5] = m[1]
     flat[6], flat[7], flat[8] = m[2]

@@ -1,12 +1,14 @@
 """Quaternions [x, y, z, w], composed as attitude matrices are: A(a ⊗ b) = A(a) A(b)."""
 
 import math
-from typing import Any, Final
+from typing import Final
 
+from starloop.bus.batch import Floats
 from starloop.fsw.jit import routine
 from starloop.fsw.maths.linear import (
     EYE,
     Mat,
+    Numbers,
     Vec,
     dot,
     mat_add_scaled,
@@ -22,12 +24,12 @@ IDENTITY: Final[Quat] = (0.0, 0.0, 0.0, 1.0)
 
 
 @routine
-def quat(array: Any) -> Quat:
+def quat(array: Numbers) -> Quat:
     return array[0], array[1], array[2], array[3]
 
 
 @routine
-def put_quat(array: Any, q: Quat) -> None:
+def put_quat(array: Floats, q: Quat) -> None:
     array[0], array[1], array[2], array[3] = q
 
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Final
+from typing import Any, cast
 
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.episodes import Faults
-from starloop.fsw.jit import Record, Records, record_type, routine
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Record
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.cadence import Cadence
@@ -18,22 +19,32 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.actuators import Wheel
 from starloop.fsw.units import RPM
 
-_ACTUATOR: Final = record_type(
-    axis=(float, 3),
-    limit=float,
-    drive=float,
-    output=float,  # a motor's torque, or a dipole
+
+class ActuatorState(Record):
+    axis: Floats3
+    limit: float
+    drive: float
+    output: float  # a motor's torque, or a dipole
     # The rest is a wheel's, and 0 for a magnetorquer.
-    inertia=float,
-    max_momentum=float,
-    coulomb=float,
-    viscous=float,
-    momentum=float,
-)
-# For each sample of the truth and each actuator: its faults on the way there, and what it reports.
-_SAMPLE: Final = record_type(
-    gain=float, friction=float, stuck=bool, speed=float, momentum=float, dipole=float
-)
+    inertia: float
+    max_momentum: float
+    coulomb: float
+    viscous: float
+    momentum: float
+
+
+class ActuatorSample(Record):
+    """For one sample of the truth: an actuator's faults on the way there, and what it reports."""
+
+    gain: float
+    friction: float
+    stuck: bool
+    speed: float
+    momentum: float
+    dipole: float
+
+
+Samples = Array[Array[ActuatorSample]]
 
 
 class Actuators:
@@ -41,25 +52,25 @@ class Actuators:
 
     def __init__(self, scenario: Scenario, start_s: float, last: Mapping[str, Message]) -> None:
         self.topics = [scenario.topic(name) for name in scenario.actuators]
-        self.state = np.zeros(len(self.topics), _ACTUATOR)
+        self.state = ActuatorState.zeros(len(self.topics))
         cadence = Cadence(scenario.truth_rate_hz)
         self.faults = [Faults(scenario, name, cadence, start_s) for name in scenario.actuators]
         for row, topic, keys in zip(
             self.state, self.topics, scenario.actuators.values(), strict=True
         ):
-            row["axis"] = normalised(keys.axis)
+            row.axis[:] = normalised(keys.axis)
             if isinstance(keys, Wheel):
-                row["limit"], row["max_momentum"] = keys.max_torque_nm, keys.max_momentum_nms
-                row["inertia"] = keys.max_momentum_nms / (keys.max_speed_rpm * RPM)
-                row["coulomb"] = keys.coulomb_friction_nm
-                row["viscous"] = keys.viscous_friction_nm_per_rpm / RPM
-                row["momentum"] = last.get(topic, {}).get("momentum", keys.initial_momentum_nms)
+                row.limit, row.max_momentum = keys.max_torque_nm, keys.max_momentum_nms
+                row.inertia = keys.max_momentum_nms / (keys.max_speed_rpm * RPM)
+                row.coulomb = keys.coulomb_friction_nm
+                row.viscous = keys.viscous_friction_nm_per_rpm / RPM
+                row.momentum = last.get(topic, {}).get("momentum", keys.initial_momentum_nms)
             else:
-                row["limit"] = keys.max_dipole_am2
+                row.limit = keys.max_dipole_am2
 
-    def samples(self, starts: Floats) -> Records:
+    def samples(self, starts: Floats) -> Samples:
         """The faults of the intervals that start at these times, with room for the reports."""
-        samples = np.zeros((len(starts), len(self.state)), _SAMPLE)
+        samples = cast(Samples, np.zeros((len(starts), len(self.state)), ActuatorSample.dtype))
         samples["gain"] = 1.0
         for number, faults in enumerate(self.faults):
             for episode, rows in faults.during(starts):
@@ -75,7 +86,7 @@ class Actuators:
                         struck["stuck"] = True
         return samples
 
-    def reports(self, header: dict[str, Any], samples: Records) -> list[Batch]:
+    def reports(self, header: dict[str, Any], samples: Samples) -> list[Batch]:
         batches = []
         for topic, inertia, own in zip(self.topics, self.state["inertia"], samples.T, strict=True):
             names = ("speed", "momentum") if inertia else ("dipole",)
@@ -84,7 +95,9 @@ class Actuators:
 
 
 @routine
-def actuate(actuators: Records, faults: Records, rate: Vec, step: float) -> tuple[Vec, Vec, Vec]:
+def actuate(
+    actuators: Array[ActuatorState], faults: Array[ActuatorSample], rate: Vec, step: float
+) -> tuple[Vec, Vec, Vec]:
     """Take a step, over which each torque is constant.
 
     Returns the wheels' momentum at its start, the torque on them, and the dipole, in body axes.
@@ -105,7 +118,7 @@ def actuate(actuators: Records, faults: Records, rate: Vec, step: float) -> tupl
 
 
 @routine
-def report(actuators: Records, rate: Vec, samples: Records) -> None:
+def report(actuators: Array[ActuatorState], rate: Vec, samples: Array[ActuatorSample]) -> None:
     for k in range(len(actuators)):
         unit, sample = actuators[k], samples[k]
         if unit.inertia:
@@ -115,7 +128,7 @@ def report(actuators: Records, rate: Vec, samples: Records) -> None:
 
 
 @routine
-def _wheel_torque(wheel: Record, extra_friction: float, speed: float, step: float) -> float:
+def _wheel_torque(wheel: ActuatorState, extra_friction: float, speed: float, step: float) -> float:
     """The motor stops at the momentum limit, and friction at rest: neither overshoots."""
     friction = wheel.coulomb + extra_friction + wheel.viscous * math.fabs(speed)
     net = _clip(-wheel.inertia * speed / step, wheel.output - friction, wheel.output + friction)
@@ -124,8 +137,8 @@ def _wheel_torque(wheel: Record, extra_friction: float, speed: float, step: floa
 
 
 @routine
-def _speed(wheel: Record, rate: Vec) -> float:
-    return float(wheel.momentum / wheel.inertia - la.dot(la.vec(wheel.axis), rate))
+def _speed(wheel: ActuatorState, rate: Vec) -> float:
+    return wheel.momentum / wheel.inertia - la.dot(la.vec(wheel.axis), rate)
 
 
 @routine

@@ -9,15 +9,17 @@ import math
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.units import NT
 
+_Complexes = NDArray[np.complex128]
 _RADIUS_M: Final = 6_371_200.0
 _DEGREE: Final = 13
 
@@ -41,7 +43,7 @@ def _models() -> tuple[list[float], Floats]:
 
 
 @lru_cache(maxsize=8)
-def _coefficients(when: datetime) -> Any:
+def _coefficients(when: datetime) -> _Complexes:
     """g − ih by degree and order, in tesla, without Schmidt's normalisation."""
     times, rows = _models()
     coefficients = np.zeros((_DEGREE + 1,) * 2, complex)
@@ -54,7 +56,7 @@ def _coefficients(when: datetime) -> Any:
 
 
 @kernel
-def _evaluate(coefficients: Any, positions: Floats, u: Any, field: Floats) -> None:
+def _evaluate(coefficients: _Complexes, positions: Floats, u: _Complexes, field: Floats) -> None:
     """Cunningham's recursion for the solid harmonics u, which has no singularity at the poles."""
     for i in range(len(positions)):
         x, y, z = la.vec(positions[i])

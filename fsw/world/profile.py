@@ -7,7 +7,8 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.jit import Records, kernel, record_type, routine
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Floats3, Floats4, Record
 from starloop.fsw.keys import IDENTITY, normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -17,16 +18,21 @@ from starloop.fsw.scenario.world import Hold, Nadir, Segment, Slew, Spin, World
 from starloop.fsw.units import DEG
 from starloop.fsw.world.ephemeris import POSITION, VELOCITY, Ephemeris
 
-# The base motion starts at `q` and turns at `rate`. The attitude starts `offset` away from it and
-# `excess_rate` faster, and joins it after `blend_s`.
-_LEG: Final = record_type(
-    start_s=float,
-    blend_s=float,
-    q=(float, 4),
-    rate=(float, 3),
-    offset=(float, 3),
-    excess_rate=(float, 3),
-)
+
+class _Leg(Record):
+    """A base motion that starts at `q` and turns at `rate`.
+
+    The attitude starts `offset` away from it and `excess_rate` faster, and joins it in `blend_s`.
+    """
+
+    start_s: float
+    blend_s: float
+    q: Floats4
+    rate: Floats3
+    offset: Floats3
+    excess_rate: Floats3
+
+
 _NADIR_STEP_S: Final = 0.05
 _STEADY: Final = np.empty((0, 7))
 
@@ -39,7 +45,7 @@ class Profile:
         repeat = world.repeat and bool(world.profile)
         self._segments = itertools.cycle(segments) if repeat else iter(segments)
         self._ephemeris = ephemeris
-        self._leg = np.zeros(1, _LEG)
+        self._leg = _Leg.new()
         self._previous_q = np.array(initial_q)
         self._off_nadir = np.zeros(3)
         self._commanded: list[tuple[float, Slew]] = []
@@ -77,7 +83,7 @@ class Profile:
         return min(self._end_s, self._commanded[0][0]) if self._commanded else self._end_s
 
     def _change(self) -> None:
-        t = max(self._change_s, float(self._leg["start_s"][0]))
+        t = max(self._change_s, self._leg.start_s)
         if self._commanded and self._commanded[0][0] <= t:
             self._segments = iter([self._commanded.pop(0)[1]])
         segment = next(self._segments, None)
@@ -105,7 +111,9 @@ class Profile:
             offset = la.scale(la.sub(base_rate, rate), blend_s / 2)
         excess_rate = la.sub(rate, la.apply(rot.matrix(rot.from_rotvec(offset)), base_rate))
         base_q = rot.turned(q, la.scale(offset, -1.0))
-        self._leg[0] = t, blend_s, base_q, base_rate, offset, excess_rate
+        leg = self._leg
+        leg.start_s, leg.blend_s, leg.q[:], leg.rate[:] = t, blend_s, base_q, base_rate
+        leg.offset[:], leg.excess_rate[:] = offset, excess_rate
         self._follows_nadir = isinstance(segment, Nadir)
         self._end_s = t + (segment.duration_s or math.inf)
 
@@ -129,13 +137,12 @@ class Profile:
 
 @kernel
 def _follow(
-    legs: Records, times: Floats, base: Floats, previous_q: Floats, out_q: Floats, out_rate: Floats
+    leg: _Leg, times: Floats, base: Floats, previous_q: Floats, out_q: Floats, out_rate: Floats
 ) -> None:
     """The two terms of a quintic Hermite offset are composed as turns about fixed axes.
 
     About one axis that is their sum; in general it has no singularity at any angle.
     """
-    leg = legs[0]
     offset, excess_rate = la.vec(leg.offset), la.vec(leg.excess_rate)
     for i in range(len(times)):
         elapsed = times[i] - leg.start_s

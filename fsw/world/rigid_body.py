@@ -8,37 +8,40 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array, Floats3, Floats4, Floats9, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario.world import World
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
-from starloop.fsw.world.actuators import Actuators, actuate, report
+from starloop.fsw.world.actuators import Actuators, ActuatorState, Samples, actuate, report
 from starloop.fsw.world.atmosphere import airspeed, density
 from starloop.fsw.world.ephemeris import EARTH_MU_M3_PER_S2, FIELD, POSITION, VELOCITY, Ephemeris
 
-_BODY: Final = record_type(
-    t=float,
-    q=(float, 4),
-    rate=(float, 3),
-    total=(float, 3),  # the momentum, with the wheels', in inertial axes
-    torque=(float, 3),
-    inertia=(float, 9),
-    inverse_inertia=(float, 9),
-    mu=float,
-    residual_dipole=(float, 3),
-    drag_areas=(float, 3),  # times half the drag coefficient
-    drag_centre=(float, 3),
-    density=float,  # 0: by the height
-    max_step=float,
-    has_wheels=bool,
+
+class _Body(Record):
+    t: float
+    q: Floats4
+    rate: Floats3
+    total: Floats3  # the momentum, with the wheels', in inertial axes
+    torque: Floats3
+    inertia: Floats9
+    inverse_inertia: Floats9
+    mu: float
+    residual_dipole: Floats3
+    drag_areas: Floats3  # times half the drag coefficient
+    drag_centre: Floats3
+    density: float  # 0: by the height
+    max_step: float
+    has_wheels: bool
     # These hold for one step: the dipole in body axes, the other two in inertial ones.
-    dipole=(float, 3),
-    field=(float, 3),
-    flow=(float, 3),  # the airspeed times the root of the density
-)
+    dipole: Floats3
+    field: Floats3
+    flow: Floats3  # the airspeed times the root of the density
+
+
 _MAX_STEP_S, _LEAST_STEP_S = 0.01, 1e-4
 # A step is no longer than this angle of the fastest nutation that the wheels can cause.
 _NUTATION_PER_STEP: Final = 0.1
@@ -53,18 +56,18 @@ class RigidBody:
     def __init__(
         self, world: World, initial_q: Quat, ephemeris: Ephemeris, actuators: Actuators
     ) -> None:
-        inertia, self._body = np.array(world.inertia_matrix), np.zeros(1, _BODY)
-        body = self._body[0]
-        body["inertia"], body["inverse_inertia"] = inertia.ravel(), np.linalg.inv(inertia).ravel()
-        body["mu"] = EARTH_MU_M3_PER_S2 if world.gravity_gradient else 0.0
-        body["residual_dipole"] = world.residual_dipole_am2
+        inertia, self._body = np.array(world.inertia_matrix), _Body.new()
+        body = self._body
+        body.inertia[:], body.inverse_inertia[:] = inertia.ravel(), np.linalg.inv(inertia).ravel()
+        body.mu = EARTH_MU_M3_PER_S2 if world.gravity_gradient else 0.0
+        body.residual_dipole[:] = world.residual_dipole_am2
         if drag := world.drag:
-            body["drag_areas"] = np.array(drag.area_m2) * drag.coefficient / 2
-            body["drag_centre"], body["density"] = drag.centre_m, drag.density_kg_per_m3 or 0.0
+            body.drag_areas[:] = np.array(drag.area_m2) * drag.coefficient / 2
+            body.drag_centre[:], body.density = drag.centre_m, drag.density_kg_per_m3 or 0.0
         nutation = actuators.state["max_momentum"].sum() / np.linalg.eigvalsh(inertia)[0]
         step = _NUTATION_PER_STEP / nutation if nutation else math.inf
-        body["max_step"] = min(max(step, _LEAST_STEP_S), _MAX_STEP_S)
-        body["has_wheels"] = nutation > 0
+        body.max_step = min(max(step, _LEAST_STEP_S), _MAX_STEP_S)
+        body.has_wheels = nutation > 0
         self._ephemeris, self._actuators = ephemeris, actuators
         self._limit = world.max_torque_nm
         self._changes: list[list[float]] = []
@@ -80,18 +83,18 @@ class RigidBody:
         bisect.insort(self._changes, [t, actuator, value, 0, 0], key=lambda row: row[0])
 
     def restore(self, t: float, q: Sequence[float], rate: Sequence[float]) -> None:
-        body, units = self._body[0], self._actuators.state
-        body["t"], body["q"], body["rate"] = t, q, rate
-        own = body["inertia"].reshape(3, 3) @ rate + units["momentum"] @ units["axis"]
-        body["total"] = own @ rot.matrix(rot.quat(q))
+        body, units = self._body, self._actuators.state
+        body.t, body.q[:], body.rate[:] = t, q, rate
+        own = body.inertia.reshape(3, 3) @ rate + units["momentum"] @ units["axis"]
+        body.total[:] = own @ rot.matrix(rot.quat(q))
 
     def skip_to(self, t: float) -> None:
-        if len(times := np.arange(self._body["t"][0], t, _SKIP_STEP_S)):
+        if len(times := np.arange(self._body.t, t, _SKIP_STEP_S)):
             self.run(times)
 
     def run(self, times: Floats) -> tuple[Floats, Floats]:
         q, rate = np.empty((len(times), 4)), np.empty((len(times), 3))
-        edges = np.concatenate([self._body["t"], times])
+        edges = np.concatenate([[self._body.t], times])
         count = bisect.bisect(self._changes, times[-1], key=lambda row: row[0])
         changes = np.array(self._changes[:count], dtype=float).reshape(count, 5)
         self.samples = self._actuators.samples(edges[:-1])
@@ -102,17 +105,16 @@ class RigidBody:
 
 @kernel
 def _integrate(
-    bodies: Records,
-    actuators: Records,
+    body: _Body,
+    actuators: Array[ActuatorState],
     times: Floats,
     orbit: Floats,
     changes: Floats,
-    samples: Records,
+    samples: Samples,
     q: Floats,
     rate: Floats,
 ) -> int:
     """Steps end at each sample and each change of a drive. Returns how many changes it took."""
-    body = bodies[0]
     taken = 0
     for i in range(len(times)):
         origin, start = la.vec(orbit[i], POSITION), body.t
@@ -144,7 +146,7 @@ def _integrate(
 
 
 @routine
-def _surround(body: Record, first: Floats, last: Floats, share: float) -> None:
+def _surround(body: _Body, first: Floats, last: Floats, share: float) -> None:
     """Set the field and the flow to those at this share of the way between two samples."""
     la.put(body.field, _between(first, last, FIELD, share))
     if la.norm(la.vec(body.drag_areas)):
@@ -160,7 +162,7 @@ def _between(first: Floats, last: Floats, at: int, share: float) -> Vec:
 
 @routine
 def _runge_kutta(
-    body: Record, step: float, position: Vec, velocity: Vec, stored: Vec, driving: Vec
+    body: _Body, step: float, position: Vec, velocity: Vec, stored: Vec, driving: Vec
 ) -> None:
     """One classical fourth-order step. The wheels have `stored`, and gain it at `driving`."""
     q, rate = rot.quat(body.q), la.vec(body.rate)
@@ -188,7 +190,7 @@ def _runge_kutta(
 
 @routine
 def _acceleration(
-    body: Record, q: Quat, rate: Vec, position: Vec, wheels: Vec, driving: Vec
+    body: _Body, q: Quat, rate: Vec, position: Vec, wheels: Vec, driving: Vec
 ) -> tuple[Vec, Vec]:
     """J ω̇ = τ + m × B + c × F + 3μ/r⁵ r × Jr − ḣ − ω × (Jω + h).
 

@@ -7,7 +7,6 @@ from emulation import turns
 
 from starloop.bus.batch import Batch
 from starloop.fsw.estimator.estimator import Estimator
-from starloop.fsw.jit.block import view
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
@@ -83,6 +82,6 @@ class Run:
 
 
 def filters_of(estimator):
-    bank = estimator.memory["estimate"]["bank"]
-    filters = view(bank["filters"])[: bank["count"]]
-    return [(view(f["x"]), view(f["cov"])[: f["n"], : f["n"]]) for f in filters]
+    bank = estimator.memory.core.estimate.bank
+    filters = bank.filters[: bank.count]
+    return [(f.x, f.cov[: f.n, : f.n]) for f in filters]

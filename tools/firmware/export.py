@@ -12,13 +12,13 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.log import log
 from starloop.bus.messages import FUSION_REASONS
 from starloop.bus.recording.provenance import this_platform
-from starloop.fsw.estimator import memory as code
+from starloop.fsw.estimator import codes as code
 from starloop.fsw.estimator.fdir import records as causes
 from starloop.fsw.estimator.io import onboard
 from starloop.fsw.estimator.io.configure import configured
 from starloop.fsw.estimator.io.sizing import ONBOARD
-from starloop.fsw.jit import Record
-from starloop.fsw.jit.block import view, words_of
+from starloop.fsw.estimator.loop import Memory
+from starloop.fsw.jit.block import words_of
 from starloop.fsw.scenario import Scenario
 from starloop.tools.firmware import library, self_test, vectors
 from starloop.tools.firmware.targets import ALIASES, TARGETS, Target
@@ -35,8 +35,8 @@ def export(
     target_name = ALIASES.get(target_name, target_name)
     target, symbols = _target(target_name), _sensor_symbols(scenario)
     _check(scenario, test_s)
-    memories = configured(scenario, capacity=ONBOARD)
-    words = words_of(memories)
+    memory = configured(scenario, capacity=ONBOARD)
+    words = words_of(memory)
     built = library.build(words, target)
     calls = list(vectors.calls(scenario, test_s))
     if sys.platform == "linux" and (failure := self_test.failure(words, calls)):
@@ -56,7 +56,7 @@ def export(
         "scenario": json.loads(scenario.to_json()),
     }
     contents = (
-        _header(scenario, memories[0], symbols, len(words)).encode(),
+        _header(scenario, memory, symbols, len(words)).encode(),
         built.archive,
         files(__package__).joinpath("main.c").read_bytes(),
         "".join(call.as_c() for call in calls).encode(),
@@ -98,11 +98,11 @@ def _sensor_symbols(scenario: Scenario) -> dict[str, str]:
     return names
 
 
-def _header(scenario: Scenario, memory: Record, symbols: dict[str, str], words: int) -> str:
+def _header(scenario: Scenario, memory: Memory, symbols: dict[str, str], words: int) -> str:
     sensors = []
     for number, (symbol, name) in enumerate(symbols.items()):
         function = "starloop_" + _FUNCTIONS.get(scenario.sensors[name].measures, "direction")
-        used = view(memory["specs"])[number]["used"]
+        used = memory.admission.specs[number].used
         sensors.append(f"    {symbol} = {number}, /* {function if used else 'not used'} */")
     reasons = (f"    STARLOOP_REASON_{name.upper()} = {k}" for k, name in enumerate(FUSION_REASONS))
     template = string.Template(files(__package__).joinpath("starloop.h").read_text("utf-8"))
@@ -111,11 +111,11 @@ def _header(scenario: Scenario, memory: Record, symbols: dict[str, str], words: 
         version=version("starloop"),
         rate_hz=float(scenario.estimator.rate_hz),
         max_delay_s=float(scenario.estimator.max_delay_s),
-        max_stars=(memory["settings"]["limits"]["rows"] - 1) // 2,
+        max_stars=(len(memory.core.settings.limits) - 1) // 2,
         sensors="\n".join(sensors),
         sensor_count=len(sensors),
         words=words,
         reasons=",\n".join(reasons),
-        innovations=memory["innovations"]["rows"],
-        events=memory["events"]["rows"],
+        innovations=len(memory.health.innovations),
+        events=len(memory.health.events),
     )

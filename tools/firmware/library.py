@@ -5,6 +5,7 @@ import ctypes
 import io
 import struct
 from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
 from typing import Any, Final, NamedTuple
 
 import llvmlite.binding as llvm
@@ -12,9 +13,11 @@ from elftools.elf.constants import SH_FLAGS
 from elftools.elf.elffile import ELFFile
 
 from starloop.fsw.estimator.io import onboard
-from starloop.fsw.jit import Records, machine_code
+from starloop.fsw.jit import machine_code
 from starloop.fsw.jit.cache import cached_bytes
 from starloop.fsw.jit.compiler import backend, c_entry
+from starloop.fsw.jit.fingerprint import fingerprint
+from starloop.fsw.jit.records import Integers
 from starloop.tools.firmware.targets import TARGETS, Target
 
 _FUNCTIONS: Final = {f"starloop_{function.__name__}": function for function in onboard.FUNCTIONS}
@@ -28,7 +31,7 @@ class Library(NamedTuple):
     undefined: list[str]
 
 
-def build(words: Records, target: Target) -> Library:
+def build(words: Integers, target: Target) -> Library:
     """`words` is the estimator's memory as `starloop_init` is to write it."""
     data = c_entry.initialiser("starloop_init", words, "starloop_begin")
     objects = {
@@ -65,7 +68,9 @@ def host_target() -> Target:
 
 def _estimator(target: Target) -> bytes:
     """Its IR serves all targets."""
-    with machine_code.compiling(onboard.tick) as step:
+    found = fingerprint(onboard.FUNCTIONS, *map(c_entry.examples, onboard.FUNCTIONS))
+    for_target = fingerprint([], found.digest, target, Path(__file__).read_bytes())
+    with machine_code.compiling(found) as step:
 
         def bitcode() -> bytes:
             step("inferring types")
@@ -74,12 +79,12 @@ def _estimator(target: Target) -> bytes:
             return bytes(c_entry.module_of(routines).as_bitcode())
 
         def code() -> bytes:
-            name = f"kernels/firmware_{machine_code.digest(onboard.tick)}.bc"
+            name = f"kernels/firmware_{found.digest}.bc"
             module = llvm.parse_bitcode(cached_bytes(name, bitcode))
             step("optimising")
             return _object_file(module, _FUNCTIONS, target)
 
-        return cached_bytes(f"kernels/firmware_{machine_code.digest(build, target)}.o", code)
+        return cached_bytes(f"kernels/firmware_{for_target.digest}.o", code)
 
 
 def _object_file(module: Any, exported: Collection[str], target: Target) -> bytes:

@@ -17,7 +17,7 @@ _Argument = int | float | list[float]
 
 def failure(words: NDArray[np.int64], calls: Iterable[Call]) -> str | None:
     """How the library differs from the simulation, or None if it passes."""
-    state, found = words.copy(), np.zeros(1, onboard.C_ATTITUDE)
+    state, found = words.copy(), onboard.CAttitude.zeros(1)
     memory, attitude = (ctypes.c_void_p(array.ctypes.data) for array in (state, found))
     ticks, wrong_at, worst, full = 0, [], 0.0, 0
     with library.loaded() as functions:

@@ -126,7 +126,7 @@ enum {
 /* Why the filter has to start. */
 enum {
     STARLOOP_START_FIRST = $FIRST,
-    STARLOOP_START_RESET = $ORDERED,
+    STARLOOP_START_RESET = $COMMANDED,
     STARLOOP_START_CONTRADICTED = $CONTRADICTED, /* the sensors kept disagreeing with it */
     STARLOOP_START_UNCERTAIN = $UNCERTAIN,
     STARLOOP_START_GYRO_GAP = $GYRO_GAP,     /* the motion changed abruptly while there was no gyro */

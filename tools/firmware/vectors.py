@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator import memory as code
+from starloop.fsw.estimator import codes as code
 from starloop.fsw.estimator.io.inbox import AT, Inbox
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario

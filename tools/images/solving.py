@@ -13,8 +13,8 @@ from starloop.bus.batch import Floats
 from starloop.fsw.devices.camera import lens as optics
 from starloop.fsw.devices.camera.fitting import NONE
 from starloop.fsw.devices.camera.identification import FEWEST_SPOTS, MOST_SPOTS, Identifier
-from starloop.fsw.devices.camera.spots import TILE, Detector, Pixels
-from starloop.fsw.jit import Records
+from starloop.fsw.devices.camera.spots import TILE, Detector, Pixels, Spot
+from starloop.fsw.jit.records import Array
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import ARCSEC, DEG
@@ -47,7 +47,7 @@ def solve_pixels(
             chance = identifier.search(spots, lens, _lens_sigma(lens), zoom, false_match)
             if chance > false_match:
                 continue
-            if identifier.fit["lens"][optics.PARITY] < 0:
+            if identifier.fit.lens[optics.PARITY] < 0:
                 return Solution(False, "mirrored", n_spots)
             if solution := _refined(identifier, spots, sky, chance, sigma_px):
                 return solution
@@ -61,7 +61,7 @@ def _detector(width: int, height: int, thread: int) -> Detector:
     return Detector(width, height, MOST_SPOTS)
 
 
-def _spots_at_each_binning(pixels: Pixels) -> Iterator[Records]:
+def _spots_at_each_binning(pixels: Pixels) -> Iterator[Array[Spot]]:
     binning = 1
     while min(pixels.shape) >= (TILE if binning == 1 else _SMALLEST_BINNED):
         height, width = pixels.shape
@@ -88,18 +88,18 @@ def _is_saturated(pixels: Pixels) -> bool:
 
 
 def _refined(
-    identifier: Identifier, spots: Records, sky: Sky, chance: float, sigma_px: float | None
+    identifier: Identifier, spots: Array[Spot], sky: Sky, chance: float, sigma_px: float | None
 ) -> Solution | None:
     identifier.refine(spots)
     fit, stars = identifier.fit, identifier.matches[identifier.matches["star"] != NONE]
     if len(stars) < FEWEST_SPOTS:
         return None
-    lens = fit["lens"]
+    lens = fit.lens
     obs = optics.directions(lens, stars["x"], stars["y"])
     weights = optics.weights(lens, obs, sigma_px or stars["sigma"])
     solved, q, taste, _ = quest(obs, sky.directions[stars["star"]], weights, len(stars))
     # Unlike QUEST's, this covariance allows for the lens having been fitted to the same stars.
-    cov, fov = fit["cov"][:3, :3], optics.field_of_view(lens)
+    cov, fov = fit.cov[:3, :3], optics.field_of_view(lens)
     if not (solved and np.all(3 * np.sqrt(cov.diagonal()) < (fov / 100, fov / 100, DEG))):
         return None
     return Solution(
@@ -111,7 +111,7 @@ def _refined(
         np.array(q),
         len(stars),
         taste,
-        np.linalg.inv((cov + cov.T) / 2).ravel(),
+        np.linalg.inv((cov + cov.T) / 2).ravel().astype(np.float64),
         sigma_arcsec=float(weights.mean() ** -0.5 / ARCSEC),
         rms_px=math.sqrt(stars["miss"].mean()),
         focal_length_px=1 / optics.pixel_size(lens),

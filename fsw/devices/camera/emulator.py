@@ -11,14 +11,14 @@ from starloop.bus.messages import Message
 from starloop.fsw.devices.camera import lens as optics
 from starloop.fsw.devices.camera.identification import FEWEST_SPOTS
 from starloop.fsw.devices.camera.imager import Imager
-from starloop.fsw.devices.camera.patterns import Integers
 from starloop.fsw.devices.camera.spots import Pixels
 from starloop.fsw.devices.camera.tracking import Finder, full_sigmas, isolated
 from starloop.fsw.devices.emulation.delivery import Delivery
+from starloop.fsw.devices.emulation.episodes import Effects, for_each
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
 from starloop.fsw.devices.tracker.emulator import TrackerEmulator
 from starloop.fsw.devices.tracker.star_field import OK
-from starloop.fsw.jit import Records
+from starloop.fsw.jit.records import Integers
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG
@@ -60,17 +60,17 @@ class PixelEmulator(TrackerEmulator):
     def advance(self, t: float) -> list[Batch]:
         return super().advance(t) + self._previews.deliver(t)
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         reasons, frames = self._point(times, q, rate, effects), []
         rate = rate @ np.transpose(rot.matrix(self._mount))
         first = self._cadence.index - len(times)
-        for i, (t, effect) in enumerate(zip(times, np.resize(effects, len(times)), strict=True)):
+        for i, (t, effect) in enumerate(zip(times, for_each(effects, len(times)), strict=True)):
             if reasons[i] in (OK, _RATE):
-                self.imager.expose(q[i], rate[i], self._stream("frame", first + i), effect["noise"])
+                self.imager.expose(q[i], rate[i], self._stream("frame", first + i), effect.noise)
             else:
                 self.imager.blind()
             self.on_exposure(t, q[i])
-            frame, mode = self._track(t, reasons[i], effect["misidentified"])
+            frame, mode = self._track(t, reasons[i], effect.misidentified)
             self._last = [*self._last[-1:], frame["q"][0].copy()] if frame["valid"][0] else []
             frames.append(frame)
             if self._preview_every and (first + i) % self._preview_every == 0:

@@ -1,39 +1,45 @@
 """The least-squares fit of an attitude and a lens to the spots that have a star."""
 
 import math
-from typing import Final
+from typing import Annotated, Final
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.camera.lens import RADIUS, SCALE, TERMS, offsets, tangents
-from starloop.fsw.jit import Record, Records, record_type, routine
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats4, Floats9, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 
 # A small turn about the sensor's axes, and the terms of the lens.
 STATES: Final = 3 + TERMS
-FIT: Final = record_type(
-    q=(float, 4),
-    lens=(float, 9),
-    prior=(float, 9),
-    prior_sigma=(float, TERMS),
-    cov=(float, (STATES, STATES)),
-    gradient=(float, STATES),
-    jacobian=(float, (2, STATES)),
-)
+
+
+class Fit(Record):
+    q: Floats4
+    lens: Floats9
+    prior: Floats9
+    prior_sigma: Annotated[Floats, TERMS]
+    cov: Annotated[Floats, STATES, STATES]
+    gradient: Annotated[Floats, STATES]
+    jacobian: Annotated[Floats, 2, STATES]
+
+
 NONE: Final = -1
-# A spot in the course of a fit.
-MATCH: Final = record_type(
-    x=float,
-    y=float,
-    sigma=float,
-    crowding=float,  # the chance per square pixel that a spot falls here
-    star=int,  # its row of the catalogue, or NONE
-    miss=float,  # the square of its distance from that star, in pixels
-)
+
+
+class Match(Record):
+    """A spot in the course of a fit."""
+
+    x: float
+    y: float
+    sigma: float
+    crowding: float  # the chance per square pixel that a spot falls here
+    star: int  # its row of the catalogue, or NONE
+    miss: float  # the square of its distance from that star, in pixels
 
 
 @routine
-def linearise(fit: Record, x: float, y: float) -> tuple[float, float, float]:
+def linearise(fit: Fit, x: float, y: float) -> tuple[float, float, float]:
     """A pixel's place in the tangent plane, and the size of a pixel there.
 
     It also sets the Jacobian of the step from there to a star.
@@ -49,7 +55,7 @@ def linearise(fit: Record, x: float, y: float) -> tuple[float, float, float]:
 
 
 @routine
-def improve(fit: Record, matches: Records, stars: Floats) -> None:
+def improve(fit: Fit, matches: Array[Match], stars: Floats) -> None:
     """One Gauss-Newton step. The covariance and the misses are those from before it."""
     normal, gradient, jacobian = fit.cov, fit.gradient, fit.jacobian
     for i in range(STATES):
@@ -83,7 +89,7 @@ def improve(fit: Record, matches: Records, stars: Floats) -> None:
 
 
 @routine
-def spread(fit: Record, variance: float) -> tuple[float, float, float]:
+def spread(fit: Fit, variance: float) -> tuple[float, float, float]:
     """The xx, xy and yy of the covariance of a star about the pixel that was last linearised."""
     xx, xy, yy, jacobian = variance, 0.0, variance, fit.jacobian
     for i in range(STATES):

@@ -7,17 +7,19 @@ probability of a false match among them, in parts that sum to less than 1.
 """
 
 import math
-from typing import Final
+from typing import Annotated, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.camera import fitting, patterns
-from starloop.fsw.devices.camera.fitting import FIT, MATCH, NONE
+from starloop.fsw.devices.camera.fitting import NONE, Fit, Match
 from starloop.fsw.devices.camera.lens import PARITY, RADIUS, SCALE, corner_cosine, direction
-from starloop.fsw.devices.camera.patterns import CELLS, CODE_UNIT, Code, Four, Integers, cell_of
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.devices.camera.patterns import CELLS, CODE_UNIT, Code, Four, Pattern, cell_of
+from starloop.fsw.devices.camera.spots import Spot
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array, Floats4, Floats9, Integers, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 
@@ -34,23 +36,23 @@ _MOST_STARS: Final = _STARS_PER_SPOT * MOST_SPOTS
 _ODDS: Final = 10.0
 _LEAST_SIGMA_PX: Final = 0.02
 
-_WORK: Final = record_type(
-    fit=FIT,
-    proposals=int,
-    best=float,  # the log of 1 over the least probability of a false match so far
-    enough=float,
-    best_q=(float, 4),
-    best_lens=(float, 9),
-    best_stars=(int, _SEARCHED),
-    rays=(float, (_SEARCHED, 3)),
-    near=(int, patterns.NEIGHBOURS),
-    closeness=(float, patterns.NEIGHBOURS),
+
+class _Work(Record):
+    fit: Fit
+    proposals: int
+    best: float  # the log of 1 over the least probability of a false match so far
+    enough: float
+    best_q: Floats4
+    best_lens: Floats9
+    best_stars: Annotated[Array[int], _SEARCHED]
+    rays: Annotated[Floats, _SEARCHED, 3]
+    near: Annotated[Array[int], patterns.NEIGHBOURS]
+    closeness: Annotated[Floats, patterns.NEIGHBOURS]
     # The brightest stars in the field of a proposal.
-    count=int,
-    rows=(int, _MOST_STARS),
-    field=(float, (_MOST_STARS, 3)),
-    taken=(np.uint8, _MOST_STARS),
-)
+    count: int
+    rows: Annotated[Array[int], _MOST_STARS]
+    field: Annotated[Floats, _MOST_STARS, 3]
+    taken: Annotated[Array[Annotated[int, np.uint8]], _MOST_STARS]
 
 
 class Identifier:
@@ -58,15 +60,15 @@ class Identifier:
 
     def __init__(self, stars: Floats) -> None:
         self._stars, self._index = stars, patterns.pattern_index()
-        self._work, self._matches = np.zeros(1, _WORK), np.zeros(MOST_SPOTS, MATCH)
-        self.fit, self.matches = self._work["fit"][0], self._matches[:0]
+        self._work, self._matches = _Work.new(), Match.zeros(MOST_SPOTS)
+        self.fit, self.matches = self._work.fit, self._matches[:0]
 
     def new_image(self) -> None:
         """The searches of one image share one probability of a false match."""
-        self._work["proposals"] = 0
+        self._work.proposals = 0
 
     def search(
-        self, spots: Records, lens: Floats, lens_sigma: Floats, zoom: float, false_match: float
+        self, spots: Array[Spot], lens: Floats, lens_sigma: Floats, zoom: float, false_match: float
     ) -> float:
         """The bound on the probability that the best match is false.
 
@@ -76,27 +78,27 @@ class Identifier:
         matches["x"], matches["y"], matches["star"] = spots["x"], spots["y"], NONE
         # No lens or catalogue is better than a small part of the field.
         matches["sigma"] = np.hypot(spots["sigma"], max(lens[RADIUS] / 1000, 0.3))
-        self.fit["prior"], self.fit["prior_sigma"] = lens, lens_sigma
+        self.fit.prior[:], self.fit.prior_sigma[:] = lens, lens_sigma
         arrays = matches, self._stars, *self._index, patterns.TRIPLES
         return math.exp(-_search(self._work, *arrays, zoom, -math.log(false_match)))
 
-    def refine(self, spots: Records) -> None:
+    def refine(self, spots: Array[Spot]) -> None:
         """Match all the spots. Each `sigma` then has the error that lens and catalogue add."""
         _refine(self._work, self.matches, spots, self._stars)
 
 
 @kernel
 def _search(
-    works: Records,
-    matches: Records,
+    work: _Work,
+    matches: Array[Match],
     stars: Floats,
-    index: Records,
+    index: Array[Pattern],
     starts: NDArray[np.int32],
     triples: Integers,
     zoom: float,
     needed: float,
 ) -> float:
-    work, searched = works[0], matches[:_SEARCHED]
+    searched = matches[:_SEARCHED]
     fit, near, work.best, last = work.fit, work.near, 0.0, work.proposals + _MOST_PROPOSALS
     _measure_crowding(matches, fit.prior[RADIUS], work.closeness)
     # A field can resemble its own mirror image, so only a match far beyond doubt ends the search.
@@ -115,11 +117,11 @@ def _search(
         searched[spot].star = work.best_stars[spot] if work.best else NONE
     rot.put_quat(fit.q, rot.quat(work.best_q))
     _copy(work.best_lens, fit.lens)
-    return float(work.best)
+    return work.best
 
 
 @routine
-def _measure_crowding(matches: Records, radius: float, nearest: Floats) -> None:
+def _measure_crowding(matches: Array[Match], radius: float, nearest: Floats) -> None:
     """Spots in a cluster or a tree meet stars by chance more easily than spots spread evenly."""
     for i in range(len(matches)):
         match = matches[i]
@@ -134,10 +136,10 @@ def _measure_crowding(matches: Records, radius: float, nearest: Floats) -> None:
 
 @routine
 def _look_up(
-    work: Record,
-    matches: Records,
+    work: _Work,
+    matches: Array[Match],
     stars: Floats,
-    index: Records,
+    index: Array[Pattern],
     starts: NDArray[np.int32],
     four: Four,
     code: Code,
@@ -162,7 +164,7 @@ def _look_up(
 
 @routine
 def _propose(
-    fit: Record, matches: Records, stars: Floats, four: Four, pattern: Record, ratio: float
+    fit: Fit, matches: Array[Match], stars: Floats, four: Four, pattern: Pattern, ratio: float
 ) -> None:
     """The attitude and the scale that put a pattern of the sky on four spots."""
     for k in range(len(matches)):
@@ -187,7 +189,7 @@ def _triad(a: la.Vec, b: la.Vec) -> la.Mat:
 
 
 @routine
-def _test(work: Record, matches: Records, stars: Floats) -> None:
+def _test(work: _Work, matches: Array[Match], stars: Floats) -> None:
     """Weigh the proposal against every other spot, and keep it if it is the best so far."""
     misfit = 0.0
     for k in range(len(matches)):
@@ -218,8 +220,8 @@ def _test(work: Record, matches: Records, stars: Floats) -> None:
 
 
 @kernel
-def _refine(works: Records, matches: Records, spots: Records, stars: Floats) -> None:
-    work, fit, floor = works[0], works[0].fit, 0.0
+def _refine(work: _Work, matches: Array[Match], spots: Array[Spot], stars: Floats) -> None:
+    fit, floor = work.fit, 0.0
     fitting.improve(fit, matches, stars)
     _gather(work, len(matches), stars)
     for _ in range(10):
@@ -242,7 +244,7 @@ def _refine(works: Records, matches: Records, spots: Records, stars: Floats) -> 
 
 
 @routine
-def _added_sigma(fit: Record, matches: Records, spots: Records) -> float:
+def _added_sigma(fit: Fit, matches: Array[Match], spots: Array[Spot]) -> float:
     """The σ that, added to each spot's own, brings χ² down to its degrees of freedom."""
     dof, variance = -float(fitting.STATES), 1.0
     for i in range(len(fit.prior_sigma)):
@@ -257,7 +259,7 @@ def _added_sigma(fit: Record, matches: Records, spots: Records) -> float:
 
 
 @routine
-def _gather(work: Record, spots: int, stars: Floats) -> None:
+def _gather(work: _Work, spots: int, stars: Floats) -> None:
     """The brightest stars in the field."""
     boresight, edge = rot.matrix(rot.quat(work.fit.q))[2], corner_cosine(work.fit.lens)
     count, wanted = 0, _STARS_PER_SPOT * spots
@@ -272,7 +274,7 @@ def _gather(work: Record, spots: int, stars: Floats) -> None:
 
 
 @routine
-def _assign(work: Record, match: Record, rank: int) -> float:
+def _assign(work: _Work, match: Match, rank: int) -> float:
     """How much likelier a spot's place is as a star than by chance. A clear match gets its star."""
     u, v, pixel = fitting.linearise(work.fit, match.x, match.y)
     xx, xy, yy = fitting.spread(work.fit, (match.sigma * pixel) ** 2)

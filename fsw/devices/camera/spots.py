@@ -6,21 +6,24 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array, Record
 from starloop.fsw.maths import linear as la
 
 Pixels = NDArray[Any]  # uint16 or float32
 
-SPOT: Final = record_type(
-    x=float,
-    y=float,
-    sigma=float,  # of x and of y, in pixels
-    flux=float,  # without its brightest pixel, so that a hot pixel has none
-    peak=float,  # its brightest pixel
-    size=float,  # the mean square radius of its upper half
-    background=float,
-    noise=float,  # of one pixel
-)
+
+class Spot(Record):
+    x: float
+    y: float
+    sigma: float  # of x and of y, in pixels
+    flux: float  # without its brightest pixel, so that a hot pixel has none
+    peak: float  # its brightest pixel
+    size: float  # the mean square radius of its upper half
+    background: float
+    noise: float  # of one pixel
+
+
 # The background and its noise are taken as constant over a square of this side.
 TILE: Final = 32
 _STRIDE: Final = 4
@@ -39,9 +42,9 @@ class Detector:
         self._row = np.empty(width, np.float32)
         self._highest = np.empty((tiles[0], width), np.float32)
         self._samples = np.empty((*tiles, (TILE // _STRIDE) ** 2), np.float32)
-        self._spots = np.zeros(most, SPOT)
+        self._spots = Spot.zeros(most)
 
-    def find(self, image: Pixels, noise: float = 0.0, gain: float = math.inf) -> Records:
+    def find(self, image: Pixels, noise: float = 0.0, gain: float = math.inf) -> Array[Spot]:
         """The spots, brightest first. They last until the next call.
 
         A calibrated camera gives the `noise` of a dark pixel and its `gain`, in electrons per
@@ -92,7 +95,7 @@ def _find(
     samples: Pixels,
     noise: float,
     gain: float,
-    spots: Records,
+    spots: Array[Spot],
 ) -> int:
     (height, width), (rows, columns, _), count = image.shape, samples.shape, 0
     for row in range(rows):
@@ -163,7 +166,7 @@ def _add(
     r: int,
     background: float,
     spread: float,
-    spots: Records,
+    spots: Array[Spot],
     count: int,
 ) -> int:
     """Put a peak in its place by flux, if it is among the brightest. Returns the new count."""
@@ -192,7 +195,7 @@ def _add(
 
 
 @routine
-def _centre(image: Pixels, spot: Record, gain: float) -> bool:
+def _centre(image: Pixels, spot: Spot, gain: float) -> bool:
     """The centroid under a bell of weights that is centred on it, found by Newton's method.
 
     Its σ is the noise of the pixels, propagated through the same equation. Returns False if it

@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.camera import lens as optics
 from starloop.fsw.devices.camera.identification import MOST_SPOTS, Identifier
-from starloop.fsw.devices.camera.patterns import Integers
-from starloop.fsw.devices.camera.spots import SPOT, TILE, Detector, Pixels
+from starloop.fsw.devices.camera.spots import TILE, Detector, Pixels, Spot
 from starloop.fsw.devices.tracker.camera_keys import FALSE_MATCH
-from starloop.fsw.jit import Records
+from starloop.fsw.jit.records import Array, Integers
 from starloop.fsw.world.sky import Sky
 
 # What a neighbour may do to a guide star's centroid.
@@ -34,19 +33,19 @@ class Finder:
         # The windows lie one below the other, and are searched as one image.
         self._windows = np.zeros((windows, TILE, TILE), np.uint16)
         self._windowed = Detector(TILE, windows * TILE, 4 * windows)
-        self.spots: Records = np.zeros(0, SPOT)
+        self.spots = Spot.zeros(0)
 
-    def detect(self, image: Pixels) -> Records:
+    def detect(self, image: Pixels) -> Array[Spot]:
         self.spots = self._whole.find(image, *self._calibration)
         return self.spots
 
-    def identify(self, spots: Records) -> Floats | None:
+    def identify(self, spots: Array[Spot]) -> Floats | None:
         """A first attitude, lost in space."""
         identifier = self._identifier
         identifier.new_image()
         chance = identifier.search(spots, self._lens, _KNOWN_LENS, 1.02, FALSE_MATCH)
-        found = chance <= FALSE_MATCH and identifier.fit["lens"][optics.PARITY] > 0
-        return identifier.fit["q"].copy() if found else None
+        found = chance <= FALSE_MATCH and identifier.fit.lens[optics.PARITY] > 0
+        return identifier.fit.q.copy() if found else None
 
     def in_windows(self, image: Pixels, q: Floats) -> tuple[Integers, int]:
         """The guide stars of the `spots` near where `q` expects them, and how many were sought."""
@@ -64,7 +63,7 @@ class Finder:
         return rows[chosen[found]], len(chosen)
 
 
-def full_sigmas(spots: Records, psf_sigma_px: float, top: int) -> Floats:
+def full_sigmas(spots: Array[Spot], psf_sigma_px: float, top: int) -> Floats:
     """Each centroid's σ, with the errors that are not noise.
 
     They are those of faint neighbours, and two that were measured on spots without noise: of a

@@ -10,8 +10,8 @@ from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.correlated import GaussMarkov
 from starloop.fsw.devices.emulation.delivery import Delivery
-from starloop.fsw.devices.emulation.episodes import Episode, Faults
-from starloop.fsw.jit import Record, Records, routine
+from starloop.fsw.devices.emulation.episodes import Effect, Effects, Episode, Faults, for_each
+from starloop.fsw.jit import routine
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -119,10 +119,10 @@ class Emulator(ABC):
                 batch.columns["velocity"] = self._surroundings.at(times).barycentric_velocity
             self._delivery.send(batch, active)
 
-    def _effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Records:
+    def _effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Effects:
         effects = self._faults.effects(times, active)
         for term in self._correlated:
-            effects = np.resize(effects, len(times))
+            effects = for_each(effects, len(times))
             x, y, z = term.take(len(times)).T[:, :, None]
             axes = np.array(rot.matrix(self._mount))
             effects["misalignment"] += x * axes[0] + y * axes[1] + z * axes[2]
@@ -132,7 +132,7 @@ class Emulator(ABC):
         """Called before the first sample, once there is truth for it."""
 
     @abstractmethod
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         """The messages for these true attitudes and rates, without `seq`."""
 
     def _stream(self, *source: str | int) -> np.random.Generator:
@@ -147,12 +147,12 @@ class Emulator(ABC):
 
 
 @routine
-def effect_at(effects: Records, row: int) -> Record:
+def effect_at(effects: Effects, row: int) -> Effect:
     return effects[min(row, len(effects) - 1)]
 
 
 @routine
-def sensor_attitude(q: Quat, mount: Quat, effect: Record) -> Quat:
+def sensor_attitude(q: Quat, mount: Quat, effect: Effect) -> Quat:
     """Inertial to sensor, with a fault's misalignment."""
     return rot.compose(rot.misaligned(mount, la.vec(effect.misalignment)), q)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, cast
 
 import numpy as np
 
@@ -13,24 +13,34 @@ from starloop.bus.log import log
 from starloop.bus.messages import Message
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.plugins import users_code
-from starloop.fsw.jit import Records, record_type
+from starloop.fsw.jit.records import Array, Floats3, Record
 from starloop.fsw.maths.cadence import Cadence
 from starloop.fsw.maths.noise import stream
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.loading import parse_table
 from starloop.fsw.units import TIME_TOLERANCE_S
 
-# What the kernels are told of the faults, for each sample or once for all of a block.
-_EFFECT: Final = record_type(
-    offset=(float, 3),
-    scale=(float, 3),
-    misalignment=(float, 3),
-    noise=float,
-    limit=float,
-    misidentified=bool,
-    blinded=bool,
-)
-_HEALTHY: Final = np.array([(0, 0, 0, 1, math.inf, False, False)], _EFFECT)
+
+class Effect(Record):
+    """What the kernels are told of the faults, for each sample or once for all of a block."""
+
+    offset: Floats3
+    scale: Floats3
+    misalignment: Floats3
+    noise: float
+    limit: float
+    misidentified: bool
+    blinded: bool
+
+
+Effects = Array[Effect]
+_HEALTHY: Final = Effect.zeros(1)
+_HEALTHY[0].noise, _HEALTHY[0].limit = 1.0, math.inf
+
+
+def for_each(effects: Effects, count: int) -> Effects:
+    """A copy with a record for each of so many samples."""
+    return cast(Effects, np.resize(effects, count))
 
 
 @dataclass(eq=False)
@@ -92,11 +102,11 @@ class Faults:
         begun = ((e, e.covers(times)) for e in self._episodes if e.fault.start_s <= last)
         return [(episode, rows) for episode, rows in begun if rows.stop > rows.start]
 
-    def effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Records:
+    def effects(self, times: Floats, active: list[tuple[Episode, slice]]) -> Effects:
         """A record for each sample, or one for all. Faults that overlap add up."""
         if not active:
             return _HEALTHY
-        effects, sensor = np.repeat(_HEALTHY, len(times)), self._scenario.sensors[self._name]
+        effects, sensor = for_each(_HEALTHY, len(times)), self._scenario.sensors[self._name]
         for episode, rows in active:
             with users_code(episode.fault):
                 episode.fault.apply(sensor, times[rows], effects[rows])

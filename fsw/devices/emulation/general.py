@@ -7,8 +7,10 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
+from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.plugins import checked_rows, users_code
-from starloop.fsw.jit import Records, kernel
+from starloop.fsw.jit import kernel
+from starloop.fsw.jit.records import Bools
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.scenario import Scenario
@@ -26,13 +28,13 @@ class _General(Emulator):
         self._sensor: Any = scenario.sensors[name]
         self._noise = self._white_noise(self._width)
 
-    def _visible(self, environment: Environment, value: Floats, effects: Records) -> Any:
+    def _visible(self, environment: Environment, value: Floats, effects: Effects) -> Any:
         with users_code(self._sensor):
             given = self._sensor.visible(environment, value)
         visible = checked_rows(self._sensor, "visible", given, (len(value),), bool)
         return visible & ~effects["blinded"]
 
-    def _observe(self, times: Floats, q: Floats, effects: Records) -> tuple[Floats, Floats, Any]:
+    def _observe(self, times: Floats, q: Floats, effects: Effects) -> tuple[Floats, Floats, Any]:
         """The reference, the same in sensor axes, and whether the sensor sees it."""
         environment, turns = self._surroundings.at(times), self._sensor.measures != "vector"
         ref, value = reference_of(self._sensor, environment), np.empty((len(times), 3))
@@ -43,7 +45,7 @@ class _General(Emulator):
 class QuaternionEmulator(_General):
     _width = 3
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         _to_sensor_attitude(np.array(self._mount), q, effects)
         valid = self._visible(self._surroundings.at(times), q, effects)
         sigma = np.array(self._sensor.attitude_sigma_arcsec) * ARCSEC
@@ -54,7 +56,7 @@ class QuaternionEmulator(_General):
 class DirectionEmulator(_General):
     _width = 2
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         ref, obs, valid = self._observe(times, q, effects)
         _scatter(obs, self._sensor.noise, self._noise.take(len(times)), valid, effects)
         return Batch(self.topic, {"t": times, "valid": valid, "obs": obs, "ref": ref})
@@ -75,7 +77,7 @@ class VectorEmulator(_General):
         else:
             super().push_message(topic, message)
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         ref, value, valid = self._observe(times, q, effects)
         for field in filter(None, self._stray_fields.values()):
             value += field.at(times)
@@ -89,7 +91,7 @@ class VectorEmulator(_General):
 class CosineEmulator(_General):
     _width = 1
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         ref, value, valid = self._observe(times, q, effects)
         noise = self._sensor.noise * effects["noise"] * self._noise.take(len(times))[:, 0]
         cosine = np.where(valid, value[:, 2] + noise, 0.0)
@@ -105,7 +107,7 @@ EMULATORS: Final[dict[str, type[_General]]] = {
 
 
 @kernel
-def jitter(q: Floats, noise: Floats, valid: Records, effects: Records) -> None:
+def jitter(q: Floats, noise: Floats, valid: Bools, effects: Effects) -> None:
     """Turn each attitude by its noise."""
     for i in range(len(q)):
         noisy = rot.turned(rot.quat(q[i]), la.scale(la.vec(noise[i]), effect_at(effects, i).noise))
@@ -113,7 +115,7 @@ def jitter(q: Floats, noise: Floats, valid: Records, effects: Records) -> None:
 
 
 @kernel
-def _to_sensor_attitude(mount: Floats, q: Floats, effects: Records) -> None:
+def _to_sensor_attitude(mount: Floats, q: Floats, effects: Effects) -> None:
     for i in range(len(q)):
         effect = effect_at(effects, i)
         attitude = sensor_attitude(rot.quat(q[i]), rot.quat(mount), effect)
@@ -122,7 +124,7 @@ def _to_sensor_attitude(mount: Floats, q: Floats, effects: Records) -> None:
 
 @kernel
 def _to_sensor_axes(
-    mount: Floats, q: Floats, ref: Floats, effects: Records, offset_turns: bool, value: Floats
+    mount: Floats, q: Floats, ref: Floats, effects: Effects, offset_turns: bool, value: Floats
 ) -> None:
     for i in range(len(q)):
         effect = effect_at(effects, i)
@@ -133,7 +135,7 @@ def _to_sensor_axes(
 
 
 @kernel
-def _scatter(obs: Floats, sigma: float, noise: Floats, valid: Records, effects: Records) -> None:
+def _scatter(obs: Floats, sigma: float, noise: Floats, valid: Bools, effects: Effects) -> None:
     for i in range(len(obs)):
         scale = sigma * effect_at(effects, i).noise
         seen = scattered(la.vec(obs[i]), scale, noise[i, 0], noise[i, 1])

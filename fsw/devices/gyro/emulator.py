@@ -1,33 +1,38 @@
 """The gyro emulator."""
 
 import math
-from typing import Final
+from typing import Annotated, Final
 
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at
+from starloop.fsw.devices.emulation.episodes import Effects, for_each
 from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.devices.gyro.flicker import Flicker
-from starloop.fsw.jit import Records, kernel, record_type
+from starloop.fsw.jit import kernel
+from starloop.fsw.jit.records import Floats3, Floats4, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.noise import Noise
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG, PPM, URAD
 
-# `errors` and their `steps` per sample: bias, scale factors, then xy, xz, yz, yx, zx, zy.
-_GYRO: Final = record_type(
-    dt=float,
-    mount=(float, 4),
-    errors=(float, 12),
-    steps=(float, 12),
-    white=(float, 3),
-    quantum=float,
-    limit=float,
-    last_q=(float, 4),
-    carry=(float, 3),
-)
+
+class _State(Record):
+    """`errors` and their `steps` per sample: bias, scale factors, then xy, xz, yz, yx, zx, zy."""
+
+    dt: float
+    mount: Floats4
+    errors: Annotated[Floats, 12]
+    steps: Annotated[Floats, 12]
+    white: Floats3
+    quantum: float
+    limit: float
+    last_q: Floats4
+    carry: Floats3
+
+
 _ERRORS: Final = ("bias", "scale", "misalignment")
 
 
@@ -42,15 +47,14 @@ class GyroEmulator(Emulator):
         arw, rrw = np.array(gyro.arw_rad_per_sqrt_s), np.array(gyro.rrw_rad_per_s_sqrt_s)
         scale_walk = np.array(gyro.scale_walk_ppm_per_sqrt_s) * PPM
         misalignment_walk = np.full(6, gyro.misalignment_walk_urad_per_sqrt_s * URAD)
-        self._state = np.zeros(1, _GYRO)
-        state = self._state[0]
-        state["dt"], state["mount"] = dt, self._mount
-        state["errors"] = np.concatenate([self.true_errors[error] for error in _ERRORS])
-        state["steps"] = np.concatenate([rrw, scale_walk, misalignment_walk]) * math.sqrt(dt)
+        self._state = state = _State.new()
+        state.dt, state.mount[:] = dt, self._mount
+        state.errors[:] = np.concatenate([self.true_errors[error] for error in _ERRORS])
+        state.steps[:] = np.concatenate([rrw, scale_walk, misalignment_walk]) * math.sqrt(dt)
         # The second term is what the bias does within a sample, beyond the mean of its two ends.
-        state["white"] = np.sqrt(arw**2 / dt + rrw**2 * dt / 12)
-        state["quantum"] = gyro.quantisation_urad * URAD
-        state["limit"] = (gyro.saturation_deg_per_s or math.inf) * DEG
+        state.white[:] = np.sqrt(arw**2 / dt + rrw**2 * dt / 12)
+        state.quantum = gyro.quantisation_urad * URAD
+        state.limit = (gyro.saturation_deg_per_s or math.inf) * DEG
 
         self._white = self._white_noise(3)
         self._bias_walk = Noise(self._stream("bias_walk"), 3)
@@ -61,34 +65,34 @@ class GyroEmulator(Emulator):
         self._channels = axes = gyro.channel_matrix
         if len(axes):
             # Noise that cancels in the least-squares rate, and that the channels have as well.
-            sigma = state["white"].max() / math.sqrt(np.trace(np.linalg.inv(axes.T @ axes)) / 3)
+            sigma = state.white.max() / math.sqrt(np.trace(np.linalg.inv(axes.T @ axes)) / 3)
             self._parity = sigma * np.linalg.svd(axes)[0][:, 3:].T
             self._parity_noise = Noise(self._fresh_stream("parity"), len(self._parity))
 
     @property
     def current_errors(self) -> dict[str, Floats]:
         """`true_errors` as they have wandered by the last sample, without any fault."""
-        parts = np.split(self._state["errors"][0].copy(), [3, 6])
+        parts = np.split(self._state.errors.copy(), [3, 6])
         parts[0] += self._flicker.change if self._flicker else 0.0
         return dict(zip(_ERRORS, parts, strict=True))
 
     def _start(self) -> None:
-        state, before = self._state[0], self._cadence.index - 1
+        state, before = self._state, self._cadence.index - 1
         q, _ = self._truth.sample(np.array([self._cadence.time(before)]), self._reach_s)
-        state["last_q"] = q[0]
+        state.last_q[:] = q[0]
         if self._start_s:
             walked = np.concatenate([self._bias_walk.skip(before), self._matrix_walk.skip(before)])
-            state["errors"][: len(walked)] += state["steps"][: len(walked)] * walked
+            state.errors[: len(walked)] += state.steps[: len(walked)] * walked
             if self._flicker:
                 self._flicker.skip(before)
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         n = len(times)
         dt, valid = np.empty(n), np.empty(n, bool)
         dt.fill(self._dt)
         valid.fill(True)
         if self._flicker:
-            effects = np.resize(effects, n)
+            effects = for_each(effects, n)
             effects["offset"] += self._flicker.take(n)
         white, bias_walk = self._white.take(n), self._bias_walk.take(n)
         _measure(self._state, q, effects, white, bias_walk, self._matrix_walk.take(n), rate)
@@ -102,16 +106,15 @@ class GyroEmulator(Emulator):
 
 @kernel
 def _measure(
-    gyros: Records,
+    gyro: _State,
     attitudes: Floats,
-    effects: Records,
+    effects: Effects,
     white: Floats,
     bias_walk: Floats,
     matrix_walk: Floats,
     out: Floats,
 ) -> None:
     """Lam and Crassidis eq. 7, averaged over each sample: (I + S) ω + bias + noise."""
-    gyro = gyros[0]
     e = gyro.errors
     for i in range(len(attitudes)):
         effect, q = effect_at(effects, i), rot.quat(attitudes[i])

@@ -7,8 +7,10 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, sensor_attitude
+from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.photodiodes import Photodiodes
-from starloop.fsw.jit import Records, kernel, routine
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Bools, Integers
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -33,7 +35,7 @@ class PhotodiodesEmulator(Emulator):
         azimuths = _GOLDEN_ANGLE * np.arange(_RAYS)
         self._spiral = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         n, keys, environment = len(times), self._keys, self._surroundings.at(times)
         ref, valid = environment.sun, keys.visible(environment, environment.sun)
         # An axis of a cube has the noise of two photodiodes.
@@ -52,9 +54,9 @@ def _illuminate(
     mount: Floats,
     normals: Floats,
     q: Floats,
-    effects: Records,
+    effects: Effects,
     suns: Floats,
-    sunlit: Records,
+    sunlit: Bools,
     positions: Floats,
     albedo: float,
     spiral: Floats,
@@ -95,10 +97,10 @@ def _towards_earth(position: Vec) -> Mat:
 @kernel
 def _solve(
     normals: Floats,
-    opposites: Records,
+    opposites: Integers,
     threshold: float,
     cosines: Floats,
-    valid: Records,
+    valid: Bools,
     obs: Floats,
 ) -> None:
     """Least squares. Two photodiodes back to back count as one, which reads their difference."""

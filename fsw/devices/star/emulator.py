@@ -3,14 +3,14 @@
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
+from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.tracker.star_field import Camera
-from starloop.fsw.jit import Records
 
 
 class StarEmulator(Camera):
     """Reports one star a sample, each of the brightest in turn."""
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         counts, ids, obs, ref = self._expose(q, self._point(times, q, rate, effects), effects)
         rows, valid = np.arange(len(times)), counts > 0
         chosen = rows, (rows + self._cadence.index - len(times)) % np.maximum(counts, 1)

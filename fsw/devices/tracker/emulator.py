@@ -6,10 +6,12 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
+from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.emulation.general import jitter
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
-from starloop.fsw.devices.tracker.star_field import OK, Camera, Integers
-from starloop.fsw.jit import Records, kernel, routine
+from starloop.fsw.devices.tracker.star_field import OK, Camera
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Integers
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.quest import quest
@@ -34,7 +36,7 @@ class TrackerEmulator(Camera):
         self._limits = chi2_limits(tracker.taste_false_alarm, 2 * tracker.max_stars)
         self._min_stars = tracker.min_stars
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         reasons = self._point(times, q, rate, effects)
         return self._solved(times, q, reasons, *self._expose(q, reasons, effects))
 
@@ -68,7 +70,7 @@ class QuaternionEmulator(Camera):
         super().__init__(scenario, name, tracker, start_s)
         self._sigma = np.array(tracker.attitude_sigma_arcsec) * ARCSEC
 
-    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Batch:
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
         reasons = self._point(times, q, rate, effects)
         jitter(q, self._noise.take(len(times)) * self._sigma, reasons == OK, effects)
         columns = {"valid": reasons == OK, "q": q, "reason": _REASON_IF_INVALID[reasons]}

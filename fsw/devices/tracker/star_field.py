@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
+from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.star import Star
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Floats3, Floats4, Integers, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Vec
@@ -20,8 +22,6 @@ from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.ephemeris import POSITION, SUN, earth_clearance
 from starloop.fsw.world.sky import guide_stars
-
-Integers = NDArray[np.int64]
 
 OK: Final = FRAME_REASONS.index("ok")
 _SUN: Final = FRAME_REASONS.index("sun")
@@ -34,16 +34,16 @@ _EARTH_EXCLUSION_DEG: Final = 20.0
 # The stars this far beyond the field are kept at hand, until the boresight has moved as far.
 _MARGIN: Final = 4 * DEG
 
-_CAMERA: Final = record_type(
-    mount=(float, 4),
-    sigma=float,
-    half_fov=float,
-    sun_exclusion=float,
-    earth_exclusion=float,
-    max_rate=float,
-    centre=(float, 3),
-    nearby_count=int,
-)
+
+class _View(Record):
+    mount: Floats4
+    sigma: float
+    half_fov: float
+    sun_exclusion: float
+    earth_exclusion: float
+    max_rate: float
+    centre: Floats3
+    nearby_count: int
 
 
 class Camera(Emulator):
@@ -53,9 +53,10 @@ class Camera(Emulator):
         self, scenario: Scenario, name: str, camera: Tracker | Star, start_s: float
     ) -> None:
         super().__init__(scenario, name, start_s)
-        self._keys, self._camera = camera, np.zeros(1, _CAMERA)
-        angles = np.array([camera.fov_deg / 2, 0, 0, camera.max_rate_deg_per_s]) * DEG
-        self._camera[0] = self._mount, camera.sigma_arcsec * ARCSEC, *angles, 0, 0
+        self._keys, self._camera = camera, _View.new()
+        self._camera.mount[:], self._camera.sigma = self._mount, camera.sigma_arcsec * ARCSEC
+        self._camera.half_fov = camera.fov_deg / 2 * DEG
+        self._camera.max_rate = camera.max_rate_deg_per_s * DEG
         self._set_exclusions()
         self._max_stars = camera.max_stars
         if getattr(camera, "output", None) == "quaternion":
@@ -72,12 +73,15 @@ class Camera(Emulator):
             self._set_exclusions()
 
     def _set_exclusions(self) -> None:
-        for name, default in (("sun", _SUN_EXCLUSION_DEG), ("earth", _EARTH_EXCLUSION_DEG)):
-            if (angle := getattr(self._keys, f"{name}_exclusion_deg")) is None:
-                angle = default if self._surroundings.has_orbit else -math.inf
-            self._camera[f"{name}_exclusion"] = angle * DEG
+        def angle(given: float | None, default: float) -> float:
+            if given is not None:
+                return given * DEG
+            return default * DEG if self._surroundings.has_orbit else -math.inf
 
-    def _point(self, times: Floats, q: Floats, rate: Floats, effects: Records) -> Integers:
+        self._camera.sun_exclusion = angle(self._keys.sun_exclusion_deg, _SUN_EXCLUSION_DEG)
+        self._camera.earth_exclusion = angle(self._keys.earth_exclusion_deg, _EARTH_EXCLUSION_DEG)
+
+    def _point(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Integers:
         """Turn the body's attitudes into the camera's, and give each frame's reason."""
         reasons = np.empty(len(times), np.int64)
         environment = self._surroundings.at(times)
@@ -86,7 +90,7 @@ class Camera(Emulator):
             aberrate(q, environment.barycentric_velocity)
         return reasons
 
-    def _expose(self, q: Floats, reasons: Integers, effects: Records) -> tuple[NDArray[Any], ...]:
+    def _expose(self, q: Floats, reasons: Integers, effects: Effects) -> tuple[NDArray[Any], ...]:
         """For each frame: how many stars it has, and their ids, directions and references."""
         n, shape = len(q), (len(q), self._max_stars)
         stars = np.empty(shape, np.int64), np.empty((*shape, 3)), np.empty((*shape, 3))
@@ -97,9 +101,8 @@ class Camera(Emulator):
 
 @kernel
 def _point(
-    cameras: Records, q: Floats, rate: Floats, samples: Floats, effects: Records, reasons: Integers
+    camera: _View, q: Floats, rate: Floats, samples: Floats, effects: Effects, reasons: Integers
 ) -> None:
-    camera = cameras[0]
     for i in range(len(q)):
         effect = effect_at(effects, i)
         attitude = sensor_attitude(rot.quat(q[i]), rot.quat(camera.mount), effect)
@@ -123,13 +126,13 @@ def _point(
 
 @kernel
 def _expose(
-    cameras: Records,
+    camera: _View,
     sky_ids: Integers,
     sky: Floats,
     nearby: Integers,
     q: Floats,
     reasons: Integers,
-    effects: Records,
+    effects: Effects,
     noise: Floats,
     counts: Integers,
     ids: Integers,
@@ -137,7 +140,6 @@ def _expose(
     ref: Floats,
 ) -> None:
     """The brightest stars of each frame, with the noise of the QUEST model."""
-    camera = cameras[0]
     edge = math.cos(camera.half_fov)
     for i in range(len(q)):
         counts[i] = n = 0
@@ -163,7 +165,7 @@ def _expose(
 
 
 @routine
-def _gather(camera: Record, sky: Floats, boresight: Vec, nearby: Integers) -> None:
+def _gather(camera: _View, sky: Floats, boresight: Vec, nearby: Integers) -> None:
     edge, count = math.cos(camera.half_fov + _MARGIN), 0
     for star in range(len(sky)):
         if la.dot(boresight, la.vec(sky[star])) >= edge:

@@ -8,13 +8,27 @@ import math
 from typing import Final
 
 from starloop.fsw.estimator.fdir import modes
-from starloop.fsw.estimator.fdir.records import CLOCK, DRIFT, GAIN, GYRO_AXES, MOUNT, VECTOR_BIAS
+from starloop.fsw.estimator.fdir.estimate import Core, Estimate, RunState, Workspace
+from starloop.fsw.estimator.fdir.records import (
+    CLOCK,
+    DRIFT,
+    GAIN,
+    GYRO_AXES,
+    MOUNT,
+    VECTOR_BIAS,
+    Integrity,
+    Watch,
+)
 from starloop.fsw.estimator.filter import bank as banks
 from starloop.fsw.estimator.filter import ekf
+from starloop.fsw.estimator.filter.bank import Bank
 from starloop.fsw.estimator.model import dynamics, gyro, states
-from starloop.fsw.estimator.model.records import GYRO
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.dynamics import Motion
+from starloop.fsw.estimator.model.gyro import Track
+from starloop.fsw.estimator.model.records import GYRO, Model
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, clear
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
@@ -36,26 +50,26 @@ MOST_NOISE: Final = 1e10
 
 
 @routine
-def is_live(memory: Record, sensor: int, last_t: float) -> bool:
-    period = view(memory.specs)[sensor].period
-    return bool(memory.estimate.state.t - last_t < _LIVE_PERIODS * period)
+def is_live(model: Model, state: RunState, sensor: int, last_t: float) -> bool:
+    period = model.sensors[sensor].period
+    return bool(state.t - last_t < _LIVE_PERIODS * period)
 
 
 @routine
-def witnesses(memory: Record) -> int:
+def witnesses(model: Model, watches: Array[Watch]) -> int:
     """How many attitude sensors in good standing have been heard since the start."""
     count = 0
-    for k in range(memory.specs.rows):
-        count += _is_witness(memory, k)
+    for k in range(len(model.sensors)):
+        count += _is_witness(model, watches, k)
     return count
 
 
 @routine
-def gyro_scatter(memory: Record) -> float:
+def gyro_scatter(tracks: Array[Track], motion: Motion) -> float:
     """How many times the stated variance the gyros' own samples show, if that is far more."""
     ratio = 1.0
-    for k in range(memory.tracks.rows):
-        track, reading = view(memory.tracks)[k], view(memory.estimate.motion.readings)[k]
+    for k in range(len(tracks)):
+        track, reading = tracks[k], motion.readings[k]
         if reading.share and track.arw:
             stated = gyro.noise_variance(track, gyro.sample(track, reading.sample).dt)
             ratio = max(ratio, reading.scatter / stated if reading.scatter > 2 * stated else 1.0)
@@ -63,109 +77,134 @@ def gyro_scatter(memory: Record) -> float:
 
 
 @routine
-def seems_correlated(memory: Record) -> bool:
+def seems_correlated(estimate: Estimate) -> bool:
     """Whether correlated errors of a plausible size explain the data best."""
-    estimate = memory.estimate
     leads = banks.leading(estimate.bank) == modes.MORE_CORRELATED and not estimate.motion.coasting
     return bool(leads and estimate.integrity.correlated < _MOST_CORRELATED)
 
 
 @routine
-def contradict(memory: Record, sensor: int) -> None:
+def contradict(core: Core, sensor: int) -> None:
     """A test of this sensor has failed. If more noise explained the data best, try still more."""
-    integrity, bank = memory.estimate.integrity, memory.estimate.bank
+    integrity, bank = core.estimate.integrity, core.estimate.bank
     if not integrity.contradicted:
         integrity.contradicted, integrity.age = True, 0
         integrity.gyro_noise, integrity.correlated = FIRST_GYRO_NOISE, _FIRST_CORRELATED
         la.put(integrity.mean_weights, (1.0, 0.0, 0.0))
-        integrity.gyro_noise = max(integrity.gyro_noise, gyro_scatter(memory))
+        integrity.gyro_noise = max(
+            integrity.gyro_noise, gyro_scatter(core.tracks, core.estimate.motion)
+        )
         integrity.quiet = NEW_ANOMALY
-    elif not memory.estimate.motion.coasting:
+    elif not core.estimate.motion.coasting:
         if banks.leading(bank) == modes.MORE_GYRO_NOISE:
             integrity.gyro_noise = min(_MORE_NOISE * integrity.gyro_noise, MOST_NOISE)
-        elif seems_correlated(memory):
+        elif seems_correlated(core.estimate):
             integrity.correlated *= _MORE_NOISE
     integrity.anomalies += integrity.quiet >= NEW_ANOMALY
     integrity.trigger, integrity.quiet = sensor, 0
-    for k in range(memory.specs.rows):
-        view(memory.estimate.watches)[k].tests = memory.blank.watch.tests
-    modes.settle(memory)
+    for k in range(len(core.estimate.watches)):
+        clear(core.estimate.watches[k].tests)
+    modes.configure_filters(core.model, core.settings, core.estimate)
 
 
 @routine
-def open_gyro(memory: Record, sensor: int, size: float, drift: float) -> None:
+def open_gyro(
+    model: Model, tracks: Array[Track], estimate: Estimate, sensor: int, size: float, drift: float
+) -> None:
     """The gyros may be off by this rate, constant or in proportion, and the attitude by this size.
 
     At a constant rate the two are the same, so the gain stays closed.
     """
-    estimate, at, period = memory.estimate, memory.model.at, view(memory.specs)[sensor].period
+    at, period = model.at, model.sensors[sensor].period
     if estimate.motion.coasting or not drift:
         return
-    _open(memory, DRIFT, at.stray_drift, 3, min(drift, LINEAR / period))
+    _open(
+        estimate.bank,
+        estimate.integrity,
+        DRIFT,
+        at.undeclared_drift,
+        3,
+        min(drift, LINEAR / period),
+    )
     f = banks.leader(estimate.bank)
-    rate = la.norm(dynamics.clear_rate(memory.model, f, estimate.motion))
-    watch = view(estimate.watches)[sensor]
+    rate = la.norm(dynamics.clear_rate(model, f, estimate.motion))
+    watch = estimate.watches[sensor]
     rate = min(rate, la.norm(la.sub(la.vec(watch.rate), la.vec(watch.stepped))))
-    if drift < 3 * rate and is_manoeuvring(memory, sensor):
-        errors = la.mat_add_scaled(dynamics.stray_gain(memory.model, f), la.EYE, -1.0)
+    if drift < 3 * rate and is_manoeuvring(model, estimate, sensor):
+        errors = la.mat_add_scaled(dynamics.undeclared_gain(model, f), la.EYE, -1.0)
         found = math.sqrt(la.trace(la.congruent(errors, la.EYE)))
         # Given room, the gain of a noisy gyro would shrink to hide the noise.
-        room = 10 * found if found else 1.0 if gyro_scatter(memory) == 1 else 0.01
+        room = 10 * found if found else 1.0 if gyro_scatter(tracks, estimate.motion) == 1 else 0.01
         sigma = max(min(3 * drift / rate, room), found)
-        _open(memory, GAIN, at.stray_gain, 9, min(sigma, 1.0, LINEAR / (rate * period)))
-    loosen(memory, la.mat_scale(la.EYE, min(size, LINEAR) ** 2))
+        _open(
+            estimate.bank,
+            estimate.integrity,
+            GAIN,
+            at.undeclared_gain,
+            9,
+            min(sigma, 1.0, LINEAR / (rate * period)),
+        )
+    loosen(estimate.bank, la.mat_scale(la.EYE, min(size, LINEAR) ** 2))
 
 
 @routine
-def open_clocks(memory: Record, sensor: int, size: float, change: float) -> None:
+def open_clocks(model: Model, estimate: Estimate, sensor: int, size: float, change: float) -> None:
     """Time tags may be off. That shows only by a change of the rate."""
-    rate = steady_rate(memory)
-    if memory.estimate.motion.coasting:
-        f = banks.leader(memory.estimate.bank)
-        noise = la.trace(states.block_cov(f, memory.model.at.rate))
-        change = change if witnesses(memory) > 1 and change**2 > 1000 * noise else 0.0
+    rate = steady_rate(model, estimate.bank, estimate.motion)
+    if estimate.motion.coasting:
+        f = banks.leader(estimate.bank)
+        noise = la.trace(states.block_cov(f, model.at.rate))
+        change = (
+            change if witnesses(model, estimate.watches) > 1 and change**2 > 1000 * noise else 0.0
+        )
     elif change < 0.1 * la.norm(rate):
         change = 0.0
     if size >= change * _LONGEST_CLOCK_S:
         return
     sigma = min(3 * size / change, _LONGEST_CLOCK_S, LINEAR / la.norm(rate))
-    for k in range(memory.specs.rows):
-        if _is_party(memory, k, sensor, size) and not _has_clock(memory, k):
-            _open(memory, CLOCK, view(memory.model.sensors)[k].at.stray_clock, 1, sigma)
-    if memory.estimate.integrity.open >> CLOCK & 1:  # the estimate has been following those tags
-        loosen(memory, la.mat_scale(la.outer(rate, rate), 9 * sigma**2))
+    for k in range(len(model.sensors)):
+        if _is_party(model, estimate.watches, k, sensor, size) and not _has_clock(
+            model, estimate.bank, estimate.watches, k
+        ):
+            _open(
+                estimate.bank,
+                estimate.integrity,
+                CLOCK,
+                model.sensors[k].at.undeclared_clock,
+                1,
+                sigma,
+            )
+    if estimate.integrity.open >> CLOCK & 1:  # the estimate has been following those tags
+        loosen(estimate.bank, la.mat_scale(la.outer(rate, rate), 9 * sigma**2))
 
 
 @routine
-def _has_clock(memory: Record, number: int) -> bool:
+def _has_clock(model: Model, bank: Bank, watches: Array[Watch], number: int) -> bool:
     """Whether a declared clock offset, still within its prior, already does the same job."""
-    model = memory.model
-    at = view(model.sensors)[number].at.clock_offset
-    if not at and model.gyros.rows and witnesses(memory) < 2:
-        at = view(model.sensors)[view(model.gyros)[0]].at.clock_offset
-    found = view(banks.leader(memory.estimate.bank).x)[at]
-    return bool(found**2 < 9 * view(model.prior_variance)[at])
+    at = model.sensors[number].at.clock_offset
+    if not at and len(model.gyros) and witnesses(model, watches) < 2:
+        at = model.sensors[model.gyros[0]].at.clock_offset
+    found = banks.leader(bank).x[at]
+    return bool(found**2 < 9 * model.prior_variance[at])
 
 
 @routine
-def open_mounts(memory: Record, sensor: int, size: float, sigmas: float) -> None:
+def open_mounts(model: Model, estimate: Estimate, sensor: int, size: float, sigmas: float) -> None:
     """The sensors may disagree by this angle, which is so many σ of this sensor's noise.
 
     A small error is taken to be shaped like each sensor's noise. Of a large one, each sensor may
     have a share in proportion to its noise, whatever its place in the scenario.
     """
-    estimate, sensors = memory.estimate, view(memory.model.sensors)
-    bank, watches = estimate.bank, view(estimate.watches)
+    sensors = model.sensors
+    bank, watches = estimate.bank, estimate.watches
     own = la.mat(watches[sensor].cov)
-    found = la.scale(states.value(banks.leader(bank), sensors[sensor].at.stray_mount), 2.0)
-    size, sigmas = (
-        max(size, la.norm(found)),
-        max(sigmas, la.norm(la.apply(la.whitener(own), found))),
-    )
+    found = la.scale(states.value(banks.leader(bank), sensors[sensor].at.undeclared_mount), 2.0)
+    size = max(size, la.norm(found))
+    sigmas = max(sigmas, la.norm(la.apply(la.whitener(own), found)))
     beyond_noise = (size * max(1 - _LIKE_NOISE / sigmas, 0.0)) ** 2
     alone, spread = watches[sensor].outvoted, la.NONE
-    for number in range(len(sensors) if witnesses(memory) + alone > 1 else 0):
-        if number == sensor or (not alone and _is_party(memory, number, sensor, size)):
+    for number in range(len(sensors) if witnesses(model, watches) + alone > 1 else 0):
+        if number == sensor or (not alone and _is_party(model, watches, number, sensor, size)):
             noise = la.mat(watches[number].cov)
             share = min(beyond_noise * la.trace(noise) / la.trace(own), LINEAR**2 / 3)
             cov = la.mat_add_scaled(
@@ -175,80 +214,85 @@ def open_mounts(memory: Record, sensor: int, size: float, sigmas: float) -> None
             if number == sensor and not alone:
                 spread = cov
             for k in range(bank.running):
-                f, at = view(bank.filters)[k], sensors[number].at.stray_mount
+                f, at = bank.filters[k], sensors[number].at.undeclared_mount
                 # It is learnt afresh, or else what the sensors share would wander off.
                 kept = alone or size > 2 * LINEAR
                 ekf.set_block(f, at, states.value(f, at) if kept else la.ZERO, cov)
     if not alone:
         # The estimate has been following the sensors, so it cannot be the judge between them.
         spread = la.mat_add_scaled(spread, la.EYE, min(size, LINEAR) ** 2 / 3)
-        loosen(memory, la.mat_scale(spread, min(9.0, 6 * LINEAR**2 / la.trace(spread))))
+        loosen(bank, la.mat_scale(spread, min(9.0, 6 * LINEAR**2 / la.trace(spread))))
 
 
 @routine
-def open_vector_bias(memory: Record, sensor: int, size: float) -> None:
+def open_vector_bias(
+    model: Model, bank: Bank, integrity: Integrity, sensor: int, size: float
+) -> None:
     """`size` is in the sensor's own unit."""
-    at = view(memory.model.sensors)[sensor].at.stray_bias
+    at = model.sensors[sensor].at.undeclared_bias
     if at:
-        _open(memory, VECTOR_BIAS, at, 3, size)
+        _open(bank, integrity, VECTOR_BIAS, at, 3, size)
 
 
 @routine
-def turn_mount(memory: Record, sensor: int, turn: Vec) -> None:
+def turn_mount(model: Model, bank: Bank, sensor: int, turn: Vec) -> None:
     """Let a sensor's mount take up a turn (body axes) that is too large to be learnt linearly."""
-    at, bank = view(memory.model.sensors)[sensor].at.stray_mount, memory.estimate.bank
+    at = model.sensors[sensor].at.undeclared_mount
     for k in range(bank.running):
-        f = view(bank.filters)[k]
+        f = bank.filters[k]
         mount = rot.compose(
             rot.from_rotvec(la.scale(states.value(f, at), -1.0)), rot.from_rotvec(turn)
         )
-        la.put(view(f.x), la.scale(rot.to_rotvec(mount), -1.0), at)
+        la.put(f.x, la.scale(rot.to_rotvec(mount), -1.0), at)
 
 
 @routine
-def match_rate(memory: Record, rate: Vec) -> None:
+def match_rate(model: Model, bank: Bank, motion: Motion, rate: Vec) -> None:
     """Let the drift, or the filter's own rate, take up an error too large to be learnt linearly."""
-    model, estimate = memory.model, memory.estimate
-    for k in range(estimate.bank.running):
-        f = view(estimate.bank.filters)[k]
-        if estimate.motion.coasting:
-            la.put(view(f.x), rate, model.at.rate)
+    for k in range(bank.running):
+        f = bank.filters[k]
+        if motion.coasting:
+            la.put(f.x, rate, model.at.rate)
         else:
-            error = la.sub(dynamics.body_rate(model, f, estimate.motion, False), rate)
-            drift = la.add(states.value(f, model.at.stray_drift), error)
-            la.put(view(f.x), drift, model.at.stray_drift)
+            error = la.sub(dynamics.body_rate(model, f, motion, False), rate)
+            drift = la.add(states.value(f, model.at.undeclared_drift), error)
+            la.put(f.x, drift, model.at.undeclared_drift)
 
 
 @routine
-def select(memory: Record, causes: int, but: int) -> int:
+def select(model: Model, bank: Bank, work: Workspace, causes: int, but: int) -> int:
     """List the states of some causes in `chosen`, without those of the sensor `but`."""
-    count, at = 0, memory.model.at
+    count, at = 0, model.at
     if causes >> DRIFT & 1:
-        count = _choose(memory, count, at.stray_drift, 3)
+        count = _choose(bank, work, count, at.undeclared_drift, 3)
     if causes >> GAIN & 1:
-        count = _choose(memory, count, at.stray_gain, 9)
-    for number in range(memory.specs.rows):
-        of_sensor = view(memory.model.sensors)[number].at
+        count = _choose(bank, work, count, at.undeclared_gain, 9)
+    for number in range(len(model.sensors)):
+        of_sensor = model.sensors[number].at
         if number != but:
-            count = _choose(memory, count, of_sensor.stray_mount, 3 * (causes >> MOUNT & 1))
-            count = _choose(memory, count, of_sensor.stray_clock, causes >> CLOCK & 1)
-            count = _choose(memory, count, of_sensor.stray_bias, 3 * (causes >> VECTOR_BIAS & 1))
+            count = _choose(
+                bank, work, count, of_sensor.undeclared_mount, 3 * (causes >> MOUNT & 1)
+            )
+            count = _choose(bank, work, count, of_sensor.undeclared_clock, causes >> CLOCK & 1)
+            count = _choose(
+                bank, work, count, of_sensor.undeclared_bias, 3 * (causes >> VECTOR_BIAS & 1)
+            )
     return count
 
 
 @routine
-def significance(memory: Record, count: int) -> float:
+def significance(bank: Bank, work: Workspace, count: int) -> float:
     """The χ² of the chosen states against zero: how much worse the data fits without them."""
-    f, chosen, m = banks.leader(memory.estimate.bank), view(memory.chosen), view(memory.scratch)[0]
+    f, chosen, m = banks.leader(bank), work.chosen, work.scratch[0]
     # `m` is their covariance, row by row, with their estimates as one more row.
     for i in range(count):
-        m[count * count + i] = view(f.x)[chosen[i]]
+        m[count * count + i] = f.x[chosen[i]]
         for j in range(i + 1):
-            m[i * count + j] = view(f.cov)[chosen[i], chosen[j]]
+            m[i * count + j] = f.cov[chosen[i], chosen[j]]
     total = 0.0
     for k in range(count):
         pivot = m[k * count + k]
-        if pivot > 1e-13 * view(f.cov)[chosen[k], chosen[k]]:
+        if pivot > 1e-13 * f.cov[chosen[k], chosen[k]]:
             total += m[count * count + k] ** 2 / pivot
             for i in range(k + 1, count + 1):
                 for j in range(k + 1, min(i + 1, count)):
@@ -257,140 +301,137 @@ def significance(memory: Record, count: int) -> float:
 
 
 @routine
-def resolved(memory: Record, cause: int, count: int) -> float:
+def resolved(bank: Bank, integrity: Integrity, work: Workspace, cause: int, count: int) -> float:
     """How many of a cause's chosen states the data has determined: its degrees of freedom."""
-    p, opened = (
-        view(banks.leader(memory.estimate.bank).cov),
-        memory.estimate.integrity.opened[cause],
-    )
+    p, opened = banks.leader(bank).cov, integrity.opened[cause]
     total = float(count)
-    for i in view(memory.chosen)[: count if opened else 0]:
+    for i in work.chosen[: count if opened else 0]:
         total -= min(p[i, i] / opened, 1.0)
     return total
 
 
 @routine
-def close(memory: Record, count: int) -> None:
+def close(model: Model, bank: Bank, work: Workspace, count: int) -> None:
     """Tell every filter that the chosen states are zero, which gives back what they had cost."""
-    bank = memory.estimate.bank
     for k in range(bank.running):
-        f = view(bank.filters)[k]
+        f = bank.filters[k]
         for i in range(count):
-            ekf.pin(f, view(memory.chosen)[i])
-        ekf.absorb(memory.model, f)
+            ekf.pin(f, work.chosen[i])
+        ekf.absorb(model, f)
 
 
 @routine
-def ambiguity(memory: Record, rate: Vec) -> Mat:
+def ambiguity(model: Model, estimate: Estimate, rate: Vec) -> Mat:
     """What the published covariance needs beyond the filter's, since any one side may be right.
 
     That holds for each sensor's frame and clock, and for the gyro's axes, unless several sensors
     agree against them.
     """
-    estimate, total = memory.estimate, la.NONE
+    total = la.NONE
     f, named = banks.leader(estimate.bank), estimate.integrity.named
-    for number in range(memory.specs.rows):
-        at = view(memory.model.sensors)[number].at
-        if not view(estimate.watches)[number].outvoted:
-            turn, lag = states.value(f, at.stray_mount), la.scale(rate, view(f.x)[at.stray_clock])
+    for number in range(len(model.sensors)):
+        at = model.sensors[number].at
+        if not estimate.watches[number].outvoted:
+            turn = states.value(f, at.undeclared_mount)
+            lag = la.scale(rate, f.x[at.undeclared_clock])
             total = la.mat_add_scaled(total, la.outer(turn, turn), 1.0)
             total = la.mat_add_scaled(total, la.outer(lag, lag), 1.0)
-    if named & (1 << GAIN | 1 << GYRO_AXES) and (named >> MOUNT & 1 or witnesses(memory) < 2):
-        total = la.mat_add_scaled(total, la.EYE, _gyro_turn(memory, f) ** 2)
+    if named & (1 << GAIN | 1 << GYRO_AXES) and (
+        named >> MOUNT & 1 or witnesses(model, estimate.watches) < 2
+    ):
+        total = la.mat_add_scaled(total, la.EYE, _gyro_turn(model, estimate, f) ** 2)
     return total
 
 
 @routine
-def _gyro_turn(memory: Record, f: Record) -> float:
+def _gyro_turn(model: Model, estimate: Estimate, f: Filter) -> float:
     """The angle between the gyro's axes and the body's. No mount explains a proven mirror image."""
-    gain, at = dynamics.stray_gain(memory.model, f), memory.model.at.stray_gain
-    if not memory.estimate.integrity.open >> GAIN & 1:
-        read = dynamics.clear_rate(memory.model, f, memory.estimate.motion)
-        return la.angle_between(read, steady_rate(memory))
+    gain, at = dynamics.undeclared_gain(model, f), model.at.undeclared_gain
+    if not estimate.integrity.open >> GAIN & 1:
+        read = dynamics.clear_rate(model, f, estimate.motion)
+        return la.angle_between(read, steady_rate(model, estimate.bank, estimate.motion))
     unknown = 0.0
     for i in range(at, at + 9):
-        unknown = max(unknown, view(f.cov)[i, i])
+        unknown = max(unknown, f.cov[i, i])
     mirrored = la.dot(gain[0], la.cross(gain[1], gain[2])) < -0.5 and unknown < LINEAR**2
-    return 0.0 if mirrored else float(memory.estimate.integrity.gyro_turn)
+    return 0.0 if mirrored else float(estimate.integrity.gyro_turn)
 
 
 @routine
-def steady_rate(memory: Record) -> Vec:
-    estimate = memory.estimate
-    return dynamics.body_rate(memory.model, banks.leader(estimate.bank), estimate.motion, True)
+def steady_rate(model: Model, bank: Bank, motion: Motion) -> Vec:
+    return dynamics.body_rate(model, banks.leader(bank), motion, True)
 
 
 @routine
-def read_rate(memory: Record) -> Vec:
+def read_rate(model: Model, bank: Bank, motion: Motion) -> Vec:
     """The steady rate as the gyros give it, whatever has been learnt of their errors."""
-    if memory.estimate.motion.coasting:
-        return steady_rate(memory)
-    f = banks.leader(memory.estimate.bank)
-    return dynamics.mean_rate(memory.model, f, memory.estimate.motion, True)
+    if motion.coasting:
+        return steady_rate(model, bank, motion)
+    f = banks.leader(bank)
+    return dynamics.mean_rate(model, f, motion, True)
 
 
 @routine
-def manoeuvre(memory: Record, sensor: int) -> float:
+def manoeuvre(motion: Motion, watches: Array[Watch], sensor: int) -> float:
     """By how much the rate has been changing, leaving out what a fault of the gyro could feign."""
-    watch = view(memory.estimate.watches)[sensor]
+    watch = watches[sensor]
     stepped, corrected, scatter = la.vec(watch.stepped), la.vec(watch.corrected_change), 0.0
     smooth = la.norm(la.sub(la.vec(watch.change), stepped))
     smooth = min(smooth, la.norm(la.sub(corrected, stepped)), la.norm(corrected))
-    for reading in view(memory.estimate.motion.readings):
+    for reading in motion.readings:
         scatter += reading.share * reading.scatter
     return smooth if smooth**2 > 50 * scatter else 0.0
 
 
 @routine
-def is_manoeuvring(memory: Record, sensor: int) -> bool:
-    f = banks.leader(memory.estimate.bank)
-    rate = la.norm(dynamics.clear_rate(memory.model, f, memory.estimate.motion))
-    return 0 < 0.1 * rate < manoeuvre(memory, sensor)
+def is_manoeuvring(model: Model, estimate: Estimate, sensor: int) -> bool:
+    f = banks.leader(estimate.bank)
+    rate = la.norm(dynamics.clear_rate(model, f, estimate.motion))
+    return 0 < 0.1 * rate < manoeuvre(estimate.motion, estimate.watches, sensor)
 
 
 @routine
-def _is_witness(memory: Record, number: int) -> bool:
-    watch = view(memory.estimate.watches)[number]
-    aiding = view(memory.model.sensors)[number].kind != GYRO
+def _is_witness(model: Model, watches: Array[Watch], number: int) -> bool:
+    watch = watches[number]
+    aiding = model.sensors[number].kind != GYRO
     return bool(aiding and watch.heard_t > -math.inf and not (watch.isolated or watch.outvoted))
 
 
 @routine
-def _is_party(memory: Record, number: int, sensor: int, size: float) -> bool:
+def _is_party(model: Model, watches: Array[Watch], number: int, sensor: int, size: float) -> bool:
     """Whether a sensor is fine enough to have a part in a discrepancy of this size."""
-    watches = view(memory.estimate.watches)
     noise, own = la.trace(la.mat(watches[number].cov)), la.trace(la.mat(watches[sensor].cov))
     return bool(
-        number == sensor or (_is_witness(memory, number) and noise < 100 * max(size**2, own))
+        number == sensor
+        or (_is_witness(model, watches, number) and noise < 100 * max(size**2, own))
     )
 
 
 @routine
-def loosen(memory: Record, cov: Mat) -> None:
+def loosen(bank: Bank, cov: Mat) -> None:
     """Add to the covariance of the attitude."""
-    for k in range(memory.estimate.bank.running):
-        ekf.add_noise(view(memory.estimate.bank.filters)[k], 0, cov)
+    for k in range(bank.running):
+        ekf.add_noise(bank.filters[k], 0, cov)
 
 
 @routine
-def _open(memory: Record, cause: int, at: int, count: int, sigma: float) -> None:
-    bank, integrity = memory.estimate.bank, memory.estimate.integrity
+def _open(bank: Bank, integrity: Integrity, cause: int, at: int, count: int, sigma: float) -> None:
     if cause == GAIN and not integrity.open >> GAIN & 1:
         integrity.gyro_turn = 0.0
     integrity.opened[cause] = max(integrity.opened[cause] * (integrity.open >> cause & 1), sigma**2)
     integrity.open |= 1 << cause
     for k in range(bank.running):
-        p = view(view(bank.filters)[k].cov)
+        p = bank.filters[k].cov
         for i in range(at, at + count):
             # What the data cannot see would otherwise grow with every alarm.
             p[i, i] += sigma**2 if p[i, i] < 4 * sigma**2 else 0.0
 
 
 @routine
-def _choose(memory: Record, count: int, at: int, size: int) -> int:
-    p = view(banks.leader(memory.estimate.bank).cov)
+def _choose(bank: Bank, work: Workspace, count: int, at: int, size: int) -> int:
+    p = banks.leader(bank).cov
     for i in range(at, at + size if at else at):
         if p[i, i] > 0:
-            view(memory.chosen)[count] = i
+            work.chosen[count] = i
             count += 1
     return count

@@ -7,11 +7,17 @@ would have given. The attitude sensors weigh these, and `cov` covers them until 
 import math
 from typing import Final
 
-from starloop.fsw.estimator.fdir.records import GYROS_DISAGREE
+from starloop.fsw.estimator.fdir.estimate import Core, Estimate
+from starloop.fsw.estimator.fdir.records import GYROS_DISAGREE, Integrity, Unit
 from starloop.fsw.estimator.filter import bank as banks
 from starloop.fsw.estimator.model import dynamics, gyro
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.dynamics import Motion
+from starloop.fsw.estimator.model.gyro import Track
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.estimator.settings import Settings
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
@@ -30,22 +36,20 @@ _ISOLATION_S: Final = 600.0
 
 
 @routine
-def compare(memory: Record) -> None:
+def compare(core: Core) -> None:
     """Check the stretch in `motion`, and take the units that are left out off its readings."""
-    estimate = memory.estimate
-    integrity, motion, units = estimate.integrity, estimate.motion, view(estimate.units)
+    estimate = core.estimate
+    integrity, motion, units = estimate.integrity, estimate.motion, estimate.units
     f, t = banks.reference(estimate.bank), estimate.state.t
     for unit in units:
         unit.isolated = unit.isolated and t - unit.isolated_t < _ISOLATION_S
         if unit.isolated and unit.channel >= 0:
-            _leave_out(memory, unit)
-    rate, share = (
-        dynamics.mean_rate(memory.model, f, motion, False),
-        min(motion.dt / _SMOOTHING_S, 1.0),
-    )
+            _leave_out(core.tracks, motion, unit)
+    rate = dynamics.mean_rate(core.model, f, motion, False)
+    share = min(motion.dt / _SMOOTHING_S, 1.0)
     discord = False
     for unit in units:
-        change, allowed = _change(memory, f, unit, rate)
+        change, allowed = _change(core, f, unit, rate)
         mean = la.add_scaled(
             la.vec(unit.mean_change), la.sub(change, la.vec(unit.mean_change)), share
         )
@@ -58,7 +62,7 @@ def compare(memory: Record) -> None:
     if discord:
         integrity.discord_t = t
         if not integrity.disputed:
-            _begin_dispute(memory, rate)
+            _begin_dispute(estimate, rate)
     la.put(integrity.last_rate, rate)
     if not integrity.disputed:
         return
@@ -69,7 +73,7 @@ def compare(memory: Record) -> None:
         gained = la.sub(la.sub(la.vec(unit.change), taken), la.cross(rate, offset))
         la.put(unit.offset, la.add_scaled(offset, gained, motion.dt))
     if la.norm(taken) > 0:
-        _leave_out(memory, units[integrity.favourite])
+        _leave_out(core.tracks, motion, units[integrity.favourite])
     if t - integrity.discord_t > _CALM_S:
         _end_dispute(integrity)
     elif t - integrity.disputed_t > _UNDECIDED_S:
@@ -77,110 +81,105 @@ def compare(memory: Record) -> None:
 
 
 @routine
-def vote(memory: Record, h: Mat) -> bool:
+def vote(model: Model, settings: Settings, estimate: Estimate, h: Mat) -> bool:
     """Weigh the units by the measurement in hand. Returns whether that moved the attitude."""
-    estimate = memory.estimate
-    integrity, units, f = estimate.integrity, view(estimate.units), banks.reference(estimate.bank)
+    integrity, units, f = estimate.integrity, estimate.units, banks.reference(estimate.bank)
     least = math.inf
     for unit in units:
         least = min(least, _misfit(f, h, unit) if unit.suspected else math.inf)
-    if not least < 4 * view(memory.settings.limits)[3]:  # an outlier, which says nothing of them
+    if not least < 4 * settings.limits[3]:  # an outlier, which says nothing of them
         return False
     for unit in units:
         unit.log_odds -= min(0.5 * (_misfit(f, h, unit) - least), _ONE_VOTE)
-    best, lead = _leading(memory)
+    best, lead = _leading(units)
     moved = lead > _FAVOURED and best != integrity.favourite
     if moved:
-        _favour(memory, best)
+        _favour(estimate, best)
     if lead > _ISOLATED:
-        _isolate(memory, units[best])
+        _isolate(model, estimate, units[best])
     return bool(moved)
 
 
 @routine
-def follow(memory: Record, f: Record, h: Mat) -> None:
+def follow(units: Array[Unit], f: Filter, h: Mat) -> None:
     """After an update of f: each hypothesis would have been corrected by the same gain."""
-    v = view(f.rows)
+    v = f.rows
     gain = la.vec(v[0]), la.vec(v[1]), la.vec(v[2])
-    for unit in view(memory.estimate.units):
+    for unit in units:
         seen = la.apply(la.mat(f.whitener), la.apply(h, la.vec(unit.offset)))
         la.put(unit.offset, la.sub(la.vec(unit.offset), la.apply_transposed(gain, seen)))
 
 
 @routine
-def ambiguity(memory: Record) -> Mat:
+def ambiguity(units: Array[Unit]) -> Mat:
     """The spread of the hypotheses about the attitude."""
-    units, total, weights = view(memory.estimate.units), la.NONE, 0.0
-    best = units[_leading(memory)[0]].log_odds
+    total, weights = la.NONE, 0.0
+    best = units[_leading(units)[0]].log_odds
     for unit in units:
         if unit.suspected:
             weight, offset = math.exp(unit.log_odds - best), la.vec(unit.offset)
-            total, weights = (
-                la.mat_add_scaled(total, la.outer(offset, offset), weight),
-                weights + weight,
-            )
+            total = la.mat_add_scaled(total, la.outer(offset, offset), weight)
+            weights = weights + weight
     return la.mat_scale(total, 1 / weights)
 
 
 @routine
-def _change(memory: Record, f: Record, unit: Record, rate: Vec) -> tuple[Vec, float]:
+def _change(core: Core, f: Filter, unit: Unit, rate: Vec) -> tuple[Vec, float]:
     """What leaving a unit out would add to the rate, and how large its smoothed square may be.
 
     That is infinite if the unit is not in use, or if nothing is left to compare it with.
     """
-    model, motion = memory.model, memory.estimate.motion
-    reading, track = view(motion.readings)[unit.gyro], view(memory.tracks)[unit.gyro]
-    limit, speed = memory.settings.test_limits[3], la.dot(rate, rate)
-    watched = unit.isolated and reading.sample >= 0 and la.norm(la.vec(motion.straying)) == 0
+    model, motion = core.model, core.estimate.motion
+    reading, track = motion.readings[unit.gyro], core.tracks[unit.gyro]
+    limit, speed = core.settings.test_limits[3], la.dot(rate, rate)
+    watched = unit.isolated and reading.sample >= 0 and la.norm(la.vec(motion.gap_error_step)) == 0
     if not (watched or 0 < reading.share < (1 - 1e-9 if unit.channel < 0 else 2)):
         return la.ZERO, math.inf
     if unit.channel < 0:
-        own, variance = (
-            dynamics.gyro_rate(model, f, unit.gyro, la.vec(reading.rate)),
-            timing_error(memory) ** 2,
-        )
-        for k in range(model.gyros.rows):
-            weight = (k == unit.gyro) - view(motion.readings)[k].share
-            variance += weight**2 * gyro.noise_variance(view(memory.tracks)[k], 2 * _SMOOTHING_S)
+        own = dynamics.gyro_rate(model, f, unit.gyro, la.vec(reading.rate))
+        variance = timing_error(core.tracks, motion) ** 2
+        for k in range(len(model.gyros)):
+            weight = (k == unit.gyro) - motion.readings[k].share
+            variance += weight**2 * gyro.noise_variance(core.tracks[k], 2 * _SMOOTHING_S)
             variance += dynamics.calibration_variance(model, f, k, speed, False) if weight else 0.0
-        lever = 1.0 if unit.isolated else reading.share / (1 - reading.share)
-        return la.scale(la.sub(rate, own), lever), limit * lever**2 * variance
-    residual = view(track.residuals)[reading.sample & track.mask, unit.channel]
+        gain = 1.0 if unit.isolated else reading.share / (1 - reading.share)
+        return la.scale(la.sub(rate, own), gain), limit * gain**2 * variance
+    residual = track.residuals[reading.sample & track.mask, unit.channel]
     if math.isnan(residual) or (la.norm(la.vec(reading.extra_walk)) > 0 and not unit.isolated):
         return la.ZERO, math.inf
     # The filter's states are of the three axes, so they say nothing of the channels' differences.
     variance = unit.noise**2 / (2 * _SMOOTHING_S) + (track.quantum / _SMOOTHING_S) ** 2
     variance += dynamics.calibration_variance(model, f, unit.gyro, speed, True)
     lever = la.scale(
-        la.apply(la.mat(view(f.gyros)[unit.gyro].to_body), la.vec(unit.lever)), reading.share
+        la.apply(la.mat(f.gyros[unit.gyro].to_body), la.vec(unit.lever)), reading.share
     )
     return la.scale(lever, -residual), limit * la.dot(lever, lever) * variance
 
 
 @routine
-def timing_error(memory: Record) -> float:
+def timing_error(tracks: Array[Track], motion: Motion) -> float:
     """By how much gyros may differ because they sample a changing rate at different times."""
     acceleration, longest = math.inf, 0.0
-    for k in range(memory.tracks.rows):
-        reading = view(memory.estimate.motion.readings)[k]
+    for k in range(len(tracks)):
+        reading = motion.readings[k]
         if reading.share:
-            sample = gyro.sample(view(memory.tracks)[k], reading.sample)
+            sample = gyro.sample(tracks[k], reading.sample)
             # A unit that jumps must not excuse itself, so the calmest counts.
             acceleration = min(acceleration, la.norm(la.vec(sample.trend)))
-            longest = max(longest, 0.05 * sample.dt + view(memory.tracks)[k].clock_sigma)
+            longest = max(longest, 0.05 * sample.dt + tracks[k].clock_sigma)
     return acceleration * longest
 
 
 @routine
-def _leave_out(memory: Record, unit: Record) -> None:
-    readings = view(memory.estimate.motion.readings)
-    reading, track = readings[unit.gyro], view(memory.tracks)[unit.gyro]
+def _leave_out(tracks: Array[Track], motion: Motion, unit: Unit) -> None:
+    readings = motion.readings
+    reading, track = readings[unit.gyro], tracks[unit.gyro]
     if unit.channel < 0:
         rest, reading.share = 1 - reading.share, 0.0
         for other in readings:
             other.share /= rest
     elif reading.share:
-        residual = view(track.residuals)[reading.sample & track.mask, unit.channel]
+        residual = track.residuals[reading.sample & track.mask, unit.channel]
         if not math.isnan(residual):
             la.put(reading.rate, la.add_scaled(la.vec(reading.rate), la.vec(unit.lever), -residual))
             la.put(
@@ -190,40 +189,38 @@ def _leave_out(memory: Record, unit: Record) -> None:
 
 
 @routine
-def _begin_dispute(memory: Record, rate: Vec) -> None:
+def _begin_dispute(estimate: Estimate, rate: Vec) -> None:
     """A body's rate does not jump. If it seems to, the unit that made it jump is the favourite."""
-    integrity, units = memory.estimate.integrity, view(memory.estimate.units)
+    integrity, units = estimate.integrity, estimate.units
     integrity.disputed, integrity.disputed_t, integrity.favourite = True, integrity.discord_t, -1
-    jump, share = (
-        la.sub(rate, la.vec(integrity.last_rate)),
-        memory.estimate.motion.dt / _SMOOTHING_S,
-    )
+    jump = la.sub(rate, la.vec(integrity.last_rate))
+    share = estimate.motion.dt / _SMOOTHING_S
     for unit in units:
         before = la.add_scaled(la.vec(unit.mean_change), la.vec(unit.change), -min(share, 1.0))
         la.put(unit.offset, la.scale(before, _SMOOTHING_S))
         smooth = la.norm(la.add(jump, la.vec(unit.change))) < 0.2 * la.norm(jump)
         unit.log_odds = _ONE_VOTE if smooth else 0.0
-    best, lead = _leading(memory)
+    best, lead = _leading(units)
     if lead > _FAVOURED:
-        _favour(memory, best)
+        _favour(estimate, best)
 
 
 @routine
-def _end_dispute(integrity: Record) -> None:
+def _end_dispute(integrity: Integrity) -> None:
     integrity.disputed = False
     integrity.named &= ~(1 << GYROS_DISAGREE)
 
 
 @routine
-def _misfit(f: Record, h: Mat, unit: Record) -> float:
+def _misfit(f: Filter, h: Mat, unit: Unit) -> float:
     z = la.apply(la.mat(f.whitener), la.sub(la.vec(f.residual), la.apply(h, la.vec(unit.offset))))
     return la.dot(z, z)
 
 
 @routine
-def _leading(memory: Record) -> tuple[int, float]:
+def _leading(units: Array[Unit]) -> tuple[int, float]:
     """The likeliest unit, and its lead over the next."""
-    units, best, first, second = view(memory.estimate.units), 0, -math.inf, -math.inf
+    best, first, second = 0, -math.inf, -math.inf
     for k in range(len(units)):
         if units[k].suspected:
             second = max(second, min(units[k].log_odds, first))
@@ -233,25 +230,25 @@ def _leading(memory: Record) -> tuple[int, float]:
 
 
 @routine
-def _favour(memory: Record, best: int) -> None:
-    bank, units = memory.estimate.bank, view(memory.estimate.units)
-    turn, memory.estimate.integrity.favourite = la.vec(units[best].offset), best
+def _favour(estimate: Estimate, best: int) -> None:
+    bank, units = estimate.bank, estimate.units
+    turn, estimate.integrity.favourite = la.vec(units[best].offset), best
     for k in range(bank.running):
-        f = view(bank.filters)[k]
+        f = bank.filters[k]
         rot.put_quat(f.q, rot.turned(rot.quat(f.q), turn))
     for unit in units:
         la.put(unit.offset, la.sub(la.vec(unit.offset), turn))
 
 
 @routine
-def _isolate(memory: Record, unit: Record) -> None:
-    model, bank = memory.model, memory.estimate.bank
-    unit.isolated, unit.isolated_t = True, memory.estimate.state.t
-    _end_dispute(memory.estimate.integrity)
+def _isolate(model: Model, estimate: Estimate, unit: Unit) -> None:
+    bank = estimate.bank
+    unit.isolated, unit.isolated_t = True, estimate.state.t
+    _end_dispute(estimate.integrity)
     # The other channels have a calibration of their own.
-    at = view(model.sensors)[view(model.gyros)[unit.gyro]].at
+    at = model.sensors[model.gyros[unit.gyro]].at
     for k in range(bank.running if unit.channel >= 0 else 0):
-        f = view(bank.filters)[k]
+        f = bank.filters[k]
         for first, size in ((at.bias, 3), (at.scale, 3), (at.misalignment, 6)):
             for i in range(first, min(first + size, f.n)):
-                view(f.cov)[i, i] += view(model.prior_variance)[i]
+                f.cov[i, i] += model.prior_variance[i]

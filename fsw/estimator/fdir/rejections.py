@@ -10,8 +10,9 @@ import math
 from typing import Final
 
 from starloop.fsw.estimator.fdir import explanations, monitoring
+from starloop.fsw.estimator.fdir.estimate import Core, Estimate, RunState
 from starloop.fsw.estimator.fdir.explanations import LINEAR, is_live
-from starloop.fsw.estimator.fdir.records import DRIFT, JUMP
+from starloop.fsw.estimator.fdir.records import DRIFT, JUMP, Integrity, Watch
 from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.measurements import (
     degrees_of_freedom,
@@ -19,9 +20,18 @@ from starloop.fsw.estimator.model.measurements import (
     observed,
     to_inertial,
 )
-from starloop.fsw.estimator.model.records import COSINE, QUATERNION, VECTOR
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.records import (
+    COSINE,
+    QUATERNION,
+    VECTOR,
+    Measurement,
+    Model,
+    SensorModel,
+)
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.estimator.settings import Settings
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
@@ -42,46 +52,46 @@ _JUMP_MEMORY_S: Final = 60.0
 
 
 @routine
-def note_fused(memory: Record, number: int, m: Record) -> None:
+def note_fused(
+    model: Model, settings: Settings, estimate: Estimate, number: int, m: Measurement
+) -> None:
     """Call this before the update."""
-    watches, t = view(memory.estimate.watches), memory.estimate.state.t
+    watches, t = estimate.watches, estimate.state.t
     watch = watches[number]
     watch.heard_t = watch.fused_t = t
-    watch.rejections, watch.steered = 0, memory.estimate.integrity.steered
+    watch.rejections, watch.steered = 0, estimate.integrity.steered
     watch.confirmations += 1
-    memory.estimate.integrity.confirmations += 1
+    estimate.integrity.confirmations += 1
     for k in range(len(watches)):
         other = watches[k]
         if k == number:
             continue
         if watch.isolated:
-            if not other.isolated and is_live(memory, k, other.fused_t):
+            if not other.isolated and is_live(model, estimate.state, k, other.fused_t):
                 watch.isolated = other.rejections > 0
         elif other.rejections and not other.contradicted:
-            other.contradicted = _contradicts(memory, number, m, other)
-            other.isolated = other.isolated or (other.contradicted and _has_moved(memory, other))
+            other.contradicted = _contradicts(model, settings, estimate, number, m, other)
+            other.isolated = other.isolated or (
+                other.contradicted and _has_moved(estimate.integrity, other)
+            )
 
 
 @routine
-def note_rejected(memory: Record, number: int, m: Record, h: Mat) -> bool:
+def note_rejected(core: Core, number: int, m: Measurement, h: Mat) -> bool:
     """Returns whether the filter is lost, and if so readies it to start again."""
-    estimate, settings = memory.estimate, memory.settings
-    state, watch, coasting = (
-        estimate.state,
-        view(estimate.watches)[number],
-        estimate.motion.coasting,
-    )
-    f, sensor = monitoring.judge(estimate.bank, coasting), view(memory.model.sensors)[number]
+    estimate, settings = core.estimate, core.settings
+    state, watch, coasting = estimate.state, estimate.watches[number], estimate.motion.coasting
+    f, sensor = monitoring.monitored_filter(estimate.bank, coasting), core.model.sensors[number]
     rate = _own_rate(watch, f, sensor, m, state.t)
-    offset = _note_claim(memory, watch, f, sensor, m)
+    offset = _note_claim(settings, state, watch, f, sensor, m)
     size = la.norm(offset)
     if m.kind == VECTOR:  # no attitude explains a vector of the wrong length
         variance = m.cov[0] + sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref))
         wrong_length = (la.norm(observed(f, sensor, m)) - 1) ** 2
         size = max(size, math.sqrt(wrong_length))
-        if wrong_length > view(settings.limits)[1] * (variance + sensor.scale_variance):
+        if wrong_length > settings.limits[1] * (variance + sensor.scale_variance):
             watch.contradicted = True
-    if watch.contradicted and _has_moved(memory, watch) and watch.agreeing:
+    if watch.contradicted and _has_moved(estimate.integrity, watch) and watch.agreeing:
         watch.isolated = True
     if watch.isolated:
         forgotten = _BEYOND_STEERING**2 * la.trace(states.block_cov(f, 0)) > size**2
@@ -96,53 +106,58 @@ def note_rejected(memory: Record, number: int, m: Record, h: Mat) -> bool:
             and settings.test_sigmas < math.inf
         ):
             # It has never been as precise as the scenario says.
-            explanations.contradict(memory, number)
+            explanations.contradict(core, number)
             monitoring.raise_noise(watch, 0.5 * math.log(f.nis / dof))
-            explanations.loosen(memory, la.mat_scale(la.mat(watch.cov), math.exp(watch.noise)))
-        elif monitoring.watch_noise(memory, number, f.nis, dof):
-            explanations.contradict(memory, number)
+            explanations.loosen(
+                estimate.bank, la.mat_scale(la.mat(watch.cov), math.exp(watch.noise))
+            )
+        elif monitoring.watch_noise(settings, estimate, number, f.nis, dof):
+            explanations.contradict(core, number)
     if coasting:
-        monitoring.adapt_agility(memory, la.vec(watch.whitened), la.vec(watch.tests.last), 1)
+        monitoring.adapt_agility(core, la.vec(watch.whitened), la.vec(watch.tests.last), 1)
         la.put(watch.tests.last, la.vec(watch.whitened))
-    if not _has_insisted(memory, number):
+    if not _has_insisted(core.model, settings, estimate, number):
         return False
-    if watch.contradicted and (m.kind == VECTOR or _is_upheld(memory)):
-        _dispute(memory, number, m, size, la.apply_transposed(h, la.vec(f.residual)))
+    if watch.contradicted and (m.kind == VECTOR or _is_upheld(core.model, state, estimate.watches)):
+        _dispute(core, number, m, size, la.apply_transposed(h, la.vec(f.residual)))
         return False
-    _give_up(memory, number, offset, la.apply_transposed(h, la.vec(f.residual)))
+    _give_up(core, number, offset, la.apply_transposed(h, la.vec(f.residual)))
     missed = (
-        la.norm(la.sub(rate, explanations.steady_rate(memory))) * view(memory.specs)[number].period
+        la.norm(la.sub(rate, explanations.steady_rate(core.model, estimate.bank, estimate.motion)))
+        * core.model.sensors[number].period
     )
     if missed > LINEAR and (coasting or estimate.integrity.open >> DRIFT & 1):
-        explanations.match_rate(memory, rate)
+        explanations.match_rate(core.model, estimate.bank, estimate.motion, rate)
     return True
 
 
 @routine
-def disputed_variance(memory: Record) -> float:
+def disputed_variance(model: Model, estimate: Estimate) -> float:
     """The square of the largest correction that a sensor in good standing keeps asking for.
 
     For a time that includes the way back from a lone sensor's jump.
     """
-    integrity, largest = memory.estimate.integrity, 0.0
+    integrity, largest = estimate.integrity, 0.0
     if integrity.named >> JUMP & 1:
         largest = la.norm(rot.to_rotvec(rot.quat(integrity.jump))) ** 2
-    for number in range(memory.specs.rows):
-        watch = view(memory.estimate.watches)[number]
+    for number in range(len(model.sensors)):
+        watch = estimate.watches[number]
         if watch.isolated or watch.outvoted:
             continue
         largest = max(largest, la.dot(la.vec(watch.tests.suspicion), la.vec(watch.tests.suspicion)))
         if watch.rejections > 1:
             # Nonsense agrees with itself now and then, but neither from the start nor for long.
             insists = watch.agreeing >= min(max(watch.rejections - 2, 1), 3)
-            if (insists or _outlasts(memory, watch)) and is_live(memory, number, watch.heard_t):
+            if (insists or _outlasts(integrity, watch)) and is_live(
+                model, estimate.state, number, watch.heard_t
+            ):
                 offset = la.sub(la.vec(watch.seen), la.vec(watch.ref))
                 largest = max(largest, la.dot(offset, offset))
     return largest
 
 
 @routine
-def _own_rate(watch: Record, f: Record, sensor: Record, m: Record, t: float) -> Vec:
+def _own_rate(watch: Watch, f: Filter, sensor: SensorModel, m: Measurement, t: float) -> Vec:
     """The body rate between this rejected attitude and the one before; NaN for other kinds."""
     turn = rot.difference(rot.quat(m.value), rot.quat(watch.value))
     rot.put_quat(watch.value, rot.quat(m.value))
@@ -151,7 +166,14 @@ def _own_rate(watch: Record, f: Record, sensor: Record, m: Record, t: float) -> 
 
 
 @routine
-def _note_claim(memory: Record, watch: Record, f: Record, sensor: Record, m: Record) -> Vec:
+def _note_claim(
+    settings: Settings,
+    state: RunState,
+    watch: Watch,
+    f: Filter,
+    sensor: SensorModel,
+    m: Measurement,
+) -> Vec:
     """Add to the run of rejections. Returns the correction that it asks for, in inertial axes."""
     seen, ref, cov = _claim(f, sensor, m)
     offset, whitened = la.sub(seen, ref), la.apply(la.mat(f.whitener), la.vec(f.residual))
@@ -161,10 +183,10 @@ def _note_claim(memory: Record, watch: Record, f: Record, sensor: Record, m: Rec
     # A correction that grows keeps its direction.
     agrees = _is_near(offset, before) or la.angle_between(whitened, la.vec(watch.whitened)) < 0.5
     watch.agreeing = watch.agreeing + 1 if watch.rejections and agrees else 0
-    watch.heard_t = memory.estimate.state.t
+    watch.heard_t = state.t
     if not watch.rejections:
         watch.since, watch.contradicted = watch.heard_t, False
-        watch.abrupt = f.nis > _ABRUPT * view(memory.settings.limits)[3]
+        watch.abrupt = f.nis > _ABRUPT * settings.limits[3]
         la.put(watch.first_offset, offset)
         la.put(watch.first_residual, la.vec(f.residual))
     watch.rejections += 1
@@ -177,99 +199,116 @@ def _note_claim(memory: Record, watch: Record, f: Record, sensor: Record, m: Rec
 
 
 @routine
-def _has_moved(memory: Record, watch: Record) -> bool:
-    steered = memory.estimate.integrity.steered - watch.steered
+def _has_moved(integrity: Integrity, watch: Watch) -> bool:
+    steered = integrity.steered - watch.steered
     asked = la.norm(la.sub(la.vec(watch.seen), la.vec(watch.ref)))
     established = watch.confirmations >= _ESTABLISHED and not watch.outvoted
     return bool(established and asked > _BEYOND_STEERING * steered)
 
 
 @routine
-def _outlasts(memory: Record, watch: Record) -> bool:
+def _outlasts(integrity: Integrity, watch: Watch) -> bool:
     """Whether a sensor has been rejected far more often than any has confirmed the estimate."""
-    return bool(
-        watch.rejections > _AGREEING_REJECTIONS * (memory.estimate.integrity.confirmations - 1)
-    )
+    return bool(watch.rejections > _AGREEING_REJECTIONS * (integrity.confirmations - 1))
 
 
 @routine
-def _has_insisted(memory: Record, number: int) -> bool:
+def _has_insisted(model: Model, settings: Settings, estimate: Estimate, number: int) -> bool:
     """Whether it has asked for long enough, and every other sensor has had its say."""
-    watches = view(memory.estimate.watches)
-    watch, needed, patience = watches[number], _AGREEING_REJECTIONS, memory.settings.lost_after
-    if memory.estimate.motion.coasting and not watch.contradicted:
+    watches = estimate.watches
+    watch, needed, patience = watches[number], _AGREEING_REJECTIONS, settings.lost_after
+    if estimate.motion.coasting and not watch.contradicted:
         needed, patience = 2, 0.0
-    if watch.agreeing < needed and not (watch.rejections > needed and _outlasts(memory, watch)):
+    if watch.agreeing < needed and not (
+        watch.rejections > needed and _outlasts(estimate.integrity, watch)
+    ):
         return False
     if watch.heard_t - watch.since < patience - TIME_TOLERANCE_S:
         return False
     for k in range(len(watches)):
         other = watches[k]
         awaited = other.heard_t < watch.since + TIME_TOLERANCE_S and not other.rejections
-        if awaited and not other.isolated and is_live(memory, k, other.heard_t):
+        if awaited and not other.isolated and is_live(model, estimate.state, k, other.heard_t):
             return False
     return True
 
 
 @routine
-def _is_upheld(memory: Record) -> bool:
+def _is_upheld(model: Model, state: RunState, watches: Array[Watch]) -> bool:
     """Whether any sensor still agrees with the estimate."""
-    for k in range(memory.specs.rows):
-        watch = view(memory.estimate.watches)[k]
-        if watch.rejections < 2 and is_live(memory, k, watch.fused_t):
+    for k in range(len(model.sensors)):
+        watch = watches[k]
+        if watch.rejections < 2 and is_live(model, state, k, watch.fused_t):
             return True
     return False
 
 
 @routine
-def _dispute(memory: Record, number: int, m: Record, size: float, turn: Vec) -> None:
+def _dispute(core: Core, number: int, m: Measurement, size: float, turn: Vec) -> None:
     """`turn` is the correction that the sensor asks for, in body axes."""
-    watch = view(memory.estimate.watches)[number]
+    watch = core.estimate.watches[number]
     watch.isolated = False
-    explanations.contradict(memory, number)
+    explanations.contradict(core, number)
     if not watch.outvoted:
-        explanations.open_clocks(memory, number, size, explanations.manoeuvre(memory, number))
+        explanations.open_clocks(
+            core.model,
+            core.estimate,
+            number,
+            size,
+            explanations.manoeuvre(core.estimate.motion, core.estimate.watches, number),
+        )
         if not watch.abrupt:
-            explanations.open_gyro(memory, number, 0.0, _growth(watch))
+            explanations.open_gyro(
+                core.model, core.tracks, core.estimate, number, 0.0, _growth(watch)
+            )
     if m.kind == VECTOR:
-        explanations.open_vector_bias(memory, number, size * la.norm(la.vec(m.ref)))
+        explanations.open_vector_bias(
+            core.model,
+            core.estimate.bank,
+            core.estimate.integrity,
+            number,
+            size * la.norm(la.vec(m.ref)),
+        )
     elif size > 2 * LINEAR:
-        explanations.turn_mount(memory, number, turn)
-    explanations.open_mounts(memory, number, size, la.norm(la.vec(watch.whitened)))
+        explanations.turn_mount(core.model, core.estimate.bank, number, turn)
+    explanations.open_mounts(
+        core.model, core.estimate, number, size, la.norm(la.vec(watch.whitened))
+    )
     watch.rejections = 0
 
 
 @routine
-def _give_up(memory: Record, number: int, offset: Vec, turn: Vec) -> None:
+def _give_up(core: Core, number: int, offset: Vec, turn: Vec) -> None:
     """A correction that grows, or that built up unseen, puts the gyro in doubt."""
-    estimate, period = memory.estimate, view(memory.specs)[number].period
-    state, integrity, watch = estimate.state, estimate.integrity, view(estimate.watches)[number]
+    estimate, period = core.estimate, core.model.sensors[number].period
+    state, integrity, watch = estimate.state, estimate.integrity, estimate.watches[number]
     growth, unseen_s = _growth(watch), watch.since - watch.fused_t
     stepped = growth * (watch.heard_t - watch.since) < 0.2 * la.norm(offset)
     if stepped and unseen_s < 5 * period and watch.abrupt:
-        _note_jump(memory, number, turn)
+        _note_jump(estimate, number, turn)
         growth = 0.0
     elif stepped:
         growth = la.norm(offset) / min(state.t - watch.fused_t, state.t - state.started_t)
     if growth and not estimate.motion.coasting:
-        explanations.contradict(memory, number)
-        explanations.open_gyro(memory, number, 0.0, 2 * growth)
-        change = explanations.manoeuvre(memory, number)
-        explanations.open_clocks(memory, number, la.norm(offset), change)
+        explanations.contradict(core, number)
+        explanations.open_gyro(core.model, core.tracks, estimate, number, 0.0, 2 * growth)
+        change = explanations.manoeuvre(estimate.motion, estimate.watches, number)
+        explanations.open_clocks(core.model, estimate, number, la.norm(offset), change)
     elif stepped and 2 * la.norm(la.vec(watch.change)) > la.norm(la.vec(watch.stepped)) > la.norm(
         offset
     ):
         # A step in the rate makes a sensor jump whose clock is off, here by less than a second.
-        explanations.contradict(memory, number)
-        explanations.open_clocks(memory, number, la.norm(offset), la.norm(la.vec(watch.stepped)))
+        explanations.contradict(core, number)
+        explanations.open_clocks(
+            core.model, estimate, number, la.norm(offset), la.norm(la.vec(watch.stepped))
+        )
     integrity.confirmations = 0
 
 
 @routine
-def _note_jump(memory: Record, number: int, turn: Vec) -> None:
+def _note_jump(estimate: Estimate, number: int, turn: Vec) -> None:
     """With no second sensor to see it too, a jump may be the sensor's own."""
-    estimate = memory.estimate
-    state, integrity, watches = estimate.state, estimate.integrity, view(estimate.watches)
+    state, integrity, watches = estimate.state, estimate.integrity, estimate.watches
     for k in range(len(watches)):
         if k != number and watches[k].rejections and not watches[k].isolated:
             return
@@ -289,7 +328,7 @@ def _note_jump(memory: Record, number: int, turn: Vec) -> None:
 
 
 @routine
-def _growth(watch: Record) -> float:
+def _growth(watch: Watch) -> float:
     """How fast the correction has changed beyond its noise, in whichever axes it changed less."""
     inertial = la.sub(la.sub(la.vec(watch.seen), la.vec(watch.ref)), la.vec(watch.first_offset))
     own = la.sub(la.vec(watch.residual), la.vec(watch.first_residual))
@@ -307,7 +346,7 @@ def _is_near(v: Vec, before: Vec) -> bool:
 
 
 @routine
-def _claim(f: Record, sensor: Record, m: Record) -> tuple[Vec, Vec, Mat]:
+def _claim(f: Filter, sensor: SensorModel, m: Measurement) -> tuple[Vec, Vec, Mat]:
     """A direction as seen and as known, or an attitude's turn and zero; and the noise. Inertial."""
     axes = to_inertial(f, sensor)
     cov = la.congruent(axes, la.mat(m.cov))
@@ -322,10 +361,17 @@ def _claim(f: Record, sensor: Record, m: Record) -> tuple[Vec, Vec, Mat]:
 
 
 @routine
-def _contradicts(memory: Record, number: int, m: Record, suspect: Record) -> bool:
+def _contradicts(
+    model: Model,
+    settings: Settings,
+    estimate: Estimate,
+    number: int,
+    m: Measurement,
+    suspect: Watch,
+) -> bool:
     """Whether this good measurement rules out the attitude that a rejected sensor claims."""
-    f = monitoring.judge(memory.estimate.bank, memory.estimate.motion.coasting)
-    seen, ref, cov = _claim(f, view(memory.model.sensors)[number], m)
+    f = monitoring.monitored_filter(estimate.bank, estimate.motion.coasting)
+    seen, ref, cov = _claim(f, model.sensors[number], m)
     claim, claim_ref = la.vec(suspect.seen), la.vec(suspect.ref)
     if m.kind == COSINE:
         return False
@@ -333,9 +379,7 @@ def _contradicts(memory: Record, number: int, m: Record, suspect: Record) -> boo
         # A drifting gyro can pass unseen about one tracker's boresight while another sees it.
         both = la.mat_add_scaled(cov, la.mat(suspect.claim_cov), 1.0)
         apart = la.norm(la.apply(la.whitener(both), la.sub(claim, seen)))
-        return bool(
-            la.norm(claim_ref) > 0 or apart**2 > view(memory.settings.limits)[3] or suspect.abrupt
-        )
+        return bool(la.norm(claim_ref) > 0 or apart**2 > settings.limits[3] or suspect.abrupt)
     if la.norm(claim_ref) == 0:
         gap = la.angle_between(la.apply_transposed(rot.matrix(rot.from_rotvec(claim)), seen), ref)
     else:

@@ -3,8 +3,9 @@
 import math
 from typing import Final
 
-from starloop.fsw.estimator.fdir.records import HORIZONS
-from starloop.fsw.jit import Record, routine
+from starloop.fsw.estimator.fdir.records import HORIZONS, Tests, Watch
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.linear import Mat, Vec
 
@@ -15,7 +16,7 @@ _CLIP: Final = 4.0
 
 
 @routine
-def watch_mean(tests: Record, z: Vec) -> tuple[int, float]:
+def watch_mean(tests: Tests, z: Vec) -> tuple[int, float]:
     """Which running mean of the whitened innovation z is the least likely, and its χ²."""
     worst, largest = 0, 0.0
     for k in range(len(HORIZONS)):
@@ -29,14 +30,14 @@ def watch_mean(tests: Record, z: Vec) -> tuple[int, float]:
 
 
 @routine
-def as_turn(tests: Record, mean: Vec) -> Vec:
+def as_turn(tests: Tests, mean: Vec) -> Vec:
     """The least turn of the body that would cause a whitened innovation."""
     a = la.mat(tests.jacobian)
     return _solve(la.product(la.transpose(a), a), la.apply_transposed(a, mean))
 
 
 @routine
-def split_means(watches: Record, horizon: int) -> tuple[float, float, float]:
+def split_means(watches: Array[Watch], horizon: int) -> tuple[float, float, float]:
     """The χ² of all means that one error of the attitude explains, the rest, and that error."""
     information, pull, total = la.NONE, la.ZERO, 0.0
     for watch in watches:
@@ -50,7 +51,7 @@ def split_means(watches: Record, horizon: int) -> tuple[float, float, float]:
 
 
 @routine
-def watch_along_rate(tests: Record, z: Vec, regressor: Vec, limit: float) -> Vec:
+def watch_along_rate(tests: Tests, z: Vec, regressor: Vec, limit: float) -> Vec:
     """The part of z that follows the regressor, if that is beyond the χ² limit, or else zero."""
     keep = 1 - 1 / _FADING
     tests.along_rate = keep * tests.along_rate + la.dot(z, regressor)
@@ -66,7 +67,7 @@ def excess(nis: float, dof: int) -> float:
 
 
 @routine
-def watch_variance(tests: Record, nis: float, dof: int, sigmas: float) -> bool:
+def watch_variance(tests: Tests, nis: float, dof: int, sigmas: float) -> bool:
     """By Wilson and Hilferty's cube root, under which a χ² is nearly normal far into its tail."""
     tests.excess += (excess(nis, dof) - tests.excess) / _FADING
     variance = 2 / (9 * dof * (2 * _FADING - 1))
@@ -75,7 +76,7 @@ def watch_variance(tests: Record, nis: float, dof: int, sigmas: float) -> bool:
 
 
 @routine
-def watch_lag(tests: Record, z: Vec, dof: int, sigmas: float) -> bool:
+def watch_lag(tests: Tests, z: Vec, dof: int, sigmas: float) -> bool:
     """Whether each innovation resembles the one before."""
     tests.lagged += (la.dot(z, la.vec(tests.last)) / dof - tests.lagged) / _LAG_FADING
     # Likewise, for the tail of a product.

@@ -7,12 +7,15 @@ the covariance, and they give the estimate.
 import math
 from typing import Final
 
+from starloop.bus.batch import Floats
 from starloop.fsw.estimator.filter import ekf, propagation
 from starloop.fsw.estimator.model import dynamics, states
+from starloop.fsw.estimator.model.dynamics import Motion
 from starloop.fsw.estimator.model.measurements import linearise
-from starloop.fsw.estimator.model.states import FILTER
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.fsw.estimator.model.records import Measurement, Model, SensorModel
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Floats4, Floats9, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
@@ -21,67 +24,67 @@ from starloop.fsw.maths.rotations import Quat
 # No weight falls below this, so that a filter can come back.
 WEIGHT_FLOOR: Final = 1e-9
 
-BANK: Final = record_type(
-    filters=span(FILTER),  # from the smallest to the largest
-    weights=(float, 3),
-    evidence=(float, 4),  # each filter's log-likelihood of the measurement in hand
-    h=(float, 9),  # that measurement's Jacobian on the attitude
-    count=int,  # how many have a weight
-    running=int,  # one more if there is a guard
-    wide=bool,  # see `modes`
-)
+
+class Bank(Record):
+    filters: Array[Filter]  # from the smallest to the largest
+    weights: Floats3
+    log_likelihoods: Floats4  # each filter's log-likelihood of the current measurement
+    h: Floats9  # that measurement's Jacobian on the attitude
+    count: int  # how many have a weight
+    running: int  # one more if there is a guard
+    wide: bool  # see `fdir.modes`
 
 
 @routine
-def copy(source: Record, target: Record) -> None:
+def copy(source: Bank, target: Bank) -> None:
     """All but the covariances."""
     target.count, target.running, target.wide = source.count, source.running, source.wide
     la.put(target.weights, la.vec(source.weights))
     for k in range(source.running):
-        f, into = view(source.filters)[k], view(target.filters)[k]
+        f, into = source.filters[k], target.filters[k]
         ekf.copy_mean(f, into, f.n)
         for level in range(len(f.levels)):
             into.levels[level] = f.levels[level]
 
 
 @routine
-def propagate(model: Record, bank: Record, motion: Record) -> None:
+def propagate(model: Model, bank: Bank, motion: Motion) -> None:
     for k in range(bank.running):
-        propagation.propagate(model, view(bank.filters)[k], motion)
+        propagation.propagate(model, bank.filters[k], motion)
 
 
 @routine
-def weigh(model: Record, bank: Record, motion: Record, sensor: Record, m: Record) -> float:
+def predict(model: Model, bank: Bank, motion: Motion, sensor: SensorModel, m: Measurement) -> float:
     """Let each filter predict a measurement. Returns the smallest NIS."""
     least = math.inf
     for k in range(bank.running):
-        f = view(bank.filters)[k]
+        f = bank.filters[k]
         linear = linearise(model, f, motion, sensor, m)
-        bank.evidence[k] = ekf.predict(model, f, linear)
+        bank.log_likelihoods[k] = ekf.predict(model, f, linear)
         la.put_mat(bank.h, linear.h)
-        if not math.isfinite(bank.evidence[k]):
+        if not math.isfinite(bank.log_likelihoods[k]):
             return math.inf
         least = min(least, f.nis)
     return least
 
 
 @routine
-def correct(model: Record, bank: Record, reorient: bool) -> None:
-    """Use the measurement just weighed."""
+def correct(model: Model, bank: Bank, reorient: bool) -> None:
+    """Use the measurement that `predict` has just seen."""
     for k in range(bank.running):
-        ekf.correct(model, view(bank.filters)[k], reorient)
+        ekf.correct(model, bank.filters[k], reorient)
     if bank.count > 1:
-        apply_evidence(bank.weights, bank.evidence, bank.count, WEIGHT_FLOOR)
+        update_weights(bank.weights, bank.log_likelihoods, bank.count, WEIGHT_FLOOR)
 
 
 @routine
-def apply_evidence(weights: Record, evidence: Record, count: int, floor: float) -> None:
+def update_weights(weights: Floats, log_likelihoods: Floats, count: int, floor: float) -> None:
     """Bayes' rule (eq. 20), from log-likelihoods."""
     best, total = -math.inf, 0.0
     for k in range(count):
-        best = max(best, evidence[k])
+        best = max(best, log_likelihoods[k])
     for k in range(count):
-        weights[k] *= math.exp(evidence[k] - best)
+        weights[k] *= math.exp(log_likelihoods[k] - best)
         total += weights[k]
     floored = 0.0
     for k in range(count):
@@ -92,7 +95,7 @@ def apply_evidence(weights: Record, evidence: Record, count: int, floor: float) 
 
 
 @routine
-def leading(bank: Record) -> int:
+def leading(bank: Bank) -> int:
     """The number of the most probable filter."""
     best = 0
     for k in range(1, bank.count):
@@ -102,23 +105,23 @@ def leading(bank: Record) -> int:
 
 
 @routine
-def leader(bank: Record) -> Record:
-    return view(bank.filters)[leading(bank)]
+def leader(bank: Bank) -> Filter:
+    return bank.filters[leading(bank)]
 
 
 @routine
-def largest(bank: Record) -> Record:
-    return view(bank.filters)[bank.running - 1]
+def largest(bank: Bank) -> Filter:
+    return bank.filters[bank.running - 1]
 
 
 @routine
-def reference(bank: Record) -> Record:
+def reference(bank: Bank) -> Filter:
     """The filter that is most likely to model all there is."""
     return leader(bank) if bank.wide else largest(bank)
 
 
 @routine
-def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, Vec]:
+def blend(model: Model, bank: Bank, motion: Motion) -> tuple[Quat, Mat, Vec, Vec]:
     """The mixture's attitude, its covariance, the body rate and the first gyro's bias.
 
     Eqs. 21 and 22, with the filters' own covariances, which eq. 22 leaves out.
@@ -130,7 +133,7 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
         return origin, states.block_cov(best, 0), rate, _bias(model, best)
     mean, rate, bias, cov = la.ZERO, la.ZERO, la.ZERO, la.NONE
     for k in range(bank.count):
-        f, weight = view(bank.filters)[k], bank.weights[k]
+        f, weight = bank.filters[k], bank.weights[k]
         offset = rot.difference(rot.quat(f.q), origin)
         mean = la.add_scaled(mean, offset, weight)
         rate = la.add_scaled(rate, dynamics.body_rate(model, f, motion, False), weight)
@@ -146,11 +149,11 @@ def blend(model: Record, bank: Record, motion: Record) -> tuple[Quat, Mat, Vec, 
 
 
 @routine
-def _bias(model: Record, f: Record) -> Vec:
-    if not model.gyros.rows:
+def _bias(model: Model, f: Filter) -> Vec:
+    if not len(model.gyros):
         return la.ZERO
-    gyro = view(model.sensors)[view(model.gyros)[0]]
-    drift = states.value(f, model.at.stray_drift)
-    if states.has(f, model.at.stray_drift):
-        drift = la.apply(la.inverse(la.mat(view(f.gyros)[0].to_body)), drift)
+    gyro = model.sensors[model.gyros[0]]
+    drift = states.value(f, model.at.undeclared_drift)
+    if states.has(f, model.at.undeclared_drift):
+        drift = la.apply(la.inverse(la.mat(f.gyros[0].to_body)), drift)
     return la.add(states.value(f, gyro.at.bias), drift)

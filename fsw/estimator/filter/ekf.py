@@ -6,9 +6,10 @@ not know what they mean: each Jacobian comes as the attitude's 3×3 and the mode
 
 import math
 
-from starloop.fsw.estimator.model.states import Linearised, block, block_cov, has
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.estimator.model.states import Filter, Linearised, block, block_cov, has
+from starloop.fsw.jit import routine
 from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, splat, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -16,7 +17,7 @@ from starloop.fsw.maths.linear import Mat, Vec
 
 
 @routine
-def reset(model: Record, f: Record, n: int) -> None:
+def reset(model: Model, f: Filter, n: int) -> None:
     """Return to the prior, with n states."""
     f.n = 0
     resize(model, f, n)
@@ -24,22 +25,22 @@ def reset(model: Record, f: Record, n: int) -> None:
 
 
 @routine
-def resize(model: Record, f: Record, n: int) -> None:
+def resize(model: Model, f: Filter, n: int) -> None:
     """Drop the last states, or add more from the prior."""
-    p, x, kept = view(f.cov), view(f.x), min(f.n, n)
+    p, x, kept = f.cov, f.x, min(f.n, n)
     for i in range(kept, len(x)):
-        x[i] = view(model.prior)[i]
+        x[i] = model.prior[i]
     for i in range(n):
         for j in range(kept if i < kept else 0, p.shape[1]):
-            p[i, j] = view(model.prior_variance)[i] if i == j else 0.0
+            p[i, j] = model.prior_variance[i] if i == j else 0.0
     f.n = n
     recalibrate(model, f)
 
 
 @routine
-def copy(source: Record, target: Record, n: int) -> None:
+def copy(source: Filter, target: Filter, n: int) -> None:
     """The estimate, with the covariance of its first n states."""
-    p, into = view(source.cov), view(target.cov)
+    p, into = source.cov, target.cov
     for c in range(0, n, WIDTH):
         for i in range(n):
             store(into, i, c, load(p, i, c))
@@ -50,23 +51,23 @@ def copy(source: Record, target: Record, n: int) -> None:
 
 
 @routine
-def copy_mean(source: Record, target: Record, n: int) -> None:
-    x, into = view(source.x), view(target.x)
+def copy_mean(source: Filter, target: Filter, n: int) -> None:
+    x, into = source.x, target.x
     for i in range(len(x)):
         into[i] = x[i]
-    for k in range(source.gyros.rows):
-        view(target.gyros)[k] = view(source.gyros)[k]
+    for k in range(len(source.gyros)):
+        target.gyros[k] = source.gyros[k]
     rot.put_quat(target.q, rot.quat(source.q))
     target.n = n
 
 
 @routine
-def pack(f: Record, ring: Record, at: int) -> int:
+def pack(f: Filter, ring: Floats, at: int) -> int:
     """Write the covariance's lower triangle to a ring of floats, and return where it ends.
 
     A row that does not fit before the end of the ring goes to its start.
     """
-    p = view(f.cov)
+    p = f.cov
     for i in range(f.n):
         at = at if at + i + WIDTH <= ring.shape[1] else 0
         for c in range(0, i + 1, WIDTH):
@@ -76,9 +77,9 @@ def pack(f: Record, ring: Record, at: int) -> int:
 
 
 @routine
-def unpack(ring: Record, at: int, f: Record) -> None:
+def unpack(ring: Floats, at: int, f: Filter) -> None:
     """The reverse, for as many states as the filter has."""
-    p = view(f.cov)
+    p = f.cov
     for i in range(f.n):
         store(p, i, (f.n - 1) // WIDTH * WIDTH, splat(0.0))
         at = at if at + i + WIDTH <= ring.shape[1] else 0
@@ -88,11 +89,11 @@ def unpack(ring: Record, at: int, f: Record) -> None:
 
 
 @routine
-def recalibrate(model: Record, f: Record) -> None:
+def recalibrate(model: Model, f: Filter) -> None:
     """Bring each gyro's `to_body` up to date with the state."""
-    x = view(f.x)
-    for k in range(model.gyros.rows):
-        gyro = view(model.sensors)[view(model.gyros)[k]]
+    x = f.x
+    for k in range(len(model.gyros)):
+        gyro = model.sensors[model.gyros[k]]
         s, m = gyro.at.scale, gyro.at.misalignment
         gain = (
             (1.0 + x[s], x[m], x[m + 1]),
@@ -100,14 +101,14 @@ def recalibrate(model: Record, f: Record) -> None:
             (x[m + 4], x[m + 5], 1.0 + x[s + 2]),
         )
         to_body = la.product(la.transpose(la.mat(gyro.axes)), la.inverse(gain))
-        la.put_mat(view(f.gyros)[k].to_body, to_body)
+        la.put_mat(f.gyros[k].to_body, to_body)
 
 
 @routine
-def transform(model: Record, f: Record, turn: Mat, noise: Mat) -> None:
+def transform(model: Model, f: Filter, turn: Mat, noise: Mat) -> None:
     """P ← Φ P Φᵀ + Q, where Φ differs from the identity only in the attitude's rows."""
     corner = la.mat_add_scaled(_project(model, f, turn), noise, 1.0)
-    p, rows = view(f.cov), view(f.rows)
+    p, rows = f.cov, f.rows
     for c in range(0, f.n, WIDTH):
         for i in range(3):
             store(p, i, c, load(rows, i, c))
@@ -115,7 +116,7 @@ def transform(model: Record, f: Record, turn: Mat, noise: Mat) -> None:
 
 
 @routine
-def predict(model: Record, f: Record, m: Linearised) -> float:
+def predict(model: Model, f: Filter, m: Linearised) -> float:
     """Weigh a measurement without using it. Sets `nis`, and returns the log-likelihood."""
     s = la.mat_add_scaled(_project(model, f, m.h), m.cov, 1.0)
     w = la.whitener(s)
@@ -128,14 +129,14 @@ def predict(model: Record, f: Record, m: Linearised) -> float:
 
 
 @routine
-def correct(model: Record, f: Record, reorient: bool) -> None:
+def correct(model: Model, f: Filter, reorient: bool) -> None:
     """Use the measurement that `predict` has just weighed.
 
     With V = S^-½ H P the update is P −= VᵀV, which is symmetric to the last bit. `reorient` turns
     the covariance with the correction, as an invariant filter does. Otherwise what a direction
     leaves unobserved would shift, and the next sample of that direction would seem to observe it.
     """
-    p, v, x, w, n = view(f.cov), view(f.rows), view(f.x), la.mat(f.whitener), f.n
+    p, v, x, w, n = f.cov, f.rows, f.x, la.mat(f.whitener), f.n
     for c in range(0, n, WIDTH):
         u0, u1, u2 = load(v, 0, c), load(v, 1, c), load(v, 2, c)
         store(v, 0, c, scaled(w[0][0], u0))
@@ -149,25 +150,25 @@ def correct(model: Record, f: Record, reorient: bool) -> None:
         for i in range(n):
             row = plus_scaled(plus_scaled(load(p, i, c), -v[0, i], v0), -v[1, i], v1)
             store(p, i, c, plus_scaled(row, -v[2, i], v2))
-    for k in range(model.vectors.rows if reorient else 0):
-        block = view(model.vectors)[k]
+    for k in range(len(model.vectors) if reorient else 0):
+        block = model.vectors[k]
         if block.at < n:
             _turn_states(f, block.at, la.apply(la.mat(block.axes), la.vec(x)))
     absorb(model, f)
 
 
 @routine
-def last_correction(f: Record) -> Vec:
+def last_correction(f: Filter) -> Vec:
     """The turn of the attitude in the last `correct`."""
     return la.apply_transposed(
-        block(view(f.rows), 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
+        block(f.rows, 0, 0), la.apply(la.mat(f.whitener), la.vec(f.residual))
     )
 
 
 @routine
-def pin(f: Record, at: int) -> None:
+def pin(f: Filter, at: int) -> None:
     """Condition on one state's being zero. `absorb` must follow."""
-    p, x = view(f.cov), view(f.x)
+    p, x = f.cov, f.x
     weight = 1.0 / p[at, at] if p[at, at] > 0 else 0.0
     for i in range(f.n):
         if i != at:
@@ -181,41 +182,41 @@ def pin(f: Record, at: int) -> None:
 
 
 @routine
-def absorb(model: Record, f: Record) -> None:
+def absorb(model: Model, f: Filter) -> None:
     """Move a correction of `x` into the quaternion and the gyro matrices."""
-    x = view(f.x)
+    x = f.x
     rot.put_quat(f.q, rot.turned(rot.quat(f.q), la.vec(x)))
     la.put(x, la.ZERO)
-    if model.gyros.rows and has(f, view(model.sensors)[view(model.gyros)[0]].at.scale):
+    if len(model.gyros) and has(f, model.sensors[model.gyros[0]].at.scale):
         recalibrate(model, f)
 
 
 @routine
-def set_block(f: Record, at: int, mean: Vec, cov: Mat) -> None:
+def set_block(f: Filter, at: int, mean: Vec, cov: Mat) -> None:
     """Replace a block of three by one that owes nothing to the other states."""
-    p = view(f.cov)
-    la.put(view(f.x), mean, at)
+    p = f.cov
+    la.put(f.x, mean, at)
     for j in range(f.n):
         p[at, j] = p[at + 1, j] = p[at + 2, j] = 0.0
     _close_rows(f, at, cov)
 
 
 @routine
-def set_attitude(f: Record, q: rot.Quat, cov: Mat) -> None:
+def set_attitude(f: Filter, q: rot.Quat, cov: Mat) -> None:
     rot.put_quat(f.q, q)
     set_block(f, 0, la.ZERO, cov)
 
 
 @routine
-def add_noise(f: Record, at: int, cov: Mat) -> None:
+def add_noise(f: Filter, at: int, cov: Mat) -> None:
     """Add to the covariance of a block of three."""
-    _put_block(view(f.cov), at, la.mat_add_scaled(block_cov(f, at), cov, 1.0))
+    _put_block(f.cov, at, la.mat_add_scaled(block_cov(f, at), cov, 1.0))
 
 
 @routine
-def _project(model: Record, f: Record, h: Mat) -> Mat:
+def _project(model: Model, f: Filter, h: Mat) -> Mat:
     """Put H P in `rows`, and return H P Hᵀ."""
-    p, rows, terms, count = view(f.cov), view(f.rows), view(model.terms), model.n_terms
+    p, rows, terms, count = f.cov, f.rows, model.terms, model.n_terms
     for c in range(0, f.n, WIDTH):
         x, y, z = load(p, 0, c), load(p, 1, c), load(p, 2, c)
         r0 = plus_scaled(plus_scaled(scaled(h[0][0], x), h[0][1], y), h[0][2], z)
@@ -237,7 +238,7 @@ def _project(model: Record, f: Record, h: Mat) -> Mat:
 
 
 @routine
-def _put_block(p: Record, at: int, corner: Mat) -> None:
+def _put_block(p: Floats, at: int, corner: Mat) -> None:
     m = la.symmetrised(corner)
     p[at, at], p[at, at + 1], p[at, at + 2] = m[0]
     p[at + 1, at], p[at + 1, at + 1], p[at + 1, at + 2] = m[1]
@@ -245,17 +246,17 @@ def _put_block(p: Record, at: int, corner: Mat) -> None:
 
 
 @routine
-def _close_rows(f: Record, at: int, corner: Mat) -> None:
+def _close_rows(f: Filter, at: int, corner: Mat) -> None:
     """Mirror the rows of three states into their columns, and set their own block."""
-    p = view(f.cov)
+    p = f.cov
     for j in range(f.n):
         p[j, at], p[j, at + 1], p[j, at + 2] = p[at, j], p[at + 1, j], p[at + 2, j]
     _put_block(p, at, corner)
 
 
 @routine
-def _turn_states(f: Record, at: int, angle: Vec) -> None:
-    p, turn = view(f.cov), rot.matrix(rot.from_rotvec(angle))
+def _turn_states(f: Filter, at: int, angle: Vec) -> None:
+    p, turn = f.cov, rot.matrix(rot.from_rotvec(angle))
     for j in range(f.n):
         column = p[at, j], p[at + 1, j], p[at + 2, j]
         p[at, j], p[at + 1, j], p[at + 2, j] = la.apply(turn, column)

@@ -6,25 +6,35 @@ would wipe out the calibration at every step.
 """
 
 import math
-from typing import Final
+from typing import Annotated
 
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator.filter.bank import Bank
 from starloop.fsw.estimator.filter.ekf import absorb
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import Shapes, span, view
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.block import Shapes
+from starloop.fsw.jit.records import Array, Matrix, Record
 from starloop.fsw.jit.simd import WIDTH, Lanes, load, padded, plus_scaled, scaled, splat, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 
-# Each matrix has one more row than a filter can have states. Its row n carries the mean along.
-MIXER: Final = record_type(
-    changes=span(record_type(of=span(float, 2))),
-    shared=span(float, 2),
-    lift=span(float, 2),
-    lifted=span(float, 2),
-    offsets=span(float, 2),  # see `_mix_alike`
-    transition=(float, (3, 3)),
-    shares=(float, (3, 3)),  # for each filter, what it takes from each
-)
+
+class _Change(Record):
+    of: Matrix
+
+
+class Mixer(Record):
+    """Each matrix has one more row than a filter can have states. Its row n holds the mean."""
+
+    changes: Array[_Change]
+    shared: Matrix
+    lift: Matrix
+    lifted: Matrix
+    offsets: Matrix  # see `_mix_alike`
+    transition: Annotated[Floats, 3, 3]
+    shares: Annotated[Floats, 3, 3]  # for each filter, what it takes from each
 
 
 def mixer_shapes(unlike: int, alike: int) -> Shapes:
@@ -35,7 +45,7 @@ def mixer_shapes(unlike: int, alike: int) -> Shapes:
 
 
 @routine
-def set_transition(mixer: Record, stays: float) -> None:
+def set_transition(mixer: Mixer, stays: float) -> None:
     """For so many mean stays, of a Markov chain in which all filters are alike."""
     leave = -math.expm1(-1.5 * stays) / 3
     for i in range(3):
@@ -44,9 +54,9 @@ def set_transition(mixer: Record, stays: float) -> None:
 
 
 @routine
-def mix(model: Record, mixer: Record, bank: Record, mixes_states: bool) -> None:
+def mix(model: Model, mixer: Mixer, bank: Bank, mixes_states: bool) -> None:
     """Move the weights on by the transition matrix and, if asked, mix the three filters."""
-    weights, filters = la.vec(bank.weights), view(bank.filters)
+    weights, filters = la.vec(bank.weights), bank.filters
     for j in range(3):
         column = mixer.transition[0, j], mixer.transition[1, j], mixer.transition[2, j]
         shares = la.times(column, weights)
@@ -63,9 +73,9 @@ def mix(model: Record, mixer: Record, bank: Record, mixes_states: bool) -> None:
 
 
 @routine
-def _mix_alike(mixer: Record, filters: Record) -> None:
+def _mix_alike(mixer: Mixer, filters: Array[Filter]) -> None:
     """In place. Row 3j + i of `offsets` is filter i less filter j, and row 4j the mean of those."""
-    offsets, n = view(mixer.offsets), filters[0].n
+    offsets, n = mixer.offsets, filters[0].n
     for j in range(3):
         for k in range(offsets.shape[1]):
             offsets[4 * j, k] = 0.0
@@ -76,7 +86,7 @@ def _mix_alike(mixer: Record, filters: Record) -> None:
                 for k in range(offsets.shape[1]):
                     row[k] = row[k] if k < n else 0.0
                     offsets[4 * j, k] += mixer.shares[j, i] * row[k]
-    covs = view(filters[0].cov), view(filters[1].cov), view(filters[2].cov)
+    covs = filters[0].cov, filters[1].cov, filters[2].cov
     for r in range(n):
         for c in range(0, n, WIDTH):
             p0, p1, p2 = load(covs[0], r, c), load(covs[1], r, c), load(covs[2], r, c)
@@ -85,13 +95,13 @@ def _mix_alike(mixer: Record, filters: Record) -> None:
             store(covs[2], r, c, _mixed(mixer, r, c, 2, p2, p0, p1))
     for j in range(3):
         for k in range(n):
-            view(filters[j].x)[k] += offsets[4 * j, k]
+            filters[j].x[k] += offsets[4 * j, k]
 
 
 @routine
-def _mixed(mixer: Record, r: int, c: int, j: int, own: Lanes, first: Lanes, second: Lanes) -> Lanes:
+def _mixed(mixer: Mixer, r: int, c: int, j: int, own: Lanes, first: Lanes, second: Lanes) -> Lanes:
     """A piece of filter j's covariance, from the same piece of its own and of the next two."""
-    offsets, total = view(mixer.offsets), own
+    offsets, total = mixer.offsets, own
     for i, other in (((j + 1) % 3, first), ((j + 2) % 3, second)):
         change = plus_scaled(other, -1.0, own)
         change = plus_scaled(change, offsets[3 * j + i, r], load(offsets, 3 * j + i, c))
@@ -100,31 +110,31 @@ def _mixed(mixer: Record, r: int, c: int, j: int, own: Lanes, first: Lanes, seco
 
 
 @routine
-def _mix_unlike(mixer: Record, filters: Record) -> None:
+def _mix_unlike(mixer: Mixer, filters: Array[Filter]) -> None:
     for j in range(3):
-        target, total = filters[j], view(mixer.changes)[j]
+        target, total = filters[j], mixer.changes[j]
         for i in range(target.n + 1):
             for c in range(0, target.n, WIDTH):
-                store(view(total.of), i, c, splat(0.0))
+                store(total.of, i, c, splat(0.0))
         for i in range(3):
             if i != j and mixer.shares[j, i] > 0:
                 _add_source(mixer, total, target, filters[i], mixer.shares[j, i])
     for j in range(3):
-        _apply(filters[j], view(mixer.changes)[j])
+        _apply(filters[j], mixer.changes[j])
 
 
 @routine
-def _subtract(source: Record, target: Record, difference: Record, n: int) -> None:
+def _subtract(source: Filter, target: Filter, difference: Floats, n: int) -> None:
     la.put(difference, rot.difference(rot.quat(source.q), rot.quat(target.q)))
     for i in range(3, n):
-        difference[i] = view(source.x)[i] - view(target.x)[i]
+        difference[i] = source.x[i] - target.x[i]
 
 
 @routine
-def _add_source(mixer: Record, total: Record, target: Record, source: Record, w: float) -> None:
+def _add_source(mixer: Mixer, total: _Change, target: Filter, source: Filter, w: float) -> None:
     """Add w times the source's first and second moments about the target's, less the target's."""
-    n, a, shared = target.n, min(source.n, target.n), view(mixer.shared)
-    change, source_cov, target_cov = view(total.of), view(source.cov), view(target.cov)
+    n, a, shared = target.n, min(source.n, target.n), mixer.shared
+    change, source_cov, target_cov = total.of, source.cov, target.cov
     _subtract(source, target, shared[a], a)
     for i in range(a):
         for c in range(0, a, WIDTH):
@@ -136,7 +146,7 @@ def _add_source(mixer: Record, total: Record, target: Record, source: Record, w:
                 store(change, i, c, plus_scaled(load(change, i, c), w, load(shared, i, c)))
         return
 
-    lift, lifted = view(mixer.lift), view(mixer.lifted)
+    lift, lifted = mixer.lift, mixer.lifted
     _regress(mixer, target, a)
     for c in range(0, n, WIDTH):
         for i in range(a + 1):
@@ -153,9 +163,9 @@ def _add_source(mixer: Record, total: Record, target: Record, source: Record, w:
 
 
 @routine
-def _regress(mixer: Record, f: Record, a: int) -> None:
+def _regress(mixer: Mixer, f: Filter, a: int) -> None:
     """P_aa⁻¹ times the first a rows of P, by Gauss-Jordan. A state known exactly drops out."""
-    lift, p = view(mixer.lift), view(f.cov)
+    lift, p = mixer.lift, f.cov
     for i in range(a):
         for c in range(0, f.n, WIDTH):
             store(lift, i, c, load(p, i, c))
@@ -172,9 +182,9 @@ def _regress(mixer: Record, f: Record, a: int) -> None:
 
 
 @routine
-def _apply(f: Record, total: Record) -> None:
+def _apply(f: Filter, total: _Change) -> None:
     """Only the change's lower triangle is complete. Mirroring it keeps P exactly symmetric."""
-    n, p, x, change = f.n, view(f.cov), view(f.x), view(total.of)
+    n, p, x, change = f.n, f.cov, f.x, total.of
     for i in range(n):
         x[i] += change[n, i]
         for j in range(i + 1):

@@ -4,14 +4,15 @@ import math
 
 from starloop.fsw.estimator.filter import ekf
 from starloop.fsw.estimator.model.blocks import JERK
-from starloop.fsw.estimator.model.dynamics import transition
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.dynamics import Motion, transition
+from starloop.fsw.estimator.model.records import GaussMarkov, Model
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.jit import routine
 from starloop.fsw.maths import rotations as rot
 
 
 @routine
-def propagate(model: Record, f: Record, motion: Record) -> None:
+def propagate(model: Model, f: Filter, motion: Motion) -> None:
     step, noise = transition(model, f, motion)
     rot.put_quat(f.q, rot.normalise(rot.compose(step, rot.quat(f.q))))
     _walk(model, f, 0.5 * motion.dt)
@@ -19,17 +20,17 @@ def propagate(model: Record, f: Record, motion: Record) -> None:
     _walk(model, f, 0.5 * motion.dt)
     if motion.coasting:
         _accelerate(model, f, motion.dt)
-    for k in range(model.gauss_markovs.rows):
-        term = view(model.gauss_markovs)[k]
+    for k in range(len(model.gauss_markovs)):
+        term = model.gauss_markovs[k]
         if term.at >= f.n:
             break
         _fade(f, term, motion.dt)
 
 
 @routine
-def _accelerate(model: Record, f: Record, dt: float) -> None:
+def _accelerate(model: Model, f: Filter, dt: float) -> None:
     """The rate's rows of Φ, and the noise of a white jerk on attitude, rate and acceleration."""
-    p, jerk = view(f.cov), f.levels[JERK] * dt
+    p, jerk = f.cov, f.levels[JERK] * dt
     for axis in range(3):
         w, a = model.at.rate + axis, model.at.acceleration + axis
         _add_state(f, w, a, dt)
@@ -42,18 +43,18 @@ def _accelerate(model: Record, f: Record, dt: float) -> None:
 
 
 @routine
-def _walk(model: Record, f: Record, dt: float) -> None:
-    p = view(f.cov)
-    for k in range(model.walks.rows):
-        walk = view(model.walks)[k]
+def _walk(model: Model, f: Filter, dt: float) -> None:
+    p = f.cov
+    for k in range(len(model.walks)):
+        walk = model.walks[k]
         if walk.at < f.n:
             p[walk.at, walk.at] += walk.density * f.levels[walk.level] * dt
 
 
 @routine
-def _fade(f: Record, term: Record, dt: float) -> None:
+def _fade(f: Filter, term: GaussMarkov, dt: float) -> None:
     """The exact step of a first-order Gauss-Markov block."""
-    p, x, lost = view(f.cov), view(f.x), -math.expm1(-dt / term.tau)
+    p, x, lost = f.cov, f.x, -math.expm1(-dt / term.tau)
     kept = 1.0 - lost
     for axis in range(3):
         i = term.at + axis
@@ -73,9 +74,9 @@ def _fade(f: Record, term: Record, dt: float) -> None:
 
 
 @routine
-def _add_state(f: Record, to: int, i: int, factor: float) -> None:
+def _add_state(f: Filter, to: int, i: int, factor: float) -> None:
     """The step that adds a multiple of state i to another."""
-    p, x = view(f.cov), view(f.x)
+    p, x = f.cov, f.x
     x[to] += factor * x[i]
     own = p[to, to] + factor * (2 * p[to, i] + factor * p[i, i])
     for j in range(f.n):

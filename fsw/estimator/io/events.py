@@ -4,7 +4,7 @@ from typing import Final
 
 from starloop.bus.messages import FUSION_REASONS, Message
 from starloop.fsw.devices.kinds import AttitudeSensor
-from starloop.fsw.estimator import memory as code
+from starloop.fsw.estimator import codes as code
 from starloop.fsw.estimator.fdir import records as cause
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, PPM
@@ -15,7 +15,7 @@ _ALARMS: Final = {
     code.IS_REJECTED: ("rejected", "keeps being rejected", "is being fused again"),
     code.IS_INVALID: ("invalid", "marks its samples invalid", "gives valid samples again"),
     code.IS_SATURATED: ("saturated", "is saturated", "is back within its range"),
-    code.IS_ISOLATED: ("rejected", "is isolated as faulty", "is tried again in full"),
+    code.IS_ISOLATED: ("rejected", "is isolated as faulty", "is no longer isolated"),
 }
 _REJECTIONS: Final = {
     "outlier": "it disagrees with the estimate",
@@ -25,7 +25,7 @@ _REJECTIONS: Final = {
     "early": "its time tags lie in the future",
 }
 _RESTARTS: Final = {
-    code.ORDERED: "it was reset",
+    code.COMMANDED: "it was reset",
     code.CONTRADICTED: "the sensors kept disagreeing with it",
     code.UNCERTAIN: "it had become too uncertain",
     code.GYRO_GAP: "the motion changed abruptly while there was no gyro",
@@ -91,11 +91,9 @@ def describe(
     """The fields of an event, but for its time and seq."""
     source = "estimator"
     if what == code.IS_INCONSISTENT:
-        name, level, text = (
-            "inconsistent",
-            "warning",
-            _of_cause(scenario, number, detail, other, size),
-        )
+        name = "inconsistent"
+        level = "warning"
+        text = _of_cause(scenario, number, detail, other, size)
     elif what == code.IS_ANOMALOUS:
         name, level = "anomaly", "warning"
         text = _ANOMALY.format(sensor=list(scenario.sensors)[number])
@@ -116,7 +114,7 @@ def _of_sensor(sensor: str, what: int, detail: int) -> tuple[str, str, str]:
     elif what == code.IS_ISOLATED:
         unit = "channel" if detail >= 0 else "gyro"
         text = f"Channel {detail + 1} of {text}" if detail >= 0 else text
-        text += f": the attitude sensors side with the other {unit}s against it"
+        text += f": the attitude sensors agree with the other {unit}s, and not with it"
     return _ALARMS[what][0], "warning", text
 
 

@@ -11,15 +11,16 @@ from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.kinds import measures_rate
 from starloop.fsw.devices.sensor import Sensor
-from starloop.fsw.estimator.io.rows import columns_of
-from starloop.fsw.estimator.memory import COMMAND, DISABLE, ENABLE, INPUT, RESET
+from starloop.fsw.estimator.codes import COMMAND, DISABLE, ENABLE, RESET
+from starloop.fsw.estimator.timeline.admission import Input
+from starloop.fsw.jit.records import columns_of
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 
-AT: Final = columns_of(INPUT)
-ROW_WIDTH: Final = INPUT.itemsize // 8
+AT: Final = columns_of(Input)
+ROW_WIDTH: Final = Input.dtype.itemsize // 8
 _COMMANDS: Final = {"enable": ENABLE, "disable": DISABLE, "reset": RESET}
 _VALUE: Final = AT["value"].start
 _MORE: Final = AT["more"].start

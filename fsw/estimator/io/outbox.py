@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.codec import pack
-from starloop.fsw.estimator import memory as layout
+from starloop.fsw.estimator.codes import FUSED, STARTED
+from starloop.fsw.estimator.fdir.alarms import Innovation
 from starloop.fsw.estimator.io.configure import layout_of
 from starloop.fsw.estimator.io.events import describe
 from starloop.fsw.estimator.io.inbox import AT
-from starloop.fsw.estimator.io.rows import as_matrix, columns_of
+from starloop.fsw.estimator.loop import Memory
 from starloop.fsw.estimator.model.blocks import Tier, Topic
-from starloop.fsw.jit import Record
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.publication import STATUS_HEAD, Attitude, Status
+from starloop.fsw.jit.records import as_matrix, columns_of
 from starloop.fsw.scenario import Scenario
 
-_ATTITUDE: Final = columns_of(layout.ATTITUDE)
-_INNOVATION: Final = columns_of(layout.INNOVATION)
-_STATUS: Final = columns_of(layout.STATUS)
+_ATTITUDE: Final = columns_of(Attitude)
+_INNOVATION: Final = columns_of(Innovation)
+_STATUS: Final = columns_of(Status)
 # The row, and the distance from the diagonal, of each element of a symmetric 3×3 matrix.
 _BAND: Final = ([0, 0, 0, 0, 1, 1, 0, 1, 2], [0, 1, 2, 1, 0, 1, 2, 1, 0])
 _Columns = dict[str, NDArray[Any]]
@@ -30,18 +31,18 @@ _Columns = dict[str, NDArray[Any]]
 class Outbox:
     """Copies out what each call of the kernel wrote, and makes batches of it when asked."""
 
-    def __init__(self, scenario: Scenario, memory: Record, first_tick: int) -> None:
+    def __init__(self, scenario: Scenario, memory: Memory, first_tick: int) -> None:
         self._names, self._rate_hz = list(scenario.sensors), scenario.estimator.rate_hz
         self._first_tick = self._consumed_tick = first_tick
-        self._identifies = len(view(memory["identifier"]["filters"])) > 0
+        self._identifies = len(memory.identifier.filters) > 0
         self._scenario, self._published = scenario, _published(scenario)
         modes = _ATTITUDE["mode_prob"].start
         self._lists = {name: at for name, at in _ATTITUDE.items() if isinstance(at, slice)}
-        self._lists["mode_prob"] = slice(modes, modes + memory["settings"]["count"])
+        self._lists["mode_prob"] = slice(modes, modes + memory.core.settings.count)
 
-        self.attitudes = as_matrix(view(memory["attitudes"]))
-        self._sources = [as_matrix(view(memory[name])) for name in ("innovations", "events")]
-        self._sources.append(view(memory["statuses"]))
+        self.attitudes = as_matrix(memory.attitudes)
+        health = memory.health
+        self._sources = as_matrix(health.innovations), as_matrix(health.events), memory.statuses
         self._kept: tuple[list[Floats], ...] = ([], [], [])
         self._inputs: list[Floats] = []
         self._seqs: Counter[str] = Counter()
@@ -112,7 +113,7 @@ class Outbox:
                 rows[:, _INNOVATION["t"]],
                 **{name: rows[:, _INNOVATION[name]] for name in ("residual", "variance", "nis")},
                 dof=rows[:, _INNOVATION["dof"]].astype(np.int64),
-                fused=(reason == layout.FUSED) | (reason == layout.STARTED),
+                fused=(reason == FUSED) | (reason == STARTED),
                 reason=reason,
             )
 
@@ -127,7 +128,7 @@ class Outbox:
 
     def _statuses(self, table: Floats) -> Iterator[Batch]:
         t, noise = (table[:, at] for at in _STATUS.values())
-        precision, states = np.split(table[:, layout.STATUS_HEAD :], [2 * len(self._names)], axis=1)
+        precision, states = np.split(table[:, STATUS_HEAD:], [2 * len(self._names)], axis=1)
         states = states.reshape(len(t), -1, 4)
         for topic, blocks in self._published.items():
             columns: _Columns = {}

@@ -3,10 +3,11 @@
 import math
 from typing import Final, NamedTuple
 
-from starloop.fsw.estimator import memory as records
 from starloop.fsw.estimator.filter.mixing import mixer_shapes
+from starloop.fsw.estimator.filter.noise import HYPOTHESES
 from starloop.fsw.estimator.model.blocks import Tier
 from starloop.fsw.estimator.model.layout import Layout
+from starloop.fsw.estimator.publication import STATUS_HEAD
 from starloop.fsw.estimator.timeline.rewinding import BURSTS, CHECKPOINT_S
 from starloop.fsw.jit.block import Shapes, under
 from starloop.fsw.jit.simd import WIDTH
@@ -60,13 +61,14 @@ def filter_sizes(scenario: Scenario, layout: Layout) -> list[int]:
     tiers = TIERS[scenario.estimator.kind]
     lacking = (p for p in layout.blocks if tiers[-1] < p.tier <= Tier.CONSIDERED)
     guarded = any(placed.sigma.any() or placed.walk.any() for placed in lacking)
-    return [layout.size(tier) for tier in (*tiers, *[Tier.CONSIDERED] * guarded)]
+    guard = [Tier.CONSIDERED] if guarded else []
+    return [layout.size(tier) for tier in (*tiers, *guard)]
 
 
 def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
     """The rings are sized for the nominal rates. Small rings stay in the processor's cache."""
     options, gyros, sensors = scenario.estimator, scenario.gyros.values(), len(scenario.sensors)
-    hypotheses = records.HYPOTHESES * bool(options.identify_noise and gyros)
+    hypotheses = HYPOTHESES if options.identify_noise and gyros else 0
     if hypotheses:  # they are tuned at each checkpoint, so the timeline must be the same everywhere
         capacity = DESKTOP._replace(
             inputs=capacity.inputs, ticks=capacity.ticks, statuses=capacity.statuses
@@ -100,33 +102,36 @@ def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
         **under("model", model if hypotheses else dict.fromkeys(model, 0)),
         **under("filters", layout.filter_shapes(TIERS[options.kind][-1])),
         **dict.fromkeys(("motion.readings", "part.readings"), len(gyros)),
-        **dict.fromkeys(("filters", "weights", "prior", "evidence"), hypotheses),
+        **dict.fromkeys(("filters", "weights", "prior", "log_likelihoods"), hypotheses),
         "places": (hypotheses, 3),
     }
     channels = max((len(gyro.channel_matrix) for gyro in gyros), default=0)
-    status_width = records.STATUS_HEAD + 2 * sensors + 4 * layout.total
-    return {
+    status_width = STATUS_HEAD + 2 * sensors + 4 * layout.total
+    core = {
         **under("model", model),
         **under("estimate", estimate),
-        **under("timeline.checkpoints", checkpoint),
-        **under("mixer", mixer_shapes(layout.size(Tier.MISALIGNMENT), states)),
-        **under("identifier", identifier),
-        "timeline.checkpoints": checkpoints + 1,
-        "timeline.covariances": (1, ring),
-        "timeline.entries": entries,
+        **under("work.mixer", mixer_shapes(layout.size(Tier.MISALIGNMENT), states)),
+        "work.scratch": (1, packed),
+        "work.chosen": states,
+        "settings.limits": 2 * capacity.stars + 2,
         "tracks": len(gyros),
         "tracks.samples": samples,
         "tracks.residuals": (samples, channels),
         "tracks.parity": (channels, channels),
-        "scratch": (1, packed),
-        "settings.limits": 2 * capacity.stars + 2,
-        "chosen": states,
-        "specs": sensors,
-        "monitors": sensors,
+    }
+    return {
+        **under("core", core),
+        **under("timeline.checkpoints", checkpoint),
+        **under("identifier", identifier),
+        "timeline.checkpoints": checkpoints + 1,
+        "timeline.covariances": (1, ring),
+        "timeline.entries": entries,
+        "admission.specs": sensors,
+        "health.monitors": sensors,
         "inputs": capacity.inputs,
         "attitudes": capacity.ticks,
-        "innovations": capacity.inputs + entries,
-        "events": 4 * max(capacity.inputs, sensors + 4),
+        "health.innovations": capacity.inputs + entries,
+        "health.events": 4 * max(capacity.inputs, sensors + 4),
         "statuses": (
             min(capacity.ticks // status_ticks(scenario) + 1, capacity.statuses),
             status_width,

@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import Final, Literal, NamedTuple
 
 from starloop.bus.messages import Measures
-from starloop.fsw.jit import record_type
+from starloop.fsw.jit.records import Record
 
 
 class Tier(IntEnum):
@@ -79,17 +79,41 @@ BLOCKS: Final = (
     Block("correlated", 3, Tier.BASE, _GYRO + _AIDING),
     # What the scenario may have left out: a turn of the mount, a clock offset, a vector's bias,
     # a Gauss-Markov error in units of the white noise, and errors of the rate in body axes.
-    Block("stray_mount", 3, Tier.EXPLANATION, _AIDING, "body", always=True),
-    Block("stray_clock", 1, Tier.EXPLANATION, _AIDING, always=True),
-    Block("stray_bias", 3, Tier.EXPLANATION, _VECTOR, "sensor", always=True),
-    Block("stray_correlated", 3, Tier.EXPLANATION, _AIDING, level=UNMODELLED, always=True),
-    Block("stray_drift", 3, Tier.EXPLANATION, axes="body", always=True),
-    Block("stray_gain", 9, Tier.EXPLANATION, always=True),
+    Block("undeclared_mount", 3, Tier.EXPLANATION, _AIDING, "body", always=True),
+    Block("undeclared_clock", 1, Tier.EXPLANATION, _AIDING, always=True),
+    Block("undeclared_bias", 3, Tier.EXPLANATION, _VECTOR, "sensor", always=True),
+    Block("undeclared_correlated", 3, Tier.EXPLANATION, _AIDING, level=UNMODELLED, always=True),
+    Block("undeclared_drift", 3, Tier.EXPLANATION, axes="body", always=True),
+    Block("undeclared_gain", 9, Tier.EXPLANATION, always=True),
     Block("rate", 3, Tier.MOTION, axes="body", always=True),
     Block("acceleration", 3, Tier.MOTION, axes="body", level=JERK, always=True),
 )
 
-# The first state of each block, for a sensor and for the body. 0 means that there is no such
-# block, and since the first three states are always 0, it then reads as no error.
-SENSOR_AT: Final = record_type(**{block.name: int for block in BLOCKS if block.owners})
-BODY_AT: Final = record_type(**{block.name: int for block in BLOCKS if not block.owners})
+
+class SensorBlocks(Record):
+    """The first state of each block of a sensor, by the block's name.
+
+    0 means that there is no such block. The first three states are always 0, so it then reads as
+    no error.
+    """
+
+    bias: int
+    scale: int
+    misalignment: int
+    theta: int
+    clock_offset: int
+    correlated: int
+    undeclared_mount: int
+    undeclared_clock: int
+    undeclared_bias: int
+    undeclared_correlated: int
+
+
+class BodyBlocks(Record):
+    """The same for the blocks that belong to no sensor."""
+
+    attitude: int
+    undeclared_drift: int
+    undeclared_gain: int
+    rate: int
+    acceleration: int

@@ -1,72 +1,82 @@
 """How a filter's states move in time: by the gyros, or by its own rate and acceleration."""
 
 import math
-from typing import Final
 
 from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import ARW, RRW
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.estimator.model.states import Filter
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
 
-# What one gyro says of a stretch of time, in its own axes.
-READING: Final = record_type(
-    share=float,  # its weight in the mean rate
-    sample=int,  # its number in the gyro's track; -1 if there is none
-    rate=(float, 3),
-    # The rate without its noise. As a regressor, noise would pass for motion and bias the
+
+class Reading(Record):
+    """What one gyro measured over an interval, in its own axes."""
+
+    share: float  # its weight in the mean rate
+    sample: int  # its number in the gyro's track; -1 if there is none
+    rate: Floats3
+    # The rate without its noise. As a regressor, noise would look like motion and bias the
     # calibration of a gyro at rest.
-    steady=(float, 3),
-    slope=(float, 3),  # of the rate, and of the steady rate
-    steady_slope=(float, 3),
-    scatter=float,  # the variance of the samples: the scenario's, unless they show far more
-    extra_walk=(float, 3),  # angle random walk along one more direction, if a channel is left out
-)
-MOTION: Final = record_type(
-    dt=float,
-    coasting=bool,  # there is no gyro, so the filter's own rate is used
-    readings=span(READING),
-    # When the reading is only a guess: the attitude error (1σ, body axes) that the guess has
-    # caused so far, and what this stretch adds to it.
-    strayed=(float, 3),
-    straying=(float, 3),
-)
+    steady: Floats3
+    slope: Floats3  # of the rate, and of the steady rate
+    steady_slope: Floats3
+    scatter: float  # the variance of the samples: the scenario's, unless they show far more
+    extra_walk: Floats3  # angle random walk along one more direction, if a channel is left out
+
+
+class Motion(Record):
+    """The input of one step in time."""
+
+    dt: float
+    coasting: bool  # there is no gyro, so the filter's own rate is used
+    readings: Array[Reading]
+    # In a gap, where a rate is held: the attitude error (1σ, body axes) that this has caused so
+    # far, and what this step adds to it.
+    gap_error: Floats3
+    gap_error_step: Floats3
+
+
+READING, MOTION = Reading.dtype, Motion.dtype
 
 
 @routine
-def gyro_rate(model: Record, f: Record, k: int, reading: Vec) -> Vec:
+def gyro_rate(model: Model, f: Filter, k: int, reading: Vec) -> Vec:
     """The body rate by gyro k alone."""
-    bias = states.value(f, view(model.sensors)[view(model.gyros)[k]].at.bias)
-    return la.apply(la.mat(view(f.gyros)[k].to_body), la.sub(reading, bias))
+    bias = states.value(f, model.sensors[model.gyros[k]].at.bias)
+    return la.apply(la.mat(f.gyros[k].to_body), la.sub(reading, bias))
 
 
 @routine
-def body_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
+def body_rate(model: Model, f: Filter, motion: Motion, steady: bool) -> Vec:
     if motion.coasting:
         return states.value(f, model.at.rate)
     rate = mean_rate(model, f, motion, steady)
-    if states.has(f, model.at.stray_gain):
-        rate = la.sub(la.apply(stray_gain(model, f), rate), states.value(f, model.at.stray_drift))
+    if states.has(f, model.at.undeclared_gain):
+        rate = la.sub(
+            la.apply(undeclared_gain(model, f), rate), states.value(f, model.at.undeclared_drift)
+        )
     return rate
 
 
 @routine
-def stray_gain(model: Record, f: Record) -> Mat:
+def undeclared_gain(model: Model, f: Filter) -> Mat:
     """From the rate that the gyros give to the body rate: the identity, if the scenario holds."""
-    at = model.at.stray_gain
+    at = model.at.undeclared_gain
     errors = states.value(f, at), states.value(f, at + 3), states.value(f, at + 6)
     return la.mat_add_scaled(la.EYE, errors, 1.0)
 
 
 @routine
-def calibration_variance(model: Record, f: Record, k: int, speed2: float, prior: bool) -> float:
+def calibration_variance(model: Model, f: Filter, k: int, speed2: float, prior: bool) -> float:
     """The variance of the worst axis of gyro k, now or before any data, at this rate squared."""
-    at, bias, matrix = view(model.sensors)[view(model.gyros)[k]].at, 0.0, 0.0
+    at, bias, matrix = model.sensors[model.gyros[k]].at, 0.0, 0.0
     for first, size in ((at.bias, 3), (at.scale, 3), (at.misalignment, 6)):
         for i in range(first, min(first + size, f.n)):
-            variance = view(model.prior_variance)[i] if prior else view(f.cov)[i, i]
+            variance = model.prior_variance[i] if prior else f.cov[i, i]
             if first == at.bias:
                 bias = max(bias, variance)
             else:
@@ -75,9 +85,9 @@ def calibration_variance(model: Record, f: Record, k: int, speed2: float, prior:
 
 
 @routine
-def add_gyro_terms(model: Record, f: Record, k: int, g: Mat, steady: Vec, slope: Vec) -> None:
+def add_gyro_terms(model: Model, f: Filter, k: int, g: Mat, steady: Vec, slope: Vec) -> None:
     """The Jacobian on the states of gyro k, where g is the Jacobian on its bias."""
-    gyro = view(model.sensors)[view(model.gyros)[k]]
+    gyro = model.sensors[model.gyros[k]]
     states.add_terms(model, gyro.at.bias, g)
     if states.has(f, gyro.at.clock_offset):
         states.add_term(model, gyro.at.clock_offset, la.scale(la.apply(g, slope), -1.0))
@@ -94,41 +104,43 @@ def add_gyro_terms(model: Record, f: Record, k: int, g: Mat, steady: Vec, slope:
 
 
 @routine
-def on_time(model: Record, f: Record, k: int, rate: Vec, slope: Vec) -> Vec:
+def on_time(model: Model, f: Filter, k: int, rate: Vec, slope: Vec) -> Vec:
     """What gyro k would read if its clock were right, to first order."""
-    at = view(model.sensors)[view(model.gyros)[k]].at.clock_offset
-    return la.add_scaled(rate, slope, view(f.x)[at])
+    at = model.sensors[model.gyros[k]].at.clock_offset
+    return la.add_scaled(rate, slope, f.x[at])
 
 
 @routine
-def transition(model: Record, f: Record, motion: Record) -> tuple[rot.Quat, Mat]:
+def transition(model: Model, f: Filter, motion: Motion) -> tuple[rot.Quat, Mat]:
     """The turn and the attitude's process noise. The rest of its rows of Φ go in `terms`.
 
     Eqs. 14-17, with the signs corrected and the transition exact for a constant rate.
     """
-    dt, readings, model.n_terms = motion.dt, view(motion.readings), 0
+    dt, readings, model.n_terms = motion.dt, motion.readings, 0
     if motion.coasting:
         return _own_transition(model, f, dt), la.NONE
     rate, gain, noise = la.ZERO, la.EYE, _guess_noise(f, motion)
     for k in range(len(readings)):
         reading = on_time(model, f, k, la.vec(readings[k].rate), la.vec(readings[k].slope))
         rate = la.add_scaled(rate, gyro_rate(model, f, k, reading), readings[k].share)
-    if states.has(f, model.at.stray_gain):
-        gain = stray_gain(model, f)
-        rate = la.sub(la.apply(gain, rate), states.value(f, model.at.stray_drift))
+    if states.has(f, model.at.undeclared_gain):
+        gain = undeclared_gain(model, f)
+        rate = la.sub(la.apply(gain, rate), states.value(f, model.at.undeclared_drift))
     angle = la.scale(rate, dt)
     per_rate = la.mat_scale(rot.jacobian(angle), dt)
-    if states.has(f, model.at.stray_gain):
+    if states.has(f, model.at.undeclared_gain):
         regressor, columns = clear_rate(model, f, motion), la.transpose(per_rate)
-        states.add_terms(model, model.at.stray_drift, la.mat_scale(per_rate, -1.0))
+        states.add_terms(model, model.at.undeclared_drift, la.mat_scale(per_rate, -1.0))
         for i in range(3):
-            states.add_terms(model, model.at.stray_gain + 3 * i, la.outer(columns[i], regressor))
+            states.add_terms(
+                model, model.at.undeclared_gain + 3 * i, la.outer(columns[i], regressor)
+            )
         per_rate = la.product(per_rate, gain)
 
     for k in range(len(readings)):
-        r, gyro = readings[k], view(model.sensors)[view(model.gyros)[k]]
+        r, gyro = readings[k], model.sensors[model.gyros[k]]
         if r.share > 0:
-            g = la.mat_scale(la.product(per_rate, la.mat(view(f.gyros)[k].to_body)), -r.share)
+            g = la.mat_scale(la.product(per_rate, la.mat(f.gyros[k].to_body)), -r.share)
             add_gyro_terms(model, f, k, g, la.vec(r.steady), la.vec(r.steady_slope))
             # With half of each walk added before the step and half after, and the term in dt/6,
             # this is the exact discrete noise of a spacecraft at rest.
@@ -141,26 +153,26 @@ def transition(model: Record, f: Record, motion: Record) -> tuple[rot.Quat, Mat]
 
 
 @routine
-def mean_rate(model: Record, f: Record, motion: Record, steady: bool) -> Vec:
+def mean_rate(model: Model, f: Filter, motion: Motion, steady: bool) -> Vec:
     rate = la.ZERO
-    for k in range(motion.readings.rows):
-        r = view(motion.readings)[k]
+    for k in range(len(motion.readings)):
+        r = motion.readings[k]
         reading = la.vec(r.steady) if steady else la.vec(r.rate)
         rate = la.add_scaled(rate, gyro_rate(model, f, k, reading), r.share)
     return rate
 
 
 @routine
-def clear_rate(model: Record, f: Record, motion: Record) -> Vec:
+def clear_rate(model: Model, f: Filter, motion: Motion) -> Vec:
     """The gyros' rate, or zero if it may be mere noise."""
     steady, scatter = mean_rate(model, f, motion, True), 0.0
-    for reading in view(motion.readings):
+    for reading in motion.readings:
         scatter += reading.share * reading.scatter
     return mean_rate(model, f, motion, False) if la.dot(steady, steady) > 25 * scatter else la.ZERO
 
 
 @routine
-def _own_transition(model: Record, f: Record, dt: float) -> rot.Quat:
+def _own_transition(model: Model, f: Filter, dt: float) -> rot.Quat:
     """The turn at a constant acceleration, with its coning term."""
     rate, acceleration = states.value(f, model.at.rate), states.value(f, model.at.acceleration)
     angle = la.scale(la.add_scaled(rate, acceleration, 0.5 * dt), dt)
@@ -172,12 +184,12 @@ def _own_transition(model: Record, f: Record, dt: float) -> rot.Quat:
 
 
 @routine
-def _guess_noise(f: Record, motion: Record) -> Mat:
+def _guess_noise(f: Filter, motion: Motion) -> Mat:
     """A guessed rate errs the same way all along, so its error grows in σ, not in variance.
 
     Measurements take out what has built up: no more is left than the attitude's own σ.
     """
-    p, old, new = view(f.cov), la.vec(motion.strayed), la.vec(motion.straying)
+    p, old, new = f.cov, la.vec(motion.gap_error), la.vec(motion.gap_error_step)
     if new[0] + new[1] + new[2] == 0:
         return la.NONE
     left = (

@@ -3,8 +3,10 @@
 import math
 from typing import Final
 
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator.model.dynamics import Reading
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Floats9, Matrix, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.linear import Vec
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -13,51 +15,52 @@ _TREND_S: Final = 0.25
 # `steady` stays put while the readings are within this many σ of it.
 _BACKLASH_SIGMAS: Final = 4.5
 
-_SAMPLE: Final = record_type(
-    t=float,
-    dt=float,
-    start=float,  # t − dt, or the end of the sample before if that is near
-    rate=(float, 3),
-    steady=(float, 3),
-    slope=(float, 3),
-    steady_slope=(float, 3),
-    smooth=(float, 3),
-    bend=(float, 3),  # the second difference of the rate
-    scatter=float,  # the noise variance that the last few dozen samples show
-    trend=(float, 3),  # the angular acceleration over the last half second or so
-)
 
-# Samples are numbered from the first ever, and the oldest are overwritten.
-TRACK: Final = record_type(
-    samples=span(_SAMPLE),
+class Sample(Record):
+    t: float
+    dt: float
+    start: float  # t − dt, or the end of the sample before if that is near
+    rate: Floats3
+    steady: Floats3
+    slope: Floats3
+    steady_slope: Floats3
+    smooth: Floats3
+    bend: Floats3  # the second difference of the rate
+    scatter: float  # the noise variance that the last few dozen samples show
+    trend: Floats3  # the angular acceleration over the last half second or so
+
+
+class Track(Record):
+    """A ring of samples. They are numbered from the first ever, and the oldest are overwritten."""
+
+    samples: Array[Sample]
     # With redundant channels: a row for each sample, of what its rate leaves unexplained in each.
-    residuals=span(float, 2),
-    parity=span(float, 2),  # from the channels to those residuals
-    cursor=int,  # where the last search ended
-    end=int,
-    mask=int,
-    mount=(float, 9),
-    arw=float,  # of the noisiest axis
-    quantum=float,
-    saturation=float,
-    acceleration=float,
-    latency=float,
-    clock_sigma=float,
-)
+    residuals: Matrix
+    parity: Matrix  # from the channels to those residuals
+    cursor: int  # where the last search ended
+    end: int
+    mask: int
+    mount: Floats9
+    arw: float  # of the noisiest axis
+    quantum: float
+    saturation: float
+    acceleration: float
+    latency: float
+    clock_sigma: float
 
 
 @routine
-def sample(track: Record, index: int) -> Record:
-    return view(track.samples)[index & track.mask]
+def sample(track: Track, index: int) -> Sample:
+    return track.samples[index & track.mask]
 
 
 @routine
-def oldest(track: Record) -> int:
+def oldest(track: Track) -> int:
     return int(max(track.end - track.mask, 0))
 
 
 @routine
-def seek(track: Record, t: float) -> int:
+def seek(track: Track, t: float) -> int:
     """The number of the first sample that ends after t."""
     first = oldest(track)
     index = max(track.cursor, first)
@@ -70,21 +73,21 @@ def seek(track: Record, t: float) -> int:
 
 
 @routine
-def last_boundary(track: Record, t: float) -> float:
+def last_boundary(track: Track, t: float) -> float:
     """The end of the last sample that is complete at t."""
     index = seek(track, t)
     return float(sample(track, index - 1).t) if index > oldest(track) else -math.inf
 
 
 @routine
-def insert(track: Record, t: float, dt: float, rate: Vec, channels: Record) -> float:
+def insert(track: Track, t: float, dt: float, rate: Vec, channels: Floats) -> float:
     """Add a sample. Returns the time from which the motion has changed; inf for a duplicate."""
     index = seek(track, t)
     if index > oldest(track) and sample(track, index - 1).t >= t - TIME_TOLERANCE_S:
         return math.inf
-    residuals, parity = view(track.residuals), view(track.parity)
+    residuals, parity = track.residuals, track.parity
     for later in range(track.end, index, -1):
-        view(track.samples)[later & track.mask] = sample(track, later - 1)
+        track.samples[later & track.mask] = sample(track, later - 1)
         for i in range(residuals.shape[1]):
             residuals[later & track.mask, i] = residuals[(later - 1) & track.mask, i]
     for i in range(residuals.shape[1]):
@@ -101,18 +104,18 @@ def insert(track: Record, t: float, dt: float, rate: Vec, channels: Record) -> f
 
 
 @routine
-def is_saturated(track: Record, rate: Vec) -> bool:
+def is_saturated(track: Track, rate: Vec) -> bool:
     return bool(max(abs(rate[0]), abs(rate[1]), abs(rate[2])) >= track.saturation * (1 - 1e-9))
 
 
 @routine
-def covers(track: Record, index: int, t: float) -> bool:
+def covers(track: Track, index: int, t: float) -> bool:
     """Whether sample `index`, as found by `seek`, includes the time just after t."""
     return bool(index < track.end and sample(track, index).start <= t + TIME_TOLERANCE_S)
 
 
 @routine
-def read(track: Record, index: int, t: float, stop: float, reading: Record) -> None:
+def read(track: Track, index: int, t: float, stop: float, reading: Reading) -> None:
     """What sample `index` says of a part of its interval."""
     now, reading.sample = sample(track, index), index
     off_centre = 0.5 * ((t - now.start) + (stop - now.t))
@@ -124,7 +127,7 @@ def read(track: Record, index: int, t: float, stop: float, reading: Record) -> N
 
 
 @routine
-def hold(track: Record, index: int, reading: Record) -> None:
+def hold(track: Track, index: int, reading: Reading) -> None:
     """In a gap, the rate of the last sample is held."""
     last, reading.sample = sample(track, index), index
     la.put(reading.rate, la.vec(last.rate))
@@ -134,12 +137,12 @@ def hold(track: Record, index: int, reading: Record) -> None:
 
 
 @routine
-def noise_variance(track: Record, dt: float) -> float:
+def noise_variance(track: Track, dt: float) -> float:
     return float(track.arw**2 / dt + (track.quantum / dt) ** 2 / 6)
 
 
 @routine
-def _derive(track: Record, index: int) -> None:
+def _derive(track: Track, index: int) -> None:
     """Fill in what a sample takes from the one before."""
     now, before = sample(track, index), sample(track, index - 1)
     now.start, now.scatter = now.t - now.dt, before.scatter if index > oldest(track) else 0.0
@@ -168,14 +171,14 @@ def _derive(track: Record, index: int) -> None:
 
 
 @routine
-def _scatter(track: Record, now: Record) -> float:
+def _scatter(track: Track, now: Sample) -> float:
     """The variance of a sample: the scenario's, unless the samples show far more."""
     stated = noise_variance(track, now.dt)
     return float(now.scatter if now.scatter > 9 * stated else stated)
 
 
 @routine
-def held_error(track: Record, last: Record, held_s: float) -> Vec:
+def held_error(track: Track, last: Sample, held_s: float) -> Vec:
     """The attitude error, 1σ in body axes, after holding a sample's rate for so long."""
     span = max(last.dt, 2 * _TREND_S)
     trend_noise = 18 * noise_variance(track, span) / span**2  # (3σ)²

@@ -11,15 +11,14 @@ from starloop.bus.messages import Measures
 from starloop.fsw.devices.kinds import measures_rate
 from starloop.fsw.devices.sensor import Prior, Sensor
 from starloop.fsw.estimator.model.blocks import BLOCKS, FIXED, JERK, RRW, Block, Tier
-from starloop.fsw.estimator.model.records import KINDS
-from starloop.fsw.jit import Record
-from starloop.fsw.jit.block import Shapes, view
+from starloop.fsw.estimator.model.records import KINDS, Model
+from starloop.fsw.jit.block import Shapes
 from starloop.fsw.jit.simd import padded
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import rotations as rot
 
 # An undeclared correlated error is sought with a correlation time of this many samples.
-_STRAY_PERIODS: Final = 10.0
+_UNDECLARED_PERIODS: Final = 10.0
 
 
 @dataclass(frozen=True)
@@ -124,29 +123,27 @@ class Layout:
         width = padded(n)
         return {"cov": (n, width), "rows": (3, width), "x": self.total, "gyros": len(self.gyros)}
 
-    def write(self, model: Record) -> None:
-        """Fill in a MODEL that has `model_shapes`."""
-        sensors = view(model["sensors"])
-        for number, (record, source) in enumerate(zip(sensors, self.sources, strict=True)):
-            record["kind"], record["mount"] = KINDS.index(source.measures), normalised(source.mount)
-            record["axes"], record["white"] = self._axes(number), np.square(source.arw)
-            record["correlated"] = len(source.correlated)
-            record["gyro"] = self.gyros.index(number) if number in self.gyros else -1
-            for name, total in (("theta", "align"), ("bias", "bias"), ("scale", "scale")):
-                if prior := source.errors.get(name):
-                    record[f"{total}_variance"] = np.sum(np.square(prior.sigma)) * prior.unit**2
+    def write(self, model: Model) -> None:
+        """Fill in a model that has `model_shapes`."""
+        for number, (sensor, source) in enumerate(zip(model.sensors, self.sources, strict=True)):
+            sensor.kind, sensor.period = KINDS.index(source.measures), source.period
+            sensor.mount[:], sensor.axes[:] = normalised(source.mount), self._axes(number)
+            sensor.white[:], sensor.correlated = np.square(source.arw), len(source.correlated)
+            sensor.gyro = self.gyros.index(number) if number in self.gyros else -1
+            sensor.align_variance = _total_variance(source.errors.get("theta"))
+            sensor.bias_variance = _total_variance(source.errors.get("bias"))
+            sensor.scale_variance = _total_variance(source.errors.get("scale"))
             if source.measures in ("direction", "vector"):  # these err alike in a first attitude
-                record["align_variance"] += sum(np.sum(sigma**2) for sigma, _ in source.correlated)
+                sensor.align_variance += sum(np.sum(sigma**2) for sigma, _ in source.correlated)
         for placed in reversed(self.blocks):
-            owner = sensors[placed.owner] if placed.owner >= 0 else model
-            owner["at"][placed.block.name] = placed.at
+            blocks = model.sensors[placed.owner].at if placed.owner >= 0 else model.at
+            setattr(blocks, placed.block.name, placed.at)
             if placed.block.level == RRW:
-                owner["bias_walk"] = placed.walk**2
-            view(model["prior"])[placed.states] = placed.mean
-            view(model["prior_variance"])[placed.states] = placed.sigma**2
-        view(model["gyros"])[:], view(model["walks"])[:] = self.gyros, self._walks
-        view(model["gauss_markovs"])[:] = self._gauss_markovs
-        view(model["vectors"])[:] = self._vectors
+                model.sensors[placed.owner].bias_walk[:] = placed.walk**2
+            model.prior[placed.states] = placed.mean
+            model.prior_variance[placed.states] = placed.sigma**2
+        model.gyros[:], model.walks[:] = self.gyros, self._walks
+        model.gauss_markovs[:], model.vectors[:] = self._gauss_markovs, self._vectors
 
     def _axes(self, number: int) -> Floats:
         return np.array(rot.matrix(rot.quat(normalised(self.sources[number].mount)))).ravel()
@@ -163,14 +160,18 @@ class Layout:
                     yield from _of_sensor(blank._replace(owner=number), source, align)
 
 
+def _total_variance(prior: Prior | None) -> float:
+    return float(np.sum(np.square(prior.sigma)) * prior.unit**2) if prior else 0.0
+
+
 def _of_sensor(blank: Placed, source: Source, align: bool) -> Iterator[Placed]:
     block = blank.block
     if block.name == "correlated":
         yield from (blank._replace(sigma=sigma, tau=tau) for sigma, tau in source.correlated)
-    elif block.name == "stray_correlated":
-        yield blank._replace(tau=_STRAY_PERIODS * source.period)
+    elif block.name == "undeclared_correlated":
+        yield blank._replace(tau=_UNDECLARED_PERIODS * source.period)
     elif prior := source.errors.get(block.name):
-        mean = np.array(prior.mean) * prior.unit * (block.name != "clock_offset")
+        mean = blank.mean if block.name == "clock_offset" else np.array(prior.mean) * prior.unit
         sigma, walk = np.array(prior.sigma) * prior.unit, blank.walk + prior.walk
         tier = Tier.CONSIDERED if block.name == "theta" and not align else block.tier
         if block.always or sigma.any() or walk.any():

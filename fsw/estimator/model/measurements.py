@@ -4,73 +4,82 @@ import math
 from typing import Final
 
 from starloop.fsw.estimator.model import states
-from starloop.fsw.estimator.model.dynamics import body_rate
-from starloop.fsw.estimator.model.records import COSINE, DIRECTION, QUATERNION, VECTOR
-from starloop.fsw.estimator.model.states import Linearised
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.dynamics import Motion, body_rate
+from starloop.fsw.estimator.model.records import (
+    COSINE,
+    DIRECTION,
+    QUATERNION,
+    VECTOR,
+    Measurement,
+    Model,
+    SensorModel,
+)
+from starloop.fsw.estimator.model.states import Filter, Linearised
+from starloop.fsw.jit import routine
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
-_ROUGH: Final = 0.02
+_LARGE_ERROR: Final = 0.02
 _SMALL_TURN: Final = 0.2
 
 
 @routine
-def degrees_of_freedom(m: Record) -> int:
+def degrees_of_freedom(m: Measurement) -> int:
     return 1 if m.kind == COSINE else 2 if m.kind == DIRECTION else 3
 
 
 @routine
-def is_rough(sensor: Record, m: Record) -> bool:
+def has_large_errors(sensor: SensorModel, m: Measurement) -> bool:
     """Whether a vector's declared errors are too large for the filter to be linear at first."""
     variance = sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref)) + sensor.scale_variance
-    return bool(m.kind == VECTOR and variance > 3 * _ROUGH**2)
+    return bool(m.kind == VECTOR and variance > 3 * _LARGE_ERROR**2)
 
 
 @routine
-def mount_of(f: Record, sensor: Record) -> Quat:
+def mount_of(f: Filter, sensor: SensorModel) -> Quat:
     """The sensor's mount, with the misalignments that this filter has found."""
     mount = _declared_mount(f, sensor)
-    if states.has(f, sensor.at.stray_mount):
-        return rot.misaligned(mount, states.value(f, sensor.at.stray_mount))
+    if states.has(f, sensor.at.undeclared_mount):
+        return rot.misaligned(mount, states.value(f, sensor.at.undeclared_mount))
     return mount
 
 
 @routine
-def to_inertial(f: Record, sensor: Record) -> Mat:
+def to_inertial(f: Filter, sensor: SensorModel) -> Mat:
     """From sensor axes, by this filter's attitude."""
     return la.transpose(rot.matrix(rot.compose(mount_of(f, sensor), rot.quat(f.q))))
 
 
 @routine
-def observed(f: Record, sensor: Record, m: Record) -> Vec:
+def observed(f: Filter, sensor: SensorModel, m: Measurement) -> Vec:
     """A direction, or a calibrated vector in units of the length of its reference."""
     if m.kind != VECTOR:
         return la.vec(m.value)
-    bias = la.add(states.value(f, sensor.at.bias), states.value(f, sensor.at.stray_bias))
+    bias = la.add(states.value(f, sensor.at.bias), states.value(f, sensor.at.undeclared_bias))
     return la.times(la.sub(la.vec(m.value), bias), _per_unit(f, sensor, la.norm(la.vec(m.ref))))
 
 
 @routine
-def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Record) -> Linearised:
+def linearise(
+    model: Model, f: Filter, motion: Motion, sensor: SensorModel, m: Measurement
+) -> Linearised:
     """A tracker's attitude (Shuster and Freesland), or a direction (Sedlak eqs. 1-6).
 
     A direction's residual is its angle from the prediction, in the plane across the prediction;
     along it there is nothing, or a vector's error in length. The Jacobian on all but the attitude
     goes in the model's `terms`. `motion` is the last stretch, whose rate a clock offset needs.
     """
-    at, x, q, mount = sensor.at, view(f.x), rot.quat(f.q), mount_of(f, sensor)
-    timed = states.has(f, at.clock_offset) or states.has(f, at.stray_clock)
+    at, x, q, mount = sensor.at, f.x, rot.quat(f.q), mount_of(f, sensor)
+    timed = states.has(f, at.clock_offset) or states.has(f, at.undeclared_clock)
     if timed:
-        late = x[at.clock_offset] + x[at.stray_clock]
+        late = x[at.clock_offset] + x[at.undeclared_clock]
         q = rot.turned(q, la.scale(body_rate(model, f, motion, False), -late))
     expected, sigma = rot.compose(mount, q), la.ZERO
-    if sensor.correlated or states.has(f, at.stray_correlated):
+    if sensor.correlated or states.has(f, at.undeclared_correlated):
         sigma = math.sqrt(m.cov[0]), math.sqrt(m.cov[4]), math.sqrt(m.cov[8])
-        wobble = la.times(sigma, states.value(f, at.stray_correlated))
+        wobble = la.times(sigma, states.value(f, at.undeclared_correlated))
         for k in range(sensor.correlated):
             wobble = la.add(wobble, states.value(f, at.correlated + 3 * k))
         expected = rot.turned(expected, wobble)
@@ -84,36 +93,36 @@ def linearise(model: Record, f: Record, motion: Record, sensor: Record, m: Recor
         residual, per_turn = _against_reference(model, f, sensor, m, along)
     h = la.product(per_turn, rot.matrix(mount))
 
-    if states.has(f, at.theta) or states.has(f, at.stray_mount):
+    if states.has(f, at.theta) or states.has(f, at.undeclared_mount):
         per_theta = la.mat_scale(la.product(per_turn, rot.matrix(_declared_mount(f, sensor))), -1.0)
         if states.has(f, at.theta):
             states.add_terms(model, at.theta, per_theta)
-        if states.has(f, at.stray_mount):
-            turn = la.scale(states.value(f, at.stray_mount), -1.0)
+        if states.has(f, at.undeclared_mount):
+            turn = la.scale(states.value(f, at.undeclared_mount), -1.0)
             exact = la.product(per_theta, rot.jacobian(turn))
             # The exact one moves with the estimate, so a turn that all mounts share would seem
             # to be observed.
             small = la.norm(turn) < _SMALL_TURN
-            states.add_terms(model, at.stray_mount, la.mat_scale(h, -1.0) if small else exact)
+            states.add_terms(model, at.undeclared_mount, la.mat_scale(h, -1.0) if small else exact)
     if timed:
         per_second = la.apply(
             h, la.sub(la.vec(model.rate_jitter), body_rate(model, f, motion, True))
         )
-        for first in (at.clock_offset, at.stray_clock):
+        for first in (at.clock_offset, at.undeclared_clock):
             if states.has(f, first):
                 states.add_term(model, first, per_second)
         if motion.coasting:
             states.add_terms(model, model.at.rate, la.mat_scale(h, -late))
     for k in range(sensor.correlated):
         states.add_terms(model, at.correlated + 3 * k, per_turn)
-    if states.has(f, at.stray_correlated):
-        states.add_terms(model, at.stray_correlated, la.product(per_turn, la.diagonal(sigma)))
+    if states.has(f, at.undeclared_correlated):
+        states.add_terms(model, at.undeclared_correlated, la.product(per_turn, la.diagonal(sigma)))
     return Linearised(residual, la.mat(m.cov), h)
 
 
 @routine
 def _against_reference(
-    model: Record, f: Record, sensor: Record, m: Record, along: Vec
+    model: Model, f: Filter, sensor: SensorModel, m: Measurement, along: Vec
 ) -> tuple[Vec, Mat]:
     """The residual and its Jacobian on a turn, if the reference is expected in that direction."""
     per_turn = la.skew(along)
@@ -123,26 +132,26 @@ def _against_reference(
     if m.kind == DIRECTION:
         return _arc(along, seen), per_turn
     per_bias = la.diagonal(_per_unit(f, sensor, la.norm(la.vec(m.ref))))
-    for first in (sensor.at.bias, sensor.at.stray_bias):
+    for first in (sensor.at.bias, sensor.at.undeclared_bias):
         if states.has(f, first):
             states.add_terms(model, first, per_bias)
     if states.has(f, sensor.at.scale):
         per_scale = la.diagonal(la.times(along, _per_unit(f, sensor, 1.0)))
         states.add_terms(model, sensor.at.scale, per_scale)
-    if is_rough(sensor, m):  # this form is exactly linear in the bias
+    if has_large_errors(sensor, m):  # this form is exactly linear in the bias
         return la.sub(seen, along), per_turn
     return la.add_scaled(_arc(along, seen), along, la.norm(seen) - 1.0), per_turn
 
 
 @routine
-def _declared_mount(f: Record, sensor: Record) -> Quat:
+def _declared_mount(f: Filter, sensor: SensorModel) -> Quat:
     if sensor.at.theta:
         return rot.misaligned(rot.quat(sensor.mount), states.value(f, sensor.at.theta))
     return rot.quat(sensor.mount)
 
 
 @routine
-def _per_unit(f: Record, sensor: Record, length: float) -> Vec:
+def _per_unit(f: Filter, sensor: SensorModel, length: float) -> Vec:
     gain = la.scale(la.add((1.0, 1.0, 1.0), states.value(f, sensor.at.scale)), length)
     return 1.0 / gain[0], 1.0 / gain[1], 1.0 / gain[2]
 

@@ -1,27 +1,36 @@
 """One filter's estimate of the states, and the terms of a Jacobian on them."""
 
-from typing import Final, NamedTuple
+from typing import Annotated, Final, NamedTuple
 
+from starloop.bus.batch import Floats
 from starloop.fsw.estimator.model.blocks import LEVELS
-from starloop.fsw.jit import Record, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Floats4, Floats9, Matrix, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths.linear import Mat, Vec
 
-FILTER: Final = record_type(
-    cov=span(float, 2),  # zero beyond the first n columns, up to a multiple of WIDTH
-    rows=span(float, 2),  # H P, from `predict` to `correct`
-    x=span(float),
-    gyros=span(record_type(to_body=(float, 9))),  # from a reading, less its bias, to the body rate
-    q=(float, 4),
-    levels=(float, LEVELS),
-    residual=(float, 3),
-    variance=(float, 3),
-    whitener=(float, 9),
-    nis=float,
-    n=int,
-    packed_at=int,  # in a checkpoint, which has no `cov`: where `pack` has put it
-)
+
+class GyroCalibration(Record):
+    to_body: Floats9  # from a reading, less its bias, to the body rate
+
+
+class Filter(Record):
+    cov: Matrix  # zero beyond the first n columns, up to a multiple of WIDTH
+    rows: Matrix  # H P, from `predict` to `correct`
+    x: Floats
+    gyros: Array[GyroCalibration]
+    q: Floats4
+    levels: Annotated[Floats, LEVELS]
+    residual: Floats3
+    variance: Floats3
+    whitener: Floats9
+    nis: float
+    n: int
+    packed_at: int  # in a checkpoint, which has no `cov`: where `pack` has put it
+
+
+FILTER: Final = Filter.dtype
 
 
 class Linearised(NamedTuple):
@@ -33,33 +42,33 @@ class Linearised(NamedTuple):
 
 
 @routine
-def value(f: Record, at: int) -> Vec:
+def value(f: Filter, at: int) -> Vec:
     """The estimate of a block of three."""
-    return la.vec(view(f.x), at)
+    return la.vec(f.x, at)
 
 
 @routine
-def block_cov(f: Record, at: int) -> Mat:
+def block_cov(f: Filter, at: int) -> Mat:
     """The covariance of a block of three; at 0, the attitude's."""
-    return block(view(f.cov), at, at)
+    return block(f.cov, at, at)
 
 
 @routine
-def has(f: Record, at: int) -> bool:
+def has(f: Filter, at: int) -> bool:
     """Whether a block exists, and this filter estimates it."""
     return bool(0 < at < f.n)
 
 
 @routine
-def add_term(model: Record, at: int, column: Vec) -> None:
-    term = view(model.terms)[model.n_terms]
+def add_term(model: Model, at: int, column: Vec) -> None:
+    term = model.terms[model.n_terms]
     term.at = at
     la.put(term.column, column)
     model.n_terms += 1
 
 
 @routine
-def add_terms(model: Record, at: int, jacobian: Mat) -> None:
+def add_terms(model: Model, at: int, jacobian: Mat) -> None:
     """The Jacobian on a block of three."""
     columns = la.transpose(jacobian)
     add_term(model, at, columns[0])
@@ -68,7 +77,7 @@ def add_terms(model: Record, at: int, jacobian: Mat) -> None:
 
 
 @routine
-def block(p: Record, i: int, j: int) -> Mat:
+def block(p: Floats, i: int, j: int) -> Mat:
     return (
         (p[i, j], p[i, j + 1], p[i, j + 2]),
         (p[i + 1, j], p[i + 1, j + 1], p[i + 1, j + 2]),

@@ -1,10 +1,10 @@
 """The checks on an input as it arrives, before it reaches the gyro track or the timeline."""
 
 import math
-from typing import Final
+from typing import Annotated, Final
 
-from starloop.fsw.estimator.fdir import alarms
-from starloop.fsw.estimator.memory import (
+from starloop.bus.batch import Floats
+from starloop.fsw.estimator.codes import (
     COMMAND,
     COVARIANCE,
     DISABLE,
@@ -19,11 +19,25 @@ from starloop.fsw.estimator.memory import (
     TASTE,
     WAITING,
 )
+from starloop.fsw.estimator.fdir import alarms
+from starloop.fsw.estimator.fdir.alarms import Health
+from starloop.fsw.estimator.fdir.estimate import Core
 from starloop.fsw.estimator.model import gyro
-from starloop.fsw.estimator.model.records import COSINE, DIRECTION, GYRO, QUATERNION, VECTOR
-from starloop.fsw.estimator.timeline import rewinding as timeline
-from starloop.fsw.jit import Record, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.gyro import Track
+from starloop.fsw.estimator.model.records import (
+    COSINE,
+    DIRECTION,
+    GYRO,
+    QUATERNION,
+    VECTOR,
+    Measurement,
+)
+from starloop.fsw.estimator.settings import Settings
+from starloop.fsw.estimator.timeline import rewinding
+from starloop.fsw.estimator.timeline.fusion import Entry
+from starloop.fsw.estimator.timeline.rewinding import Timeline
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Floats4, Floats9, Record, clear
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -34,96 +48,130 @@ _STUCK_SAMPLES: Final = 5
 _VARIED_SAMPLES: Final = 10
 
 
-@routine
-def admit(memory: Record, row: Record) -> int:
-    """Returns WAITING if the input was taken, or else the reason why not."""
-    number, entry = int(row.sensor), memory.incoming
-    if number == COMMAND:
-        return _obey(memory, int(row.value[0]), int(row.value[1]))
-    if view(memory.model.sensors)[number].kind == GYRO:
-        return _admit_gyro(memory, row, number)
+class Input(Record):
+    """A message. It is all floats, because numpy moves plain matrices far faster."""
 
-    entry.t, entry.sensor = row.t - view(memory.specs)[number].clock_offset, number
-    entry.innovation.sensor, entry.innovation.t, entry.reported = number, row.t, False
-    la.put(entry.innovation.residual, la.ZERO)
-    la.put(entry.innovation.variance, la.ZERO)
-    entry.innovation.nis, entry.innovation.dof, entry.innovation.reason = 0.0, 0.0, WAITING
-    reason = _screen(memory, row, number, entry.measurement)
-    if reason == WAITING:
-        reason = timeline.insert(memory, entry)
-    if reason != WAITING:
-        memory.late += reason in (LATE, EARLY)
-        entry.innovation.reason = reason
-        alarms.report(memory, entry)
+    tick: float
+    sensor: float
+    seq: float
+    t: float
+    valid: float
+    value: Floats4  # q; obs; cosine; rate and dt; or a command and its sensor
+    ref: Floats3
+    n_stars: float
+    taste: float
+    sigma: float
+    more: Annotated[Floats, 16]  # inv_cov, or a gyro's channels
+
+
+class Spec(Record):
+    """What the scenario says of a sensor's messages."""
+
+    used: bool
+    clock_offset: float
+    sigma: float
+    cov: Floats9  # of an attitude that brings none
+    longest: float  # see ScaledSensor
+    typical: float
+
+
+class Admission(Record):
+    specs: Array[Spec]
+    entry: Entry  # of the input that is being checked
+    late: int  # how many inputs were too old or too far ahead
+
+
+@routine
+def admit(admission: Admission, core: Core, timeline: Timeline, health: Health, row: Input) -> int:
+    """Returns WAITING if the input was taken, or else the reason why not."""
+    number, entry, state = int(row.sensor), admission.entry, core.estimate.state
+    if number == COMMAND and row.value[0] == RESET:
+        entry.t, entry.sensor, entry.reported = health.now, COMMAND, True
+        return rewinding.insert(timeline, state, entry)
+    if number == COMMAND:
+        monitor = health.monitors[int(row.value[1])]
+        monitor.disabled, monitor.arrived_t = row.value[0] == DISABLE, health.now
+        return WAITING
+
+    sensor, spec = core.model.sensors[number], admission.specs[number]
+    t = row.t - spec.clock_offset
+    if sensor.kind == GYRO:
+        track = core.tracks[sensor.gyro]
+        reason = _screen_gyro(core.settings, health, track, row, t)
+        if reason == WAITING:
+            changed_t = gyro.insert(track, t, row.value[3], la.vec(row.value), row.more)
+            rewinding.rewind(timeline, state, changed_t, timeline.end)
+            reason = WAITING if changed_t < math.inf else DUPLICATE
+    else:
+        innovation = entry.innovation
+        clear(innovation)
+        innovation.sensor, innovation.t, innovation.reason = number, row.t, WAITING
+        entry.t, entry.sensor, entry.reported = t, number, False
+        entry.measurement.kind = sensor.kind
+        reason = _screen(core.settings, health, spec, row, entry.measurement)
+        if reason == WAITING:
+            reason = rewinding.insert(timeline, state, entry)
+        if reason != WAITING:
+            innovation.reason = reason
+            alarms.report(health, innovation)
+    admission.late += reason in (LATE, EARLY)
     return reason
 
 
 @routine
-def _obey(memory: Record, command: int, number: int) -> int:
-    if command == RESET:
-        entry = memory.incoming
-        entry.t, entry.sensor, entry.reported = memory.now, COMMAND, True
-        return timeline.insert(memory, entry)
-    view(memory.monitors)[number].disabled = command == DISABLE
-    view(memory.monitors)[number].arrived_t = memory.now
+def _is_early(settings: Settings, now: float, t: float) -> bool:
+    return t > now + max(1.0, settings.max_delay)
+
+
+@routine
+def _screen_gyro(settings: Settings, health: Health, track: Track, row: Input, t: float) -> int:
+    """Returns WAITING, or the reason why the sample is not to be used. `t` is its true time."""
+    if _is_early(settings, health.now, row.t):
+        return EARLY
+    if health.now - t >= settings.window - TIME_TOLERANCE_S:
+        return LATE
+    number, rate, dt = int(row.sensor), la.vec(row.value), row.value[3]
+    monitor = health.monitors[number]
+    if monitor.disabled:
+        return DISABLED
+    is_new, valid = row.t > monitor.last_t, row.valid != 0 and dt > 0 and la.norm(rate) < math.inf
+    alarms.note_arrival(health, number, row.t, valid)
+    if not valid:
+        return INVALID
+    if is_new:
+        alarms.set_alarm(health, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
+        value, samples = (rate[0], rate[1], rate[2], 0.0), _STUCK_GYRO_SAMPLES
+        if alarms.count_repeats(health, number, value, samples, samples) >= samples:
+            return STUCK
     return WAITING
 
 
 @routine
-def _is_early(memory: Record, t: float) -> bool:
-    return bool(t > memory.now + max(1.0, memory.settings.max_delay))
-
-
-@routine
-def _admit_gyro(memory: Record, row: Record, number: int) -> int:
-    t = row.t - view(memory.specs)[number].clock_offset
-    if _is_early(memory, row.t) or memory.now - t >= memory.settings.window - TIME_TOLERANCE_S:
-        memory.late += 1
-        return EARLY if _is_early(memory, row.t) else LATE
-    monitor, rate, dt = view(memory.monitors)[number], la.vec(row.value), row.value[3]
-    if monitor.disabled:
-        return DISABLED
-    is_new, valid = row.t > monitor.last_t, row.valid != 0 and dt > 0 and la.norm(rate) < math.inf
-    alarms.note_arrival(memory, number, row.t, valid)
-    if not valid:
-        return INVALID
-    track = view(memory.tracks)[view(memory.model.sensors)[number].gyro]
-    if is_new:
-        alarms.set_alarm(memory, number, IS_SATURATED, gyro.is_saturated(track, rate), 0)
-        value, samples = (rate[0], rate[1], rate[2], 0.0), _STUCK_GYRO_SAMPLES
-        if alarms.repeats(memory, number, value, samples, samples) >= samples:
-            return STUCK
-    changed_t = gyro.insert(track, t, dt, rate, row.more)
-    timeline.rewind(memory, changed_t, memory.timeline.end)
-    return WAITING if changed_t < math.inf else DUPLICATE
-
-
-@routine
-def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
+def _screen(settings: Settings, health: Health, spec: Spec, row: Input, m: Measurement) -> int:
     """Fill in the measurement. Returns WAITING, or the reason why it is not to be fused."""
-    settings, monitor = memory.settings, view(memory.monitors)[number]
-    spec, m.kind = view(memory.specs)[number], view(memory.model.sensors)[number].kind
-    if _is_early(memory, row.t):
+    number = int(row.sensor)
+    monitor = health.monitors[number]
+    if _is_early(settings, health.now, row.t):
         return EARLY
-    if memory.now - row.t >= settings.max_delay + 1 / settings.rate_hz - TIME_TOLERANCE_S:
-        monitor.arrived_t = memory.now
+    if health.now - row.t >= settings.max_delay + 1 / settings.rate_hz - TIME_TOLERANCE_S:
+        monitor.arrived_t = health.now
         return LATE
     if monitor.disabled:
         return DISABLED
     is_new = row.t > monitor.last_t
     valid = row.valid != 0 and _read_value(row, spec, m)
-    alarms.note_arrival(memory, number, row.t, valid)
+    alarms.note_arrival(health, number, row.t, valid)
     if not valid:
         return INVALID
     if is_new:
-        alarms.repeats(memory, number, rot.quat(m.value), _VARIED_SAMPLES, _STUCK_SAMPLES)
+        alarms.count_repeats(health, number, rot.quat(m.value), _VARIED_SAMPLES, _STUCK_SAMPLES)
     if monitor.repeats and monitor.changes >= _VARIED_SAMPLES:
         return STUCK
 
     cov = la.mat(m.cov)
-    dof = int(2 * row.n_stars - 3) if 2 <= row.n_stars <= (settings.limits.rows - 1) / 2 else 0
+    dof = int(2 * row.n_stars - 3) if 2 <= row.n_stars <= (len(settings.limits) - 1) / 2 else 0
     if m.kind == QUATERNION and dof and not math.isnan(row.taste):
-        limit = view(settings.limits)[dof]
+        limit = settings.limits[dof]
         if is_new:
             alarms.note_taste(monitor, max(row.taste, 0.0), dof, limit)
             monitor.vendor_sigma = row.sigma if row.sigma > 0 else spec.sigma
@@ -139,8 +187,8 @@ def _screen(memory: Record, row: Record, number: int, m: Record) -> int:
 
 
 @routine
-def _read_value(row: Record, spec: Record, m: Record) -> bool:
-    """Returns whether the numbers mean anything."""
+def _read_value(row: Input, spec: Spec, m: Measurement) -> bool:
+    """Returns whether the numbers are usable."""
     if m.kind == QUATERNION:
         rot.put_quat(m.value, rot.canonical(rot.normalise(rot.quat(row.value))))
         la.put(m.ref, la.ZERO)

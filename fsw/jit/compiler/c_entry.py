@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Final, get_args
+from typing import Any, Final
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -10,18 +10,21 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.np.arrayobj import populate_array
 
-from starloop.fsw.jit import Records
 from starloop.fsw.jit.compiler import frontend
+from starloop.fsw.jit.records import Integers, dtype_of
 
 _INT, _WORD = ir.IntType(32), ir.IntType(64)
 _C_TYPES: Final = {types.int64: _INT, types.float64: ir.DoubleType(), types.none: ir.VoidType()}
 
 
+def examples(function: Callable[..., Any]) -> list[Any]:
+    """Arguments for a function whose parameters are annotated as `int`, `float` or arrays."""
+    hints = (p.annotation for p in inspect.signature(function).parameters.values())
+    return [h() if h in (int, float) else np.empty(0, dtype_of(h)["element"].base) for h in hints]
+
+
 def typed(function: Callable[..., Any]) -> frontend.Routine:
-    """Its parameters are `int`, `float`, or arrays that are annotated with their element."""
-    kinds = (p.annotation for p in inspect.signature(function).parameters.values())
-    examples = (k() if k in (int, float) else np.empty(0, get_args(k)[1]) for k in kinds)
-    return frontend.typed(function, *examples)
+    return frontend.typed(function, *examples(function))
 
 
 def module_of(routines: Mapping[str, frontend.Routine]) -> Any:
@@ -41,7 +44,7 @@ def module_of(routines: Mapping[str, frontend.Routine]) -> Any:
     return program.link()
 
 
-def initialiser(name: str, words: Records, then: str) -> Any:
+def initialiser(name: str, words: Integers, then: str) -> Any:
     """`name(pointer)` writes the words there, most of which are 0, and calls `then(pointer)`."""
     module, places = ir.Module(), np.flatnonzero(words)
     kind = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer()])

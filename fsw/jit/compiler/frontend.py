@@ -31,8 +31,8 @@ from numba.core.typed_passes import PreLowerStripPhis, type_inference_stage
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
-from starloop.fsw import jit
-from starloop.fsw.jit.compiler import intrinsics
+from starloop.fsw.jit.compiler import ROUTINES, intrinsics
+from starloop.fsw.jit.compiler.record_types import type_of
 
 _FLAGS: Final = compiler.Flags()
 _FLAGS.nrt, _FLAGS.error_model, _FLAGS.fastmath = False, "numpy", {"contract"}
@@ -100,11 +100,11 @@ def typed(function: Callable[..., Any], *examples: Any) -> Routine:
     """A kernel or routine, for arguments like these."""
     with global_compiler_lock, ConfigStack().enter(_FLAGS):
         intrinsics.register()
-        for routine in jit.ROUTINES - _declared:
+        for routine in ROUTINES - _declared:
             _declare(routine)
         cpu_target.typing_context.refresh()
         cpu_target.target_context.refresh()
-        return _infer(function, tuple(map(typeof, examples)))
+        return _infer(function, tuple(map(type_of, examples)))
 
 
 def _declare(function: Callable[..., Any]) -> None:
@@ -172,9 +172,13 @@ class _Lowering(Lower):  # type: ignore[misc]
             kind = self.typeof(instruction.value.name)
             if isinstance(kind, types.Record):
                 return self._move(kind, instruction)
+            if isinstance(kind, types.Array) and isinstance(instruction, SetAttr):
+                raise TypeError(f"the array {instruction.attr} must be set element by element")
         super().lower_inst(instruction)
 
     def _move(self, kind: Any, instruction: Any) -> None:
+        if kind.has_spans:
+            raise TypeError(f"a {kind} has spans, so it must be copied field by field")
         whole, owner = self.loadvar(instruction.target.name), self.typeof(instruction.target.name)
         if isinstance(instruction, SetAttr):
             offset = owner.offset(instruction.attr)

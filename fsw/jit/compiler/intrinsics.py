@@ -1,4 +1,4 @@
-"""The functions that are compiled straight to LLVM's instructions: `view`, and those of `simd`."""
+"""The functions that are compiled straight to LLVM's instructions: `clear`, and those of `simd`."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,11 +6,12 @@ from typing import Any, Final
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
+from numba.core.typing import templates
+from numba.extending import lower_builtin, lower_getattr, models, register_model, type_callable
 
 from starloop.fsw.jit import simd
 from starloop.fsw.jit.block import view
+from starloop.fsw.jit.records import clear
 
 _VECTOR: Final = ir.VectorType(ir.DoubleType(), simd.WIDTH)
 _INDEX: Final = ir.IntType(32)
@@ -28,7 +29,13 @@ _LANES: Final = _LanesType()
 def register() -> None:
     register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
     number, index = types.float64, types.intp
-    _define(view, _view, lambda field: _array_type(field)(field))
+    _define(clear, _clear, lambda record: None if record.has_spans else types.void(record))
+    _define(view, lambda c, b, s, arguments: arguments[0], lambda array: array(array))
+    members = {"key": types.Array, "resolve_rows": lambda self, array: index}
+    templates.infer_getattr(type("Rows", (templates.AttributeTemplate,), members))
+    lower_getattr(types.Array, "rows")(
+        lambda c, b, kind, array: b.extract_value(c.make_array(kind)(c, b, array).shape, 0)
+    )
     _define(simd.load, _load, lambda matrix, i, j: _LANES(matrix, index, index))
     _define(simd.store, _store, lambda matrix, i, j, v: types.void(matrix, index, index, _LANES))
     _define(simd.splat, _splat, lambda k: _LANES(number))
@@ -41,23 +48,8 @@ def _define(function: Any, emit: Callable[..., Any], signature: Callable[..., An
     lower_builtin(function, types.VarArg(types.Any))(emit)
 
 
-def _array_type(field: Any) -> Any:
-    element = field.typeof("element")
-    return types.Array(element.dtype, element.ndim, "C")
-
-
-def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind, word = signature.return_type, context.get_value_type(types.intp)
-    header = builder.bitcast(arguments[0], word.as_pointer())
-    offset, *shape = (builder.load(cgutils.gep(builder, header, k)) for k in range(1 + kind.ndim))
-    for constant in (offset, *shape):  # so that no store to an array makes LLVM read them again
-        constant.set_metadata("invariant.load", builder.module.add_metadata([]))
-    array = context.make_array(kind)(context, builder)
-    first = builder.gep(builder.bitcast(arguments[0], cgutils.voidptr_t), [offset])
-    size = word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides = [*(builder.mul(size, columns) for columns in shape[1:]), size]
-    populate_array(array, builder.bitcast(first, array.data.type), shape, strides, size, None)
-    return array._getvalue()
+def _clear(_: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    cgutils.memset(builder, arguments[0], cgutils.intp_t(signature.args[0].size), 0)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -10,7 +10,6 @@ from estimation import Run
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from starloop.fsw.jit.block import view
 from starloop.fsw.scenario import parse_scenario
 
 SIZES = {"mekf6": [0], "mekf9": [3], "mekf15": [9], "mmae": [0, 3, 9], "imm": [0, 3, 9]}
@@ -134,7 +133,7 @@ def test_every_tick_and_every_filter_agree_with_the_twin(sensors, options):
 def test_noise_identification_agrees_with_the_twin():
     scenario = scenario_with({"st": TRACKER}, 5, kind="mekf9", identify_noise=True, max_delay_s=0)
     run = Run(scenario)
-    inner = run.estimator.memory["identifier"]
+    inner = run.estimator.memory.identifier
     levels = np.array(list(itertools.product(range(-3, 11), range(-1, 3), range(3))))
     factors = np.array([1.6, 10.0, 10.0]) ** levels
     prior = np.where(levels == 0, 0.9, 0.1 / np.array([13, 3, 2])).prod(axis=1)
@@ -151,6 +150,6 @@ def test_noise_identification_agrees_with_the_twin():
             weights = weights + (prior - weights) / 3000
             weights = twin.reweighed(weights, [f.update(*frame) for f in filters], 1e-30)
     assert np.abs(np.log(weights / prior)).max() > 3
-    np.testing.assert_allclose(np.log(view(inner["weights"])), np.log(weights), atol=0.02)
+    np.testing.assert_allclose(np.log(inner.weights), np.log(weights), atol=0.02)
     found = inner["estimate"][::3]
     np.testing.assert_allclose(found, np.exp(weights @ np.log(factors)) * [5e-6, 1e-7, 2e-6], 1e-2)

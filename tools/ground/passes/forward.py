@@ -210,7 +210,7 @@ def _set_motion(f: Record, motion: Record, step: Record, readings: Records) -> N
     motion.dt, motion.coasting, f.levels[JERK] = step.dt, step.outage >= 0, step.jerk
     for k in range(len(readings)):
         view(motion.readings)[k] = readings[k]
-    la.put(motion.straying, la.scale((1.0, 1.0, 1.0), math.sqrt(step.guess)))
+    la.put(motion.gap_error_step, la.scale((1.0, 1.0, 1.0), math.sqrt(step.guess)))
 
 
 @routine

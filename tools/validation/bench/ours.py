@@ -7,13 +7,12 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import RunError
 from starloop.fsw.devices.gyro import Gyro
+from starloop.fsw.estimator.codes import FUSED
 from starloop.fsw.estimator.io.configure import configured
 from starloop.fsw.estimator.io.inbox import AT, Inbox
-from starloop.fsw.estimator.io.rows import as_matrix
 from starloop.fsw.estimator.loop import run
-from starloop.fsw.estimator.memory import FUSED
 from starloop.fsw.jit import kernel
-from starloop.fsw.jit.block import view
+from starloop.fsw.jit.records import as_matrix
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario
@@ -54,16 +53,16 @@ def estimator_tick(kind: str, ticks_a_call: int = _TICKS) -> Timer:
     calls = np.split(rows, rows[:, AT["tick"]].searchsorted(starts))
 
     def timer() -> float:
-        memories = configured(scenario)
-        inputs = as_matrix(view(memories[0]["inputs"]))
+        memory = configured(scenario)
+        inputs = as_matrix(memory.inputs)
 
         def work() -> None:
             for block in calls:
                 inputs[: len(block)] = block
-                run(memories, len(block), ticks_a_call, False)
+                run(memory, len(block), ticks_a_call, False)
 
         cost = per_step(work, _BLOCKS * _TICKS)
-        if view(memories[0]["innovations"])[0]["reason"] != FUSED:
+        if memory.health.innovations[0].reason != FUSED:
             raise RunError("the benchmark's filter is not fusing its measurements")
         return cost
 
