@@ -1,6 +1,7 @@
-"""What programs written against the first release rely on is still there.
+"""What programs written against a release rely on is still there.
 
-data/surface1.txt is what this file prints when that release runs it. Never edit or remake it.
+data/surface1.txt is what this file printed when the first release ran it, and surface2.txt has the
+further lines of the second. Never edit or remake them.
 """
 
 import dataclasses
@@ -10,13 +11,19 @@ import json
 import subprocess
 import sys
 import tempfile
+import typing
 from pathlib import Path
 
 import click
-from manual import undocumented
+from manual import declared, undocumented
 
 from starloop.bus.messages import KINDS
-from starloop.fsw.scenario import load_scenario
+from starloop.fsw.devices.faults import Fault
+from starloop.fsw.scenario import load_scenario, shipped_scenarios
+from starloop.fsw.scenario.checks import Check
+from starloop.fsw.scenario.data import DataFile
+from starloop.fsw.scenario.model import Estimator
+from starloop.fsw.scenario.world import World
 from starloop.tools import api
 from starloop.tools.cli.command_table import COMMANDS
 from starloop.tools.cli.main import starloop
@@ -70,6 +77,7 @@ def topics():
         for field in kind.fields.values():
             yield f"{topic} {field.name} {field.type}[{field.size}] {field.unit}".strip()
             yield from (f"{topic} {field.name} {choice}" for choice in field.choices)
+    yield from (f"event {name}" for events in declared("events").values() for name in events)
 
 
 def keys(value, path):
@@ -90,7 +98,22 @@ def scenario_keys():
     segments = (f'{{mode="{mode}", duration_s=200}}' for mode in ("hold", "nadir", "spin", "slew"))
     settings = [f"sensors.{kind}.type={kind}" for kind in ("star", "sun", "mag")]
     settings += [f"world.profile=[{', '.join(segments)}]", "data.gyro.decimal='.'"]
-    return keys(load_scenario(str(DATA / "format1.toml"), settings).model_dump(), "scenario")
+    yield from keys(load_scenario(str(DATA / "format1.toml"), settings).model_dump(), "scenario")
+    settings = ["sensors.pd.type=photodiodes", "sensors.st.type=tracker", "sensors.st.camera={}"]
+    settings += ["sensors.st.correlated=[{sigma_arcsec=1, tau_s=1}]", "estimator.gyro=''"]
+    settings += ["world.drag={area_m2=1, centre_m=[0, 0, 0]}"]
+    yield from keys(load_scenario("cubesat_control", settings).model_dump(), "scenario")
+    yield from (f"shipped {name}" for name in shipped_scenarios())
+    yield from (f"fault {kind}" for kind in Fault.registry)
+    for table in (Check, Estimator, World, DataFile):
+        for key, field in table.model_fields.items():
+            yield from (f"{table.__name__}.{key} = {v}" for v in choices(field.annotation))
+
+
+def choices(annotation):
+    if typing.get_origin(annotation) is typing.Literal:
+        return typing.get_args(annotation)
+    return [choice for inner in typing.get_args(annotation) for choice in choices(inner)]
 
 
 def json_results():
@@ -113,6 +136,8 @@ def json_results():
             ["align", log],
             ["report", log, "--out", "report.html"],
             ["xtce", "--out", "starloop.xml"],
+            ["new", "new.toml"],
+            ["frames", "camera", "--duration", 0.1, "--out", "frames"],
             ["keygen", "rig"],
             ["scenarios", "demo"],
         ):
@@ -131,17 +156,19 @@ def lines(part):
 
 
 def missing(part):
-    released = (DATA / "surface1.txt").read_text(encoding="utf-8").splitlines()
+    released = "".join(
+        p.read_text(encoding="utf-8") for p in DATA.glob("surface*.txt")
+    ).splitlines()
     promised = {line for line in released if line.startswith(f"{part.__name__}: ")}
     assert len(promised) > 100
     return sorted(promised - lines(part))
 
 
-def test_names_of_the_first_release():
+def test_names_of_the_releases():
     assert [line for part in PARTS[:-1] for line in missing(part)] == []
 
 
-def test_json_results_of_the_first_release_and_of_the_manual():
+def test_json_results_of_the_releases_and_of_the_manual():
     assert missing(json_results) == []
     assert undocumented(line.partition(": ")[2] for line in lines(json_results)) == []
 

@@ -11,7 +11,7 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import GREY, TIME, Chart, colour
-from starloop.tools.analysis.scoring.summary import figure, limits
+from starloop.tools.analysis.scoring.summary import figure, limits, subject_of
 from starloop.tools.campaign import tables
 from starloop.tools.campaign.ensemble import of_estimate
 from starloop.tools.campaign.plan import as_text
@@ -42,8 +42,8 @@ def _opening(summary: dict[str, Any], topics: list[str]) -> list[page.Html]:
     for topic in topics:
         if errors := [_rms(run, topic) for run in _scored(runs, topic)]:
             median = float(np.percentile(errors, 50, method="inverted_cdf"))
-            figures.append(("RMS error", figure(median, "″"), f"{topic}; the median run"))
-            figures.append(("Worst RMS error", figure(max(errors), "″"), f"{topic}; of any run"))
+            figures.append(("Median RMS error", figure(median, "″"), subject_of(topic)))
+            figures.append(("Worst RMS error", figure(max(errors), "″"), subject_of(topic)))
     warnings = [text for case in summary["cases"] for text in _failures(case)]
     if (more := len(warnings) - _FAILURES_SHOWN) > 0:
         warnings[_FAILURES_SHOWN:] = [f"{more} more checks fail; the tables below list them."]
@@ -70,7 +70,7 @@ def _failures(case: dict[str, Any]) -> Iterator[str]:
             share = figure(100 * failed / sum(check["statuses"].values()), "%")
             yield (
                 f"The check “{check['name']}” fails in {share} of the runs{_where(case)}. "
-                f"It holds {check['subject']} to {limits(check)}."
+                f"Its limits for {subject_of(check['subject'])}: {limits(check)}."
             )
 
 

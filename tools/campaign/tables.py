@@ -15,6 +15,7 @@ from starloop.tools.analysis.scoring.summary import (
     listed,
     percent,
     printable,
+    subject_of,
     table,
 )
 from starloop.tools.campaign.ensemble import PERCENTILES, of_estimate
@@ -109,7 +110,7 @@ def worst_runs(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         run = summary["worst_by_estimate"][topic]
         rms, valid = (of_estimate(run, topic)[key] for key in (RMS, "valid_fraction"))
         error = "no valid attitude" if rms is None else f"an RMS error of {figure(rms, '″')}"
-        text = f"The worst run of {topic} has {error}"
+        text = f"The worst run of {subject_of(topic)} has {error}"
         if rms is not None and valid < _NEARLY_ALWAYS:
             text += f" in the {percent(valid)} of its ticks that are valid"
         if failed := failed_checks(run, topic):
@@ -131,15 +132,15 @@ def cases_table(cases: list[dict[str, Any]], topics: list[str]) -> Table:
             [
                 *map(as_text, case["values"].values()),
                 f"{case['passed']} of {case['runs']}",
+                topic,
                 *(figure(metrics[RMS][name], "″") for name in ("p50", "p95", "max")),
                 percent(metrics["valid_fraction"]["min"]),
                 figure(ensemble["nees_mean"]),
                 inside if ensemble["nees_times"] else "-",
-                topic,
             ]
         )
-    header = ["Passed", "Median RMS", "p95", "Worst", "Least valid", "Ensemble NEES"]
-    return [*cases[0]["values"], *header, "Inside its 99% bounds", "Estimate"], rows
+    header = ["Passed", "Estimate", "Median RMS", "p95", "Worst", "Least valid", "Ensemble NEES"]
+    return [*cases[0]["values"], *header, "Inside its 99% bounds"], rows
 
 
 def metrics_table(case: dict[str, Any], topic: str) -> Table:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from starloop.bus.errors import InputError
 from starloop.bus.recording import Recording
 from starloop.tools.cli import options
 from starloop.tools.files.recordings.diff import Tolerance, compare, describe, reproducible_topics
@@ -58,6 +59,8 @@ def command(
         topics = choose_topics(patterns, sorted({*a.topics, *b.topics}))
     else:
         topics = reproducible_topics(a, b)
+    if not topics:
+        raise InputError(f"{first} and {second}: neither has a message to compare")
     exact = relative is None and arcsec is None
     result = compare(a, b, topics, None if exact else Tolerance(relative or 0.0, arcsec))
     if as_json:

@@ -17,7 +17,7 @@ from starloop.tools.analysis.report.section import (
     symmetric_range,
     trace,
 )
-from starloop.tools.analysis.scoring.summary import estimates_table, figure, percent
+from starloop.tools.analysis.scoring.summary import estimates_table, figure, percent, subject_of
 
 NO_ESTIMATE: Final = "The recording has no estimate; `starloop replay --estimate` makes one."
 # Of a consistent estimate's errors 99.7% are within 3σ; a short run can have fewer by chance.
@@ -81,15 +81,15 @@ def smoother(found: Estimates) -> Section:
 
 def _headline(section: Section, topic: str, score: dict[str, Any], errors: ErrorHistory) -> None:
     rms, within = score["attitude_error_rms_arcsec"], score["within_3_sigma"]
-    subject = "Starloop's filter" if topic == "attitude" else topic
+    subject = subject_of(topic)
     if rms is not None:
-        largest = f"{topic}; largest angle {figure(score['attitude_error_max_arcsec'], '″')}"
+        largest = f"{subject}; largest angle {figure(score['attitude_error_max_arcsec'], '″')}"
         section.figures.append(("RMS error per axis", figure(rms, "″"), largest))
     if errors.median_sigma is not None:
         three_sigma = figure(3 * errors.median_sigma, "″")
-        section.figures.append(("Median 3σ", three_sigma, f"{topic}; per axis"))
+        section.figures.append(("Median 3σ", three_sigma, f"{subject}; per axis"))
     if within is not None:
-        remark = f"{topic}; {percent(within)} within 3σ"
+        remark = f"{subject}; {percent(within)} within 3σ"
         section.figures.append(("Mean NEES (ideally 3)", figure(score["nees_mean"]), remark))
         if within < _LEAST_WITHIN_3_SIGMA:
             section.warnings.append(
@@ -103,7 +103,7 @@ def _headline(section: Section, topic: str, score: dict[str, Any], errors: Error
             )
     first_s, share = score["first_valid_s"], score["valid_fraction"]
     remark = "never" if first_s is None else f"first at {first_s:g} s"
-    section.figures.append(("Valid attitude", percent(share), f"{topic}; {remark}"))
+    section.figures.append(("Valid attitude", percent(share), f"{subject}; {remark}"))
     if share is not None and share < _LEAST_VALID:
         section.warnings.append(f"{subject} is valid in only {percent(share)} of its ticks.")
 

@@ -249,7 +249,7 @@ class _Overruns(_OfProcesses):
         super().__init__(check, subjects)
         self._total, self._before = 0, dict[str, tuple[int, int]]()
         if not subjects.scope.speed:
-            self.unmeasured = "only a real-time `starloop run` has deadlines"
+            self.unmeasured = "only a real-time run has deadlines"
 
     def push(self, batch: Batch) -> None:
         for report in batch.messages():
@@ -295,7 +295,7 @@ class _Restarts(_Stoppages, _OfProcesses):
     def __init__(self, check: Check, subjects: Subjects) -> None:
         super().__init__(check, subjects)
         if not subjects.scope.has_processes:
-            self.unmeasured = "only `starloop run` has processes"
+            self.unmeasured = "this kind of run has no separate processes"
 
     def push(self, batch: Batch) -> None:
         if batch.topic == "event":
@@ -320,7 +320,7 @@ class _Silences(_Stoppages):
         schedule = subjects.scope.usual(1 / period_s)._replace(is_stated=True)
         self._heard = self._rest_on("a message from a participant", schedule)
         if not subjects.scope.speed:
-            self.unmeasured = "only a real-time `starloop run` watches for silence"
+            self.unmeasured = "only a real-time run watches for silence"
 
     def push(self, batch: Batch) -> None:
         if batch.topic == "event":

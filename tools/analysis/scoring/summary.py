@@ -71,6 +71,11 @@ def checks_table(checks: list[dict[str, Any]]) -> Table:
     return ["Check", "Of", "Value", "Limits", "Verdict"], rows
 
 
+def subject_of(topic: str) -> str:
+    """An estimate in a sentence, so that Starloop's own is not taken for the one under test."""
+    return "Starloop's filter" if topic == "attitude" else topic
+
+
 def tally_of(statuses: Sequence[str]) -> str:
     found = Counter(statuses)
     others = [f"{found[s]} {words}" for s, words in STATUS_WORDS.items() if found[s]]
