@@ -246,6 +246,8 @@ _TABLE = (
         Field("replay", "map", "", "In a replay, its start and end times", optional=True),
         Field("conditions", "map", "", "In a run, the `events` of the alarms and faults that "
               "stand, and the sensors that are switched `off`", optional=True),
+        Field("history", "text", "", "In a replay, the address at which the console asks for the "
+              "messages before the present time", optional=True),
     ), reproducible=False),
 )  # fmt: skip
 

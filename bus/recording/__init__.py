@@ -1,6 +1,7 @@
 """Recordings: one MCAP file with a channel for each topic and the scenario as metadata."""
 
 import contextlib
+import copy
 import errno
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -19,7 +20,7 @@ from starloop.bus.log import log
 from starloop.bus.messages import declare_recorded_sensors, json_schema, kind_of
 from starloop.bus.output import check_writable, is_at, lock, replacing
 from starloop.bus.packing import FEWEST_ROWS
-from starloop.bus.recording.container import Container
+from starloop.bus.recording.container import Container, Records
 from starloop.bus.recording.container_writer import ContainerWriter
 from starloop.bus.recording.entries import Entries, gathered
 from starloop.bus.recording.entries import Entry as Entry
@@ -257,10 +258,46 @@ class Recording:
         self, topics: Collection[str] | None = None, start: float | None = None
     ) -> Iterator[Entries]:
         """The same as `entries`, many at a time."""
+        start_ns = None if start is None else self.header.epoch_ns + round(start * 1e9)
+        return self._entries(self._container.messages(start_ns), topics, start_ns)
+
+    def rare_blocks(self, topics: Collection[str]) -> Iterator[Entries]:
+        """The same as `blocks`. It reads only the chunks that the index lists for these topics."""
+        channels, blocks = self._channels(topics), self._container.index.blocks
+        holding = sorted((b for b in blocks if b.may_hold(channels)), key=lambda b: b.offset)
+        return self._entries(self._container.read(holding), topics)
+
+    def newest(self, topics: Collection[str], before: float) -> Entries:
+        """Of each topic, the last message whose time is before that one."""
+        found: dict[str, Entries] = {}
+        channels, before_ns = self._channels(topics), self.header.epoch_ns + before * 1e9
+        for block in sorted(self._container.index.blocks, key=lambda b: -b.offset):
+            if channels and block.first_ns <= before_ns and block.may_hold(channels):
+                for entries in self._entries(self._container.read([block]), topics):
+                    earlier = entries.take(entries.t < before)
+                    for topic, rows in earlier.by_topic():
+                        found.setdefault(topic, earlier.take(rows[-1:]))
+                channels = self._channels(set(topics) - found.keys())
+        return Entries.join(list(found.values()))
+
+    def copy(self) -> Self:
+        """A reader for another thread, which does not repeat this one's warnings."""
+        other = copy.copy(self)
+        other._container = self._container.copy()
+        return other
+
+    def _channels(self, topics: Collection[str]) -> list[int]:
+        return [number for number, name in self._container.index.topics.items() if name in topics]
+
+    def _entries(
+        self,
+        blocks: Iterable[tuple[Records, dict[int, str]]],
+        topics: Collection[str] | None,
+        start_ns: int | None = None,
+    ) -> Iterator[Entries]:
         epoch_ns = self.header.epoch_ns
-        start_ns = None if start is None else epoch_ns + round(start * 1e9)
         named, names, places = None, tuple[str, ...](), np.empty(0, np.int64)
-        for found, known in self._container.messages(start_ns):
+        for found, known in blocks:
             if known is not named:
                 wanted = {n: name for n, name in known.items() if topics is None or name in topics}
                 named, names, places = known, (*dict.fromkeys(wanted.values()),), np.full(2**16, -1)

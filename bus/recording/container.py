@@ -1,12 +1,14 @@
 """Reading the MCAP container: fast, and past cuts and damage, which the mcap package refuses."""
 
+import copy
 import io
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, Final, NamedTuple
 
@@ -35,7 +37,8 @@ _MESSAGE_INDEX: Final = struct.Struct("<BQ6x")  # the prefix; then pairs of time
 # In a smaller chunk the records are found more quickly than their index is read.
 _INDEXED_BYTES: Final = 64 * 1024
 _CHUNK: Final = struct.Struct("<QQQII")  # first and last time, size, CRC, length of a name
-_CHUNK_INDEX: Final = struct.Struct("<QQQ")  # first and last time, offset
+_CHUNK_INDEX: Final = struct.Struct("<QQQ8xI")  # first and last time, offset, length of a map
+_MAP_ENTRY_BYTES: Final = 10  # a channel, and the offset of its index
 _FOOTER: Final = struct.Struct("<BQQQI8s")  # the prefix, two offsets, CRC, magic
 _UNREADABLE: Final = (
     ValueError, OverflowError, MemoryError, struct.error, zstandard.ZstdError, McapError,
@@ -49,6 +52,11 @@ class Block(NamedTuple):
     first_ns: int
     last_ns: int
     offset: int
+    channel_marks: bytes
+    """The low byte of each of its channels; empty if they are not known."""
+
+    def may_hold(self, channels: Iterable[int]) -> bool:
+        return not self.channel_marks or any(c % 256 in self.channel_marks for c in channels)
 
 
 class Records(NamedTuple):
@@ -121,7 +129,8 @@ class Container:
         for offset, found in self._blocks(len(MCAP0_MAGIC)):
             index.topics.update(found.topics)
             if len(times := found.times_ns[np.isin(found.channels, [*index.topics])]):
-                index.blocks.append(Block(int(times.min()), int(times.max()), offset))
+                marks = np.unique(found.channels).astype(np.uint8).tobytes()
+                index.blocks.append(Block(int(times.min()), int(times.max()), offset, marks))
         return index
 
     def messages(self, start_ns: int | None) -> Iterator[tuple[Records, dict[int, str]]]:
@@ -136,6 +145,19 @@ class Container:
             for _, found in self._blocks(first):
                 known = known | found.topics if found.topics else known
                 yield found, known
+
+    def read(self, blocks: Iterable[Block]) -> Iterator[tuple[Records, dict[int, str]]]:
+        """The same as `messages`, of some blocks of the index."""
+        for block in blocks:
+            for offset, found in islice(self._blocks(block.offset), 1):
+                if offset == block.offset:  # or else it is damaged, and this is the next one
+                    yield found, self.index.topics
+
+    def copy(self) -> "Container":
+        """A reader that shares only the index with this one."""
+        other = copy.copy(self)
+        other._kept = {}
+        return other
 
     def _blocks(self, start: int) -> Iterator[tuple[int, Records]]:
         """The records of each chunk, or of a run of channels and messages outside any."""
@@ -297,7 +319,10 @@ def _read_summary(file: BinaryIO) -> Index | None:
             opcode, length = _PREFIX.unpack_from(data, at)
             at += _PREFIX.size
             if opcode == Opcode.CHUNK_INDEX:
-                index.blocks.append(Block(*_CHUNK_INDEX.unpack_from(data, at)))
+                first_ns, last_ns, offset, size = _CHUNK_INDEX.unpack_from(data, at)
+                entries = at + _CHUNK_INDEX.size
+                marks = data[entries : entries + min(size, length) : _MAP_ENTRY_BYTES]
+                index.blocks.append(Block(first_ns, last_ns, offset, marks))
             elif opcode == Opcode.CHANNEL:
                 channel = records.Channel.read(_stream(data[at : at + length]))
                 index.topics[channel.id] = channel.topic

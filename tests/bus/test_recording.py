@@ -11,6 +11,7 @@ from mcap.writer import CompressionType, Writer
 from starloop.bus.codec import pack
 from starloop.bus.errors import InputError
 from starloop.bus.recording import Header, Recorder, Recording
+from starloop.bus.recording.container import Container
 
 HEADER = Header('{"seed": 7}', 7, 1_774_008_000 * 10**9)
 METADATA = {
@@ -121,6 +122,35 @@ def test_seeking_and_choosing_topics(tmp_path, finished):
         [0, 3, 6, 9, 12, 15],
         [18, 21, 24, 27],
     ]
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_rare_and_newest_messages_are_found_without_reading_the_rest(
+    tmp_path, finished, monkeypatch
+):
+    path, written = tmp_path / "run.mcap", []
+    with Recorder(path, Header("{}", 0, 10**18)) as recorder:
+        for t in range(200):
+            topics = [
+                "truth",
+                *(["event"] if t in (3, 150) else []),
+                *(["gyro/a"] if t < 20 else []),
+            ]
+            for topic in topics:
+                written.append((topic, t, bytes([t])))
+                recorder.write(*written[-1])
+            recorder.flush()
+        unfinished = path.read_bytes()
+    if not finished:
+        path.write_bytes(unfinished)
+    recording, expanded, expand = Recording(path), [], Container._expand
+    assert recording.span == (0, 199)
+    monkeypatch.setattr(Container, "_expand", lambda *a: expanded.append(1) or expand(*a))
+    rare = [entry for block in recording.rare_blocks(["event"]) for entry in block]
+    assert rare == [entry for entry in written if entry[0] == "event"]
+    newest = {entry.topic: entry.t for entry in recording.newest(recording.topics, before=100)}
+    assert newest == {"truth": 99, "gyro/a": 19, "event": 3}
+    assert len(expanded) <= 6
 
 
 def test_seeking_does_not_read_the_chunks_before(tmp_path):

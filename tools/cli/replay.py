@@ -11,6 +11,7 @@ import click
 import zmq
 
 from starloop.bus.errors import InputError
+from starloop.bus.history import HistoryServer, Past
 from starloop.bus.log import log
 from starloop.bus.recording import Recording, recording_to
 from starloop.bus.recording.provenance import describe_mismatch
@@ -26,7 +27,14 @@ from starloop.tools.files.recordings.origin import scenario_for
 from starloop.tools.files.recordings.topics import choose_topics
 from starloop.tools.progress import progress
 from starloop.tools.replay.player import Player, Programme
-from starloop.tools.replay.sources import OWN_TOPICS, choose_span, tick_topic, window
+from starloop.tools.replay.sources import (
+    OWN_TOPICS,
+    RecordedPast,
+    choose_span,
+    past_of,
+    tick_topic,
+    window,
+)
 
 if TYPE_CHECKING:
     from starloop.tools.replay.estimation import Estimation
@@ -111,8 +119,11 @@ def command(
     chosen = set(choose_topics(patterns, sorted(topics))) if patterns else topics
     if estimation:
         messages = partial(estimation.blocks, chosen if patterns else None, start, last)
+        again = partial(estimation.copy().blocks, chosen if patterns else None, None, last, None)
+        past: Past = partial(past_of, again)
     else:
         messages = partial(window, partial(recording.blocks, chosen), start, last)
+        past = RecordedPast(recording, chosen)
     patience_s = math.inf if wait else 0.0 if out and not (telemetry or display) else 1.0
     last = min(last, (recording.span or (0.0, 0.0))[1])
     programme = Programme(first, last, speed, loop, paused, hold, patience_s)
@@ -122,11 +133,12 @@ def command(
         server = Server(telemetry, inbound, Access(), lossless=True)
         stack.callback(server.close)
         log.info(f"telemetry on {server.telemetry}, commands on {server.inbound}")
+        history = stack.enter_context(contextlib.closing(HistoryServer(past, server.telemetry)))
         if display:
             url = stack.enter_context(console(server.telemetry, server.inbound, port))
             log.info(f"the console is at {url}")
         recorder = stack.enter_context(recording_to(out, scenario.header(), thinning))
-        player = Player(messages, scenario, programme, server, recorder, stop)
+        player = Player(messages, scenario, programme, server, recorder, stop, history.endpoint)
         done = stack.enter_context(progress("replaying"))
         player.run(lambda t: done(min((t - first) / (last - first or 1), 1)))
     result = {"messages": player.played, "start_s": first, "end_s": player.t, "file": out}

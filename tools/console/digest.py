@@ -1,35 +1,25 @@
-"""The bus, boiled down to a few small frames a second, and the history for a page that joins."""
+"""Follows the bus through runs, seeks and loops, and makes a few small frames a second of it."""
 
-import base64
 import json
 import math
 import time
+import uuid
 from collections import deque
 from collections.abc import Iterable, Mapping
-from typing import Any, Final
+from typing import Final
 
-import numpy as np
-
-from starloop.bus.codec import MAX_TIME_S, unpack_untrusted, validate
-from starloop.bus.columns import decode_columns
-from starloop.bus.errors import InputError
-from starloop.bus.messages import KINDS, Message, kind_of, measured_by
+from starloop.bus.codec import validate
+from starloop.bus.history import LASTING_TOPICS, HistoryRequest
+from starloop.bus.messages import KINDS, Message
 from starloop.fsw.scenario import Scenario, parse_scenario
-from starloop.tools.analysis.thinning import envelope
 from starloop.tools.console.scenario_view import scenario_view
-from starloop.tools.console.status import Status
-from starloop.tools.console.traces import Trace, Tracer
+from starloop.tools.console.state import MALFORMED, State, checked
+from starloop.tools.console.status import RECENT_S
 
 _UNUSED: Final = ("consumed", "ack", "drive", "torque", "smoothed")
-HISTORY_ROWS: Final = 6000
-HISTORY_EVENTS: Final = 200
-ROW_S: Final = 0.1
-MAX_ROWS_A_FRAME: Final = 50
-_MAX_TOPICS: Final = 512
-_MALFORMED: Final = (
-    ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError,
-    InputError,
-)  # fmt: skip
+# History starts this long before the plots do, so that their left edge does not depend on it.
+_MARGIN_S: Final = 10.0
+_MOST_WAITING: Final = 200_000
 
 
 def subscriptions() -> set[str]:
@@ -38,171 +28,197 @@ def subscriptions() -> set[str]:
 
 
 class Digest:
-    """A frame is JSON: `state` as it is now, and the new `rows` of each series and `events`.
+    """A frame is JSON: the present `state`, the new `events`, and each series' changed `rows`.
 
-    A row is a time, then the lowest and highest value of each channel since the row before.
-    With `reset`, the page first forgets what it has.
+    With `reset`, the page first forgets what it has. In a replay, messages count from the `clock`
+    that follows them, so a frame never shows a part of a tick. After a jump in time the frames
+    keep the old state, until the new one has been made from the replay's history.
     """
 
     def __init__(self) -> None:
-        self._scenario: Scenario | None = None
-        self._told: tuple[str, Any] | None = None
-        self._view: dict[str, Any] | None = None
-        self._clock: Message | None = None
-        self._heard: float | None = None
-        self._malformed = 0
-        self._start_afresh = True
-        self._state: dict[str, Any] = {}
-        self._events: deque[Message] = deque(maxlen=HISTORY_EVENTS)
-        self._new_events: deque[Message] = deque(maxlen=HISTORY_EVENTS)
-        self._forget()
+        self._heard_at: float | None = None
+        self._request: HistoryRequest | None = None
+        # The bus's messages while a request is out. Losing some leads to a new request.
+        self._waiting: deque[tuple[str, bytes]] = deque(maxlen=_MOST_WAITING)
+        self._needs_reset = True
+        self._start_run()
+
+    @property
+    def is_seeking(self) -> bool:
+        return self._state is not self._shown or self._request is not None
 
     def push(self, topic: str, payload: bytes) -> None:
-        self._heard = time.monotonic()
-        if topic not in ("clock", "scenario", "event", "command"):
-            self._pending.setdefault(topic, []).append(payload)
-            return
-        try:
-            message = _checked(topic, payload)
-            if topic == "clock":
-                self._on_clock(message)
-            elif topic == "scenario":
-                self._on_scenario(message)
-            elif topic == "event":
-                self._on_event(message)
-            else:
-                self._status.conditions.note(topic, message)
-        except _MALFORMED:
-            self._malformed += 1
+        self._heard_at = time.monotonic()
+        if self._request:
+            self._waiting.append((topic, payload))
+        else:
+            self._take(topic, payload)
 
     def acknowledge(self, key: str) -> None:
-        self._status.acknowledged.add(key)
+        self._acknowledged.add(key)
+
+    def fetch_history(self, span_s: float) -> None:
+        """In a replay, take a step toward a state that has the last `span_s` seconds."""
+        if self._request:
+            return self._receive_history(self._request)
+        # The first clock after a jump may come before the messages of its own time.
+        if not (self._replayed and self._clock and self._clocks_since_jump >= 2):
+            return
+        end = self._clock["t"]
+        start = end - max(span_s, RECENT_S) - _MARGIN_S
+        if self.is_seeking or self._state.whole_from > start:
+            self._fetched = State(self._scenario, replayed=True)
+            self._fetched.clock, self._fetched.whole_from = self._clock, start
+            if self._history_endpoint:
+                self._request = HistoryRequest(self._history_endpoint, start, end, subscriptions())
+            else:
+                self._show_without_history()
 
     def frame(self, behind: bool = False) -> str:
         """What has changed since the last frame. `behind` says that the bus has more waiting."""
-        rows = {trace.key: _rows(trace) for trace in self._traces() if len(trace.t)}
-        for key, new in rows.items():
-            self._history.setdefault(key, deque(maxlen=HISTORY_ROWS)).extend(new)
-        self._state = self._present() | {"behind": behind}
-        head = {"events": list(self._new_events), "state": self._state}
-        frame = self.snapshot() if self._start_afresh else _encode(head, rows)
-        self._new_events.clear()
-        self._start_afresh = False
+        shown = self._shown
+        shown.update()
+        self._present = shown.describe(self._acknowledged) | {
+            "run": self._run,
+            "answers": list(self._answers),
+            "seeking": self.is_seeking,
+            "behind": behind,
+            "quiet_s": None if self._heard_at is None else time.monotonic() - self._heard_at,
+        }
+        rows = {key: new for key, series in shown.series.items() if (new := series.take_unsent())}
+        head = {"events": list(shown.unsent_events), "state": self._present}
+        frame = self.snapshot() if self._needs_reset else _encode(head, rows)
+        shown.unsent_events.clear()
+        self._needs_reset = False
         return frame
 
     def snapshot(self) -> str:
-        """All that is kept, up to the last frame, as one frame."""
-        head = {"reset": True, "scenario": self._view, "events": list(self._events)}
-        return _encode(head | {"state": self._state}, self._history)
+        """All that is kept, as one frame. Call it straight after `frame`."""
+        head = {"reset": True, "scenario": self._view, "events": list(self._shown.events)}
+        rows = {key: series.texts for key, series in self._shown.series.items()}
+        return _encode(head | {"state": self._present}, rows)
 
-    def _forget(self) -> None:
-        self._pending: dict[str, list[bytes]] = {}
-        self._history: dict[str, deque[str]] = {}
-        self._tracer, self._status = Tracer(), Status()
-        self._start_afresh = True
+    def _start_run(self) -> None:
+        self._run = uuid.uuid4().hex
+        self._announcement: Message | None = None
+        self._scenario: Scenario | None = None
+        self._view: Message | None = None
+        self._replayed = self._ended = False
+        self._history_endpoint = ""
+        self._clock: Message | None = None
+        self._acknowledged: set[str] = set()
+        self._answers: deque[Message] = deque(maxlen=10)
+        self._jump()
+
+    def _jump(self) -> None:
+        """Begin a new state, as the messages that follow do not continue those before."""
+        self._state = State(self._scenario, self._replayed)
+        self._unclocked: dict[str, list[bytes]] = {}
+        self._clocks_since_jump = 0
+        if not self._replayed:
+            self._show(self._state)
+
+    def _show(self, state: State) -> None:
+        self._state = self._shown = state
+        self._needs_reset = True
+
+    def _take(self, topic: str, payload: bytes) -> None:
+        if self._ended:
+            self._start_run()
+        try:
+            if topic == "clock":
+                self._on_clock(checked(topic, payload))
+            elif topic == "scenario":
+                self._on_scenario(checked(topic, payload))
+            elif topic == "event" and self._is_about_the_bus(checked(topic, payload)):
+                return
+            elif self._replayed:
+                self._unclocked.setdefault(topic, []).append(payload)
+            else:
+                self._state.add(topic, [payload])
+        except MALFORMED:
+            self._state.malformed += 1
+
+    def _is_about_the_bus(self, event: Message) -> bool:
+        """Act on `ended` and on a replay's answers, which are no part of what it plays."""
+        if event["name"] == "ended":
+            self._state.add_event(event)
+            self._ended = True
+        elif (event["name"], event["source"]) == ("command", "replay"):
+            self._answers.append(event | {"text": event["text"][:500]})
+            if event["text"] == "seek accepted":
+                self._jump()
+        else:
+            return False
+        return True
 
     def _on_clock(self, clock: Message) -> None:
-        # Time goes back at a seek, at the end of a loop, and when a new run takes the same ports.
-        if self._clock and clock["t"] < self._clock["t"] - 1e-3:
-            self._forget()
-            answers = [event for event in self._new_events if event.get("source") == "replay"]
-            self._events = deque(answers, HISTORY_EVENTS)
-        self._clock = clock
+        if before := self._clock:
+            has_gap = self._replayed and clock["seq"] > before["seq"] + 1
+            if clock["seq"] < before["seq"]:
+                self._start_run()
+            elif has_gap or clock["t"] < before["t"] - 1e-3:
+                self._jump()
+        if not self._clocks_since_jump:
+            self._jump_t = clock["t"]
+        self._clock = self._state.clock = clock
+        self._clocks_since_jump += 1
+        self._add(self._state, self._unclocked)
+        self._unclocked = {}
 
     def _on_scenario(self, message: Message) -> None:
-        told = (message["json"], message.get("replay"))
-        if told != self._told:
-            self._scenario = parse_scenario(json.loads(message["json"]))
-            self._view = scenario_view(self._scenario, message.get("replay"))
-            if self._told:
-                self._forget()
-            self._told, self._start_afresh = told, True
+        before = self._announcement
+        differs = before and any(
+            before.get(k) != message.get(k) for k in ("json", "replay", "history")
+        )
+        if before is None or differs or message["seq"] < before["seq"]:
+            scenario = parse_scenario(json.loads(message["json"]))
+            view = scenario_view(scenario, message.get("replay"))
+            if before:
+                self._start_run()
+            self._scenario, self._view, self._needs_reset = scenario, view, True
+            self._replayed = "replay" in message
+            self._history_endpoint = message.get("history", "")
+            if self._replayed:
+                self._show(State(None, replayed=True))
+                self._jump()
+            else:
+                self._state.status.adopt(scenario)
+        self._announcement = message
         if conditions := message.get("conditions"):
             for event in conditions["events"]:
                 validate(KINDS["event"], event)
-            self._status.conditions.events = conditions["events"]
-            self._status.conditions.off = set(conditions["off"])
+            self._state.status.conditions.restore(conditions)
 
-    def _on_event(self, event: Message) -> None:
-        if event["source"] == "replay" and event["text"] == "seek accepted":
-            self._forget()
-        event = {key: event[key] for key in KINDS["event"].fields if key in event}
-        event["text"] = event["text"][:500]
-        self._status.conditions.note("event", event)
-        self._events.append(event)
-        self._new_events.append(event)
+    def _receive_history(self, request: HistoryRequest) -> None:
+        for part in request.parts():
+            self._add(self._fetched, part)
+            self._fetched.update()
+        if request.complete is None and not request.stalled:
+            return
+        request.close()
+        self._request = None
+        if request.complete:
+            self._show(self._fetched)
+        elif request.complete is False:
+            self._show_without_history()
+        while self._waiting:
+            self._take(*self._waiting.popleft())
 
-    def _traces(self) -> list[Trace]:
-        traces: list[Trace] = []
-        pending, self._pending = self._pending, {}
-        streams = self._status.streams
-        for topic, payloads in pending.items():
-            if kind_of(topic) is None or (topic not in streams and len(streams) >= _MAX_TOPICS):
-                continue
-            try:
-                batch, last = decode_columns(topic, payloads), _checked(topic, payloads[-1])
-                batch = batch.take(np.abs(batch["t"]) <= MAX_TIME_S)
-                with np.errstate(invalid="ignore", over="ignore"):
-                    traces += self._tracer.traces(batch, self._scenario)
-                if "preview" in last:
-                    last["preview"] = base64.b64encode(bytes(last["preview"])).decode()
-                self._status.note(batch, last)
-            except _MALFORMED:
-                self._malformed += 1
-        return [*traces, *self._tracer.errors()]
+    def _show_without_history(self) -> None:
+        if self.is_seeking and self._jump_t > 0:
+            self._state.gap_t = self._jump_t
+        self._state.whole_from = -math.inf
+        self._show(self._state)
 
-    def _present(self) -> dict[str, Any]:
-        latest = {topic: stream.last for topic, stream in self._status.streams.items()}
-        timed = [self._clock, latest.get("attitude")]
-        now = max(
-            (m["t"] for m in filter(None, timed if any(timed) else latest.values())), default=0
-        )
-        rows = self._status.rows(now, self._scenario)
-        return {
-            "t": now,
-            "clock": self._clock,
-            "quiet_s": None if self._heard is None else time.monotonic() - self._heard,
-            "malformed": self._malformed,
-            "latest": {topic: message for topic, message in latest.items() if _is_shown(topic)},
-            "health": rows,
-            "alarms": self._status.alarms(rows),
-            "faults": self._status.faults(),
-        }
+    @staticmethod
+    def _add(state: State, messages: Mapping[str, list[bytes]]) -> None:
+        # A command comes before the events that it causes.
+        for topic in (*LASTING_TOPICS, *(messages.keys() - LASTING_TOPICS)):
+            state.add(topic, messages.get(topic, []))
 
 
-def _is_shown(topic: str) -> bool:
-    return not topic.startswith("health/") and measured_by(topic) != "rate"
-
-
-def _checked(topic: str, payload: bytes) -> Message:
-    kind = KINDS[topic.partition("/")[0]]
-    message = unpack_untrusted(payload)
-    try:
-        validate(kind, message)
-    except ValueError:
-        # Starloop's own messages may hold NaN for a value that does not exist, such as a residual.
-        known = json.loads(json.dumps(message), parse_constant=lambda _: 0.0)
-        validate(kind, known)
-    return {key: message[key] for key in kind.fields if key in message}
-
-
-def _rows(trace: Trace) -> list[str]:
-    order = np.argsort(trace.t)
-    t = trace.t[order]
-    groups = min(max(round((t[-1] - t[0]) / ROW_S), 1), MAX_ROWS_A_FRAME)
-    times, low, high = envelope(t, trace.values[order], groups)
-    pairs = np.stack([low, high], axis=2).reshape(len(times), -1)
-    return [
-        "[" + ",".join([f"{when:.4f}", *map(_number, row)]) + "]"
-        for when, row in zip(times.tolist(), pairs.tolist(), strict=True)
-    ]
-
-
-def _number(value: float) -> str:
-    return f"{value:.5g}" if math.isfinite(value) else "null"
-
-
-def _encode(head: dict[str, Any], rows: Mapping[str, Iterable[str]]) -> str:
+def _encode(head: Message, rows: Mapping[str, Iterable[str]]) -> str:
     """Rows are kept as JSON already, which makes a snapshot cheap."""
     strict = json.loads(json.dumps(head, default=str, skipkeys=True), parse_constant=lambda _: None)
     series = ",".join(f"{json.dumps(key)}:[{','.join(new)}]" for key, new in rows.items())

@@ -1,8 +1,8 @@
 """What the page needs to know of a scenario."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
+from starloop.bus.messages import Message
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.kinds import ScaledSensor
 from starloop.fsw.devices.plugins import load_installed
@@ -10,7 +10,7 @@ from starloop.fsw.devices.sensor import SizeKey
 from starloop.fsw.scenario import Scenario
 
 
-def scenario_view(scenario: Scenario, replay: Any) -> dict[str, Any]:
+def scenario_view(scenario: Scenario, replay: Message | None) -> Message:
     load_installed()  # for their error models
     kind, world = scenario.estimator.kind, scenario.world
     filters = [kind] if kind.startswith("mekf") else ["mekf6", "mekf9", "mekf15"]
@@ -25,7 +25,7 @@ def scenario_view(scenario: Scenario, replay: Any) -> dict[str, Any]:
     }
 
 
-def _sensor(scenario: Scenario, name: str) -> dict[str, Any]:
+def _sensor(scenario: Scenario, name: str) -> Message:
     sensor = scenario.sensors[name]
     keys = {"type", "mount", "rate_hz", "fov_deg", "attitude_sigma_arcsec", "output"}
     fitting = (fault for fault in _faults(name, Fault.registry) if fault.fits(sensor))
@@ -39,7 +39,7 @@ def _sensor(scenario: Scenario, name: str) -> dict[str, Any]:
     }
 
 
-def _actuator(scenario: Scenario, name: str) -> dict[str, Any]:
+def _actuator(scenario: Scenario, name: str) -> Message:
     actuator = scenario.actuators[name]
     faults = _faults(name, () if scenario.world.external else actuator.own_faults)
     return {
@@ -53,7 +53,7 @@ def _faults(name: str, kinds: Iterable[str]) -> Iterator[Fault]:
     return (Fault.registry[kind].model_construct(sensor=name, kind=kind) for kind in kinds)
 
 
-def _offer(fault: Fault, key: SizeKey | None) -> dict[str, Any]:
+def _offer(fault: Fault, key: SizeKey | None) -> Message:
     if key is None:
         return {"kind": fault.kind}
     size = getattr(fault, key.name)

@@ -1,5 +1,7 @@
 """From batches of messages to the series that the page plots, in the units that it shows."""
 
+import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Final, NamedTuple
@@ -13,6 +15,7 @@ from starloop.bus.batch import Batch, Floats
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, DEG_PER_H, TIME_TOLERANCE_S
 
+HISTORY_ROWS: Final = 6000
 _FALSE_ALARM: Final = 1e-4
 # Truth is not interpolated across a longer gap.
 _MAX_GAP_S: Final = 1.5
@@ -24,6 +27,39 @@ class Trace(NamedTuple):
     key: str
     t: Floats
     values: Floats
+
+
+class Series:
+    """A row for each tenth of a second of run time that has samples, as numbers and as JSON.
+
+    A row is its newest sample's time, then the lowest and highest value of each channel. The
+    tenths are fixed, so the rows are the same however the samples come: page/store.js has the same.
+    """
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self._rows: list[Floats] = []
+        self._tenths: list[float] = []
+        self._unsent = 0
+
+    def add(self, t: Floats, values: Floats) -> None:
+        new = np.column_stack([t.round(4), np.repeat(values, 2, axis=1)])
+        fits = self._rows and len(self._rows[0]) == new.shape[1]
+        kept = bisect_left(self._tenths, _tenths_of(new).min()) if fits else 0
+        samples = np.vstack([*self._rows[kept:], new]) if fits else new
+        samples = samples[np.argsort(samples[:, 0])]
+        tenths, starts = np.unique(_tenths_of(samples), return_index=True)
+        rows = np.fmax.reduceat(samples, starts)
+        rows[:, 1::2] = np.fmin.reduceat(samples[:, 1::2], starts)
+        self._unsent = len(rows) + max(self._unsent - (len(self._rows) - kept), 0)
+        self._rows[kept:], self._tenths[kept:] = rows, tenths.tolist()
+        self.texts[kept:] = map(_as_json, rows.tolist())
+        del self._rows[:-HISTORY_ROWS], self._tenths[:-HISTORY_ROWS], self.texts[:-HISTORY_ROWS]
+
+    def take_unsent(self) -> list[str]:
+        """The rows from the first that has changed since the last call."""
+        count, self._unsent = self._unsent, 0
+        return self.texts[-count:] if count else []
 
 
 class Tracer:
@@ -83,6 +119,16 @@ class Tracer:
             yield Trace("rate", batch["t"], batch["rate"] / DEG)
             yield Trace("bias", batch["t"], batch["bias"] / DEG_PER_H)
             yield Trace("modes", batch["t"], batch["mode_prob"])
+
+
+def _tenths_of(rows: Floats) -> Floats:
+    tenths: Floats = np.rint(rows[:, 0] * 1e4) // 1000
+    return tenths
+
+
+def _as_json(row: list[float]) -> str:
+    values = (f"{value:.5g}" if math.isfinite(value) else "null" for value in row[1:])
+    return f"[{row[0]:.4f},{','.join(values)}]"
 
 
 def _has_attitude(batch: Batch) -> NDArray[np.bool_]:

@@ -7,11 +7,12 @@ import json
 import logging
 import os
 import socket
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 from websockets.asyncio import server as websocket
 from websockets.datastructures import Headers
@@ -20,12 +21,15 @@ from websockets.http11 import Request, Response
 
 from starloop.bus.client import Client
 from starloop.bus.errors import InputError
+from starloop.bus.messages import Message
 from starloop.bus.security import ClientKeys
 from starloop.tools.console.digest import Digest, subscriptions
 from starloop.tools.console.guard import Guard
 
 DEFAULT_PORT: Final = 9870
 FRAME_S: Final = 0.1
+_BUSY_S: Final = 0.005
+_LONGEST_SPAN_S: Final = 600
 # A page that has not acknowledged this many frames gets no more until it has caught up.
 MAX_UNACKNOWLEDGED: Final = 30
 MAX_PAGES: Final = 64
@@ -58,11 +62,11 @@ def serve(
         _listen(guard.host, port) as listener,
         contextlib.closing(Client(telemetry, inbound, keys or ClientKeys())) as client,
     ):
-        station = _Station(client, guard)
+        console = _Console(client, guard)
         ready(guard.url(listener.getsockname()[1]))
         if hasattr(os, "nice"):
             os.nice(10)
-        asyncio.run(station.run(listener, wanted))
+        asyncio.run(console.run(listener, wanted))
 
 
 def _listen(host: str, port: int | None) -> socket.socket:
@@ -82,9 +86,10 @@ def _listen(host: str, port: int | None) -> socket.socket:
 class _Page:
     unacknowledged: int = 0
     in_step: bool = False
+    span_s: float = 0.0
 
 
-class _Station:
+class _Console:
     def __init__(self, client: Client, guard: Guard) -> None:
         self._client, self._guard = client, guard
         self._digest = Digest()
@@ -99,7 +104,7 @@ class _Station:
         # The library logs a traceback for each connection that a browser opens and never uses.
         quiet = logging.Logger("console", logging.CRITICAL)
         async with websocket.serve(
-            self._attend,
+            self._serve_page,
             sock=listener,
             process_request=self._answer,
             compression=None,
@@ -108,16 +113,25 @@ class _Station:
             logger=quiet,
         ):
             while wanted():
-                for prefix in subscriptions() - self._subscribed:
-                    self._client.subscribe([prefix])
-                    self._subscribed.add(prefix)
-                count = 0
-                for topic, payload in self._client.drain(_MESSAGES_A_FRAME):
-                    self._digest.push(topic, payload)
-                    count += 1
-                behind = count == _MESSAGES_A_FRAME
+                behind = self._read_bus()
                 self._publish(self._digest.frame(behind))
-                await asyncio.sleep(0.005 if behind else FRAME_S)
+                frame_at = time.monotonic() + (_BUSY_S if behind else FRAME_S)
+                while (left_s := frame_at - time.monotonic()) > 0:
+                    await asyncio.sleep(min(left_s, _BUSY_S) if self._digest.is_seeking else left_s)
+                    if self._digest.is_seeking:
+                        self._read_bus()
+
+    def _read_bus(self) -> bool:
+        """Returns whether the bus has more waiting."""
+        if new := subscriptions() - self._subscribed:
+            self._client.subscribe(new)
+            self._subscribed |= new
+        count = 0
+        for topic, payload in self._client.drain(_MESSAGES_A_FRAME):
+            self._digest.push(topic, payload)
+            count += 1
+        self._digest.fetch_history(max((page.span_s for page in self._pages.values()), default=0))
+        return count == _MESSAGES_A_FRAME
 
     def _publish(self, frame: str) -> None:
         """Never waits for a page: one that falls behind misses frames, then starts afresh."""
@@ -147,24 +161,25 @@ class _Station:
         headers["Content-Length"] = str(len(body))
         return Response(HTTPStatus.OK, "OK", headers, body)
 
-    async def _attend(self, connection: websocket.ServerConnection) -> None:
+    async def _serve_page(self, connection: websocket.ServerConnection) -> None:
         page = self._pages[connection] = _Page()
         try:
             with contextlib.suppress(ConnectionClosed):
                 async for text in connection:
                     if text == "ack":
                         page.unacknowledged = max(page.unacknowledged - 1, 0)
-                    elif answer := self._obey(text):
+                    elif answer := self._obey(page, text):
                         await connection.send(json.dumps(answer))
         finally:
             del self._pages[connection]
 
-    def _obey(self, text: str | bytes) -> dict[str, Any] | None:
+    def _obey(self, page: _Page, text: str | bytes) -> Message | None:
         """Pass a command on to the bus, which answers it with an event, or else answer it here."""
         try:
             request = json.loads(text)
             allowed = self._guard.may_command(request.get("token"))
             if "name" not in request:
+                page.span_s = min(max(0, int(request.get("span_s", 0))), _LONGEST_SPAN_S)
                 return {"may_command": allowed}
             if not allowed:
                 return {"refused": "the controls need the token that the console printed"}

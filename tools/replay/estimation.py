@@ -1,11 +1,12 @@
 """A recording's inputs through a new estimator."""
 
 import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Collection, Iterator
 from functools import partial
-from typing import Any, Final
+from typing import Any, Final, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +92,12 @@ class Estimation:
         """The same as `blocks`, a message at a time."""
         for when, entries in self.blocks(topics, start, end, seek_t):
             yield from zip(when.tolist(), entries, strict=True)
+
+    def copy(self) -> Self:
+        """One for another thread. Its passes do not count for this one's summary."""
+        other = copy.copy(self)
+        other._recording = self._recording.copy()
+        return other
 
     def summary(self) -> dict[str, Any]:
         """Of the latest pass. Warns of what kept it from being exact."""

@@ -13,6 +13,8 @@ from starloop.bus.recording.entries import Entries, gathered
 
 # The least look-ahead, in messages. Lockstep delivers each topic a block at a time.
 WINDOW: Final = 20_000
+# Recorded times are whole nanoseconds.
+ROUNDING_S: Final = 1e-9
 # No clock fault moves the time tags of these.
 TICK_TOPICS: Final[tuple[str, ...]] = ("consumed", "attitude")
 _TRUSTED: Final = (*TICK_TOPICS, "truth")

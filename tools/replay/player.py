@@ -14,7 +14,7 @@ from starloop.bus.messages import KINDS, Message
 from starloop.bus.recording import FLUSH_S, Recorder
 from starloop.bus.server import CLOCK_S, SCENARIO_S, SETTLE_S, Server
 from starloop.fsw.scenario import Scenario
-from starloop.tools.replay.ordering import Due
+from starloop.tools.replay.ordering import ROUNDING_S, Due
 
 # Gives the messages from a time on (None: all of them), each with the time at which it is due.
 Source = Callable[[float | None], Iterator[Due]]
@@ -22,9 +22,10 @@ Source = Callable[[float | None], Iterator[Due]]
 _ARGUMENTS: Final = {
     "pause": (), "resume": (), "step": ("count",), "seek": ("t",), "speed": ("speed",), "stop": (),
 }  # fmt: skip
-_COMMANDS_AT_ONCE: Final = 100
+_INBOUND_AT_ONCE: Final = 100
 _BURST: Final = 500
-_ROUNDING_S: Final = 1e-9
+# A message that is out of order is due after its own time, so a seek reads from this much earlier.
+_LOOK_BACK_S: Final = 5.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,10 @@ class Programme:
 
 
 class Player:
-    """`t` is the time up to which messages are due, and `played` how many have gone out."""
+    """`t` is the time up to which messages are due, and `played` how many have gone out.
+
+    A `clock` follows all the messages up to its time and no other, but for the first after a jump.
+    """
 
     def __init__(
         self,
@@ -51,7 +55,9 @@ class Player:
         server: Server,
         recorder: Recorder | None,
         stop: threading.Event,
+        history_endpoint: str,
     ) -> None:
+        self._history_endpoint = history_endpoint
         self._source, self._scenario, self._programme = source, scenario, programme
         self._server, self._recorder, self._stop = server, recorder, stop
         self._speed, self._paused = programme.speed, programme.paused
@@ -73,17 +79,20 @@ class Player:
             self._server.publish_end(self.t, "replay", "The replay has ended")
 
     def _play(self, show: Callable[[float], None]) -> None:
+        loop, hold = self._programme.loop, self._programme.hold
+        self._do_periodic_work(show)
         while not self._stop.is_set():
-            self._do_periodic_work(show)
             self._play_due()
-            if self._next is None:
-                if self._programme.loop and self.played and not self._paused:
-                    self._rewind(None)
-                    self._announce_time()
-                elif self._programme.hold or self._paused:
-                    self._paused = True
-                else:
+            self._do_periodic_work(show)
+            if self._next is None and loop and self.played and not self._paused:
+                self._announce_time()  # so that the next one is seen to go back
+                self._rewind(None)
+                self._announce_time()
+                self._play_due()
+            elif self._next is None:
+                if not (hold or self._paused):
                     break
+                self._paused = True
             self._serve(self._idle_s())
 
     def _await_subscribers(self) -> None:
@@ -93,16 +102,17 @@ class Player:
                 until = time.monotonic() + SETTLE_S
 
     def _serve(self, wait_s: float) -> bool:
-        """Wait for commands, and obey them. Returns whether there is a new subscription."""
+        """Wait for a command, and obey it. Returns whether there is a new subscription."""
         self._server.wait(wait_s)
         prefixes = list(self._server.subscriptions())
         if any(b"scenario".startswith(prefix) for prefix in prefixes):
             self._done_at.pop(SCENARIO_S, None)
-        for _ in range(_COMMANDS_AT_ONCE):
+        for _ in range(_INBOUND_AT_ONCE):
             if not (frames := self._server.receive()):
                 break
             if command := _command_in(frames):
                 self._obey(command)
+                break  # what a seek has made due goes out before the next clock
         return bool(prefixes)
 
     def _play_due(self) -> None:
@@ -110,27 +120,34 @@ class Player:
             flat_out = math.isinf(self._speed)
             elapsed_s = time.monotonic() - self._wall
             self._due = math.inf if flat_out else self._origin + elapsed_s * self._speed
-        if self._next is None:
-            return
         # Without a subscriber nothing is sent, and a whole block takes no longer than a burst.
-        most = _BURST if self._server.prefixes else len(self._next.when)
-        ripe = int(self._next.when.searchsorted(self._due + _ROUNDING_S, "right"))
-        if count := min(ripe, most):
-            when, entries = self._next.take(slice(count))
-            for topic, _, payload in entries if self._server.prefixes else ():
-                if not (topic == "event" and is_end(payload)):  # the replay sends its own
-                    self._server.publish(topic, payload)
-            if self._recorder:
-                self._recorder.write_entries(entries)
-            self.played += count
-            self.t = max(self.t, float(when[-1]))
-            rest = self._next.take(slice(count, None))
-            self._next = rest if len(rest.when) else next(self._stream, None)
-        if self._next and self._next.when[0] > self._due + _ROUNDING_S:
+        self._publish_next(self._due, _BURST if self._server.prefixes else None)
+        while self._publish_next(self.t, None):  # a burst must not split the messages of one time
+            pass
+        if self._next and self._next.when[0] > self._due + ROUNDING_S:
             self.t = self._due
 
+    def _publish_next(self, until: float, most: int | None) -> bool:
+        """Publish from the next block what is due by that time. Returns whether there was any."""
+        if self._next is None:
+            return False
+        count = int(self._next.when[:most].searchsorted(until + ROUNDING_S, "right"))
+        if not count:
+            return False
+        when, entries = self._next.take(slice(count))
+        for topic, _, payload in entries if self._server.prefixes else ():
+            if not (topic == "event" and is_end(payload)):  # the replay sends its own
+                self._server.publish(topic, payload)
+        if self._recorder:
+            self._recorder.write_entries(entries)
+        self.played += count
+        self.t = max(self.t, float(when[-1]))
+        rest = self._next.take(slice(count, None))
+        self._next = rest if len(rest.when) else next(self._stream, None)
+        return True
+
     def _idle_s(self) -> float:
-        if self._next and self._next.when[0] <= self._due + _ROUNDING_S:
+        if self._next and self._next.when[0] <= self._due + ROUNDING_S:
             return 0.0
         if self._paused or not self._next:
             return CLOCK_S
@@ -138,9 +155,16 @@ class Player:
         return min(max(due_wall - time.monotonic(), 0.001), CLOCK_S)
 
     def _rewind(self, t: float | None) -> None:
-        self._stream = (due for due in self._source(t) if len(due.when))
+        if t is None:
+            blocks = self._source(None)
+        else:
+            blocks = (
+                due.take(due.when >= t - ROUNDING_S) for due in self._source(t - _LOOK_BACK_S)
+            )
+        self._stream = (due for due in blocks if len(due.when))
         self._next = next(self._stream, None)
         self._set_time(self._programme.start if t is None else t)
+        self._done_at.pop(CLOCK_S, None)  # a display waits for the second clock
 
     def _set_time(self, t: float) -> None:
         self.t = self._due = self._origin = t
@@ -149,7 +173,8 @@ class Player:
     def _do_periodic_work(self, show: Callable[[float], None]) -> None:
         if self._is_time(SCENARIO_S):
             span = {"start": self._programme.start, "end": self._programme.end}
-            self._say("scenario", json=self._scenario.to_json(), replay=span)
+            json, history = self._scenario.to_json(), self._history_endpoint
+            self._say("scenario", json=json, replay=span, history=history)
         if self._is_time(CLOCK_S):
             self._announce_time()
             if not self._paused:

@@ -1,13 +1,17 @@
-"""What a replay plays: which topics, from when to when."""
+"""What a replay plays: which topics, from when to when, and what came before."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property, partial
 from typing import Final
 
+import numpy as np
+
 from starloop.bus.errors import InputError
+from starloop.bus.history import LASTING_TOPICS
 from starloop.bus.recording import Recording
 from starloop.bus.recording.entries import Entries
-from starloop.tools.replay.ordering import TICK_TOPICS, Due, in_time_order
+from starloop.tools.replay.ordering import ROUNDING_S, TICK_TOPICS, Due, in_time_order
 
 # A replay speaks for itself on these.
 OWN_TOPICS: Final = ("clock", "scenario")
@@ -41,7 +45,47 @@ def window(
 ) -> Iterator[Due]:
     """The messages from `seek_t` or else `start` to `end`."""
     for due in in_time_order(blocks(start if seek_t is None else seek_t)):
-        within, beyond = due.split(end + 1e-9)
+        within, beyond = due.split(end + ROUNDING_S)
         yield within
         if len(beyond.when):
             return
+
+
+class RecordedPast:
+    """The history of a recording (bus/history.py), at a cost that does not grow with its length."""
+
+    def __init__(self, recording: Recording, topics: Collection[str]) -> None:
+        self._recording, self._topics = recording.copy(), set(topics)
+
+    def __call__(self, start: float, end: float) -> Iterator[Entries]:
+        for due in self._lasting:
+            yield due.split(end + ROUNDING_S)[0].entries
+        others = self._topics.difference(LASTING_TOPICS)
+        yield self._recording.newest(others, start)
+        for due in window(partial(self._recording.blocks, others), start, end, None):
+            yield due.entries
+
+    @cached_property
+    def _lasting(self) -> list[Due]:
+        blocks = self._recording.rare_blocks(self._topics.intersection(LASTING_TOPICS))
+        entries = Entries.join(list(blocks))
+        topics = (entries.take(entries.on([topic])) for topic in LASTING_TOPICS)
+        return [Due(np.maximum.accumulate(each.t), each) for each in topics]
+
+
+def past_of(played: Callable[[], Iterable[Due]], start: float, end: float) -> Iterator[Entries]:
+    """The history (bus/history.py) of messages that can only be had from their beginning."""
+    newest: dict[str, Entries] = {}
+    for due in played():
+        within, beyond = due.split(end + ROUNDING_S)
+        (_, older), (_, recent) = within.split(start)
+        for topic, rows in older.by_topic():
+            if topic not in LASTING_TOPICS:
+                newest[topic] = older.take(rows[-1:])
+        parts = [older.take(older.on(LASTING_TOPICS))]
+        if len(recent):
+            parts, newest = [*parts, *newest.values(), recent], {}
+        yield Entries.join(parts)
+        if len(beyond.when):
+            break
+    yield Entries.join(list(newest.values()))

@@ -41,6 +41,7 @@ class Relay:
         self._server, self._watch = server, watch
         self.newest: dict[str, bytes] = {}
         self.conditions = Conditions()
+        self.conditions.expect(plan.scenario.faults)
         self.recording_faults: list[str] = []
         self._records = "logger" in plan.processes
         self._parcel: list[tuple[str, bytes]] = []

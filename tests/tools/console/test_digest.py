@@ -5,12 +5,15 @@ import random
 
 import numpy as np
 import pytest
-from harness import FORMAT_1
+from consoles import until
+from harness import FORMAT_1, free_endpoint
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.codec import pack
 from starloop.bus.recording import Recording
-from starloop.tools.console.digest import HISTORY_ROWS, Digest
+from starloop.fsw.scenario import load_scenario
+from starloop.tools.console.digest import Digest
+from starloop.tools.console.traces import HISTORY_ROWS
 
 ARCSEC = np.radians(1 / 3600)
 BODY = Rotation.from_rotvec([0.3, -1.0, 2.0])
@@ -72,6 +75,59 @@ def test_time_going_back_starts_the_page_afresh():
         push_tick(digest, 0, t)
         assert json.loads(digest.frame()).get("reset") == reset
     assert [row[0] for row in json.loads(digest.snapshot())["rows"]["bias"]] == [2.0]
+
+
+def test_rows_do_not_depend_on_how_the_messages_are_split_into_frames():
+    chance, snapshots = np.random.default_rng(0), []
+    biases = chance.normal(size=(500, 3)).tolist()
+    order = np.argsort(np.arange(500) + chance.uniform(0, 30, 500)).tolist()  # some come late
+    for every in (1, 7, 500):
+        digest, page = Digest(), {}
+        for count, seq in enumerate(order, 1):
+            push_tick(digest, seq, seq / 100, bias=biases[seq])
+            if count % every == 0 or count == 500:
+                rows = json.loads(digest.frame())["rows"]["bias"]
+                page |= {round(row[0] * 100) // 10: row for row in rows}
+        snapshots.append(json.loads(digest.snapshot())["rows"]["bias"])
+        assert [page[tenth] for tenth in range(50)] == snapshots[-1]
+    assert snapshots[0] == snapshots[1] == snapshots[2]
+    highest = np.degrees(np.reshape(biases, (50, 10, 3)).max(axis=1)) * 3600
+    assert np.array(snapshots[0])[:, 2::2] == pytest.approx(highest, rel=1e-4)
+
+
+def announce(digest, seq, t, **more):
+    digest.push("scenario", pack({"t": t, "seq": seq, "json": load_scenario().to_json(), **more}))
+    for number in (2 * seq, 2 * seq + 1):
+        digest.push("clock", pack({"t": t, "seq": number, "speed": 1.0, "paused": True}))
+
+
+def event(name, source="st1", t=0.0):
+    return pack({"t": t, "seq": 0, "name": name, "level": "warning", "source": source, "text": ""})
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_new_run_of_the_same_scenario_keeps_nothing_of_the_old_one(killed):
+    digest = Digest()
+    announce(digest, 3 if killed else 0, 0.0)
+    push_tick(digest, 0, 0.0)
+    digest.push("event", event("stale"))
+    if not killed:
+        digest.push("event", event("ended", "launcher"))
+    old = json.loads(digest.frame())
+    assert old["events"] and old["rows"] and old["state"]["alarms"]
+    announce(digest, 0, 5.0)  # time does not go back
+    new = json.loads(digest.frame())
+    assert new["reset"] and new["scenario"] and new["state"]["run"] != old["state"]["run"]
+    assert not any([new["events"], new["rows"], new["state"]["alarms"], new["state"]["latest"]])
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_replay_whose_history_is_out_of_reach_says_what_may_be_missing(is_named):
+    digest, history = Digest(), {"history": free_endpoint()} if is_named else {}
+    announce(digest, 0, 403.0, replay={"start": 0.0, "end": 720.0}, **history)
+    until(lambda: digest.fetch_history(60) or not digest.is_seeking)
+    state = json.loads(digest.frame())["state"]
+    assert (state["t"], state["gap_t"], state["seeking"]) == (403.0, 403.0, False)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -154,8 +154,13 @@ def test_a_console_that_joins_late_knows_what_stands_and_conducts_the_run(browse
             expect(page.locator(alarm)).to_have_count(0)
             inject(page, "st2", "blinding")
             expect(page.locator(f"{alarm} button")).to_have_text("Acknowledge")
+            page.get_by_label("Use st2").dblclick(delay=150)
+            expect(page.locator("#alarms span")).to_have_text(["st2: switched off"])
+            expect(page.locator("article h3 span").last).to_have_text("switched off")
+            page.get_by_label("Use st2").click()
+            expect(page.locator(alarm)).to_have_count(1)
 
-            press(page, "Reset filter")
+            page.get_by_role("button", name="Reset filter").dblclick(delay=150)
             expect(page.locator("#events")).to_contain_text("it was reset")
             press(page, "Pause")
             expect(page.locator("#mode")).to_contain_text("Paused")
@@ -168,8 +173,8 @@ def test_a_console_that_joins_late_knows_what_stands_and_conducts_the_run(browse
             press(page, "Resume")
             until(lambda: number(page, "#time") > paused_at + 1)
     names = [unpack(entry.payload)["name"] for entry in Recording(out).entries(["command"])]
-    switches = ["disable", "enable"] * 2
-    assert names == [*switches, "clear", "inject", "reset", "pause", *["step"] * 11, "resume"]
+    off_on, pace = ["disable", "enable"], ["pause", *["step"] * 11, "resume"]
+    assert names == [*off_on, *off_on, "clear", "inject", *off_on, "reset", *pace]
 
 
 def test_wheels_a_clock_offset_and_the_cause_of_an_inconsistency(browser, site, tmp_path):
@@ -223,11 +228,24 @@ def test_a_replay_is_plotted_and_obeys_its_controls(browser, site, path):
         for t in ("26", "5"):
             page.locator("[name=seek]").fill(t)
             expect(page.locator("#time")).to_have_text(f"{t}.0")
-            alarms = "st2: invalid: blinded" if t == "26" else "No alarms"
+            alarms = "st2 marks its samples invalid" if t == "26" else "No alarms"
             expect(page.locator("#alarms span")).to_have_text([alarms])
         for _ in range(6):
             press(page, "Step")
         expect(page.locator("#time")).to_have_text("5.1")
+
+
+def test_long_negative_labels_of_an_axis_are_not_cut_off(browser, site, tmp_path):
+    path = tmp_path / "run.mcap"
+    starloop("simulate", "cubesat", "--duration", 20, "--set=checks=[]", "--out", path)
+    is_clear = "c => !c.getContext('2d').getImageData(0, 0, 1, c.height).data.some(Boolean)"
+    with (
+        site.start("replay", path, "--display", "--paused", "--start", 15),
+        visit(browser, site.url) as page,
+    ):
+        strip = page.locator("#errors canvas").first
+        expect(strip).to_have_attribute("aria-label", re.compile(r"scale -\d{4,5} "))
+        assert strip.evaluate(is_clear)
 
 
 def use_the_views(page):
@@ -336,9 +354,14 @@ def test_stale_data_is_marked_until_the_bus_or_the_server_is_back(browser, site,
         expect(page.locator("#mode")).to_contain_text("Waiting")
         with site.start("run"):
             see_advance(page)
+            press(page, "Slew")
+            expect(page.locator("#answer")).to_contain_text("accepted")
         see_stale(page, "nothing on the bus")
+        expect(page.locator("#events")).to_contain_text("slew")
         with site.start("replay", path, "--loop"):
             see_fresh(page)
+            expect(page.locator("#answer")).to_be_empty()
+            expect(page.locator("#events")).not_to_contain_text(re.compile("slew|ended"))
             server.send_signal(signal.SIGSTOP)
             see_stale(page, "no link")
             server.send_signal(signal.SIGCONT)

@@ -13,7 +13,7 @@ function fillBar(list, items, enabled) {
   });
 }
 
-export function showAlarms({ state, scenario }, controls, status) {
+export function showAlarms({ state, scenario }, controls) {
   const alarms = state.alarms.map(({ key, level, source, name, text, acknowledged }) => {
     const subject = name === "inconsistent" ? "Inconsistent with the scenario" : source;
     return {
@@ -25,9 +25,14 @@ export function showAlarms({ state, scenario }, controls, status) {
     };
   });
   if (state.behind) alarms.push({ text: "The console is behind the bus", level: "warning" });
-  const calm = status === "waiting"
-    ? { text: "Waiting for a run or a replay on the bus", level: "idle" }
-    : { text: "No alarms", level: "info" };
+  if (Number.isFinite(state.gap_t)) {
+    const text = `The replay's history cannot be reached: alarms and faults from before ${fixed(state.gap_t, 1)} s are not shown`;
+    alarms.push({ text, level: "warning" });
+  }
+  const hasData = scenario && Object.keys(state.latest).length;
+  const calm = hasData
+    ? { text: "No alarms", level: "info" }
+    : { text: scenario ? "Waiting for data" : "Waiting for a run or a replay on the bus", level: "idle" };
   fillBar($("#alarms"), alarms.length ? alarms : [calm], controls.enabled);
 
   const faults = state.faults.map(({ sensor, kind, t }) => ({

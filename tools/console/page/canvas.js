@@ -6,6 +6,7 @@ const NAMES = "panel line grid text muted accent x y z good warning error sans m
 export const theme = Object.fromEntries(
   NAMES.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),
 );
+const LABEL_SIZE = 0.82;
 export const AXES = ["x", "y", "z"];
 export const TURN = 2 * Math.PI;
 
@@ -24,7 +25,7 @@ export function surface(canvas) {
 }
 
 export function label(pen, text, x, y, options = {}) {
-  const { colour = theme.muted, align = "left", size = 0.82, weight = 400, halo } = options;
+  const { colour = theme.muted, align = "left", size = LABEL_SIZE, weight = 400, halo } = options;
   // Browsers shape a font at its nominal size, so draw a large one and scale it down.
   pen.save();
   pen.translate(x, y);
@@ -37,6 +38,12 @@ export function label(pen, text, x, y, options = {}) {
   }
   pen.fillText(text, 0, 0);
   pen.restore();
+}
+
+/** The width that `label` gives a text by default. */
+export function labelWidth(pen, text) {
+  pen.font = `400 16px ${theme.sans}`;
+  return (pen.measureText(text).width * LABEL_SIZE) / 16;
 }
 
 export function trace(pen, points) {

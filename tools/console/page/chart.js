@@ -1,6 +1,6 @@
 // Strip charts against time. Rows that share a column merge into their lowest and highest value.
 
-import { label, paint, stroke, surface, theme, trace } from "./canvas.js";
+import { label, labelWidth, paint, stroke, surface, theme, trace } from "./canvas.js";
 
 export const DASHES = [[], [0.5, 0.3], [0.14, 0.24]];
 const COLUMN_REM = 0.16;
@@ -32,13 +32,15 @@ export function drawChart(canvas, series, span, options) {
   const count = Math.max((box.right - box.left) / COLUMN_REM, 1);
   const { drawn, bounds } = thin(series, span, options, count);
   const [low, high] = range ?? roundRange(...extent(series, span, { drawn, bounds }), options.symmetric);
+  const ticks = box.bottom - box.top > 2.6 ? [low, (low + high) / 2, high] : [low, high];
+  box.left = Math.max(left, ...ticks.map((value) => labelWidth(pen, tick(value)) + 0.6));
   const x = (t) => box.left + ((t - span[0]) / (span[1] - span[0])) * (box.right - box.left);
   const y = (value) => {
     const share = Math.min(Math.max((value - low) / (high - low), -1), 2);
     return box.bottom - share * (box.bottom - box.top);
   };
 
-  drawGrid(pen, box, span, [low, high], x, y, timeAxis);
+  drawGrid(pen, box, span, ticks, x, y, timeAxis);
   if (empty && !drawn.flat().length) {
     label(pen, empty, (box.left + box.right) / 2, (box.top + box.bottom) / 2, {
       align: "center", size: 0.9, halo: theme.panel,
@@ -113,8 +115,8 @@ function tick(value) {
   return (plain ? `${+value.toPrecision(4)}` : value.toExponential(1)).replaceAll("-", "−");
 }
 
-function drawGrid(pen, box, [start, end], [low, high], x, y, timeAxis) {
-  for (const value of box.bottom - box.top > 2.6 ? [low, (low + high) / 2, high] : [low, high]) {
+function drawGrid(pen, box, [start, end], ticks, x, y, timeAxis) {
+  for (const value of ticks) {
     trace(pen, [[box.left, y(value)], [box.right, y(value)]]);
     stroke(pen, value ? theme.grid : theme.line);
     label(pen, tick(value), box.left - 0.4, y(value), { align: "right" });

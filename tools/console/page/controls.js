@@ -23,6 +23,13 @@ export class Controls {
   constructor(store, link) {
     Object.assign(this, { store, link });
     for (const form of document.forms) form.addEventListener("submit", (e) => e.preventDefault());
+    // The second click of a double click would undo the first, repeat it, or hit the next button.
+    addEventListener("click", (event) => {
+      if (event.detail < 2 || !event.target.closest("button, [type=checkbox]")) return;
+      event.preventDefault();
+      event.stopPropagation();
+    }, { capture: true });
+    $("#transport").onsubmit = () => this.send("seek", { t: transport.time.valueAsNumber });
     $("#fault").onsubmit = () => this.#inject();
     fault.sensor.onchange = () => this.#offerKinds();
     fault.kind.onchange = () => this.#offerSize();
@@ -37,6 +44,7 @@ export class Controls {
     pace.restart.onclick = () => this.send("reset");
     transport.speed.onchange = () => this.send("speed", { speed: +transport.speed.value || "max" });
     transport.seek.oninput = () => (this.#seeking = true);
+    transport.seek.onblur = () => (this.#seeking = false);
     transport.seek.onchange = () => {
       const { start, end } = store.scenario.replay;
       this.#seeking = false;
@@ -48,6 +56,12 @@ export class Controls {
   hear(events) {
     const answer = events.find(({ id }) => id && id === this.#awaited?.id);
     if (answer) this.answer(answer.text, answer.ok ? "info" : "error");
+  }
+
+  /** A new run has begun. */
+  forget() {
+    this.answer("");
+    transport.time.value = "";
   }
 
   answer(text, level) {
@@ -70,9 +84,12 @@ export class Controls {
     }
   }
 
+  /** Send a command, unless the same one still waits for its answer. */
   send(name, args = {}) {
+    const text = JSON.stringify([name, args]);
+    if (text === this.#awaited?.text && performance.now() < this.#awaited.until) return;
     const id = this.link.command(name, args);
-    this.#awaited = { id, name, until: performance.now() + PATIENCE_MS };
+    this.#awaited = { id, name, text, until: performance.now() + PATIENCE_MS };
     write($("#answer"), `${name} sent`, "idle");
   }
 

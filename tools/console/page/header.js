@@ -8,7 +8,7 @@ const STALE_S = 3;
 // A paused run says little: only its scenario, every few seconds.
 const STALE_PAUSED_S = 6;
 
-/** The state of the link (waiting, live, paused, stale or lost), its label, and any warning. */
+/** The state of the link (waiting, seeking, live, paused, stale or lost), its label, and any warning. */
 function freshness({ state, scenario }, link) {
   const unheard = (performance.now() - link.heard) / 1000;
   const age = fixed(unheard + state.quiet_s, 0);
@@ -16,6 +16,7 @@ function freshness({ state, scenario }, link) {
     return ["lost", "✕ No link", `STALE: no link to the console's server, reconnecting. The data is ${age} s old.`];
   }
   if (state.quiet_s === null) return ["waiting", "○ Waiting"];
+  if (state.seeking) return ["seeking", "… Seeking"];
   const { paused, speed } = state.clock ?? {};
   if (state.quiet_s > (paused ? STALE_PAUSED_S : STALE_S)) {
     return ["stale", "▲ Stale", `STALE: nothing on the bus for ${age} s. The run has ended or cannot be reached.`];
@@ -39,10 +40,11 @@ export function showHeader(store, link) {
 
 function showFigures(store, status) {
   const { state, series } = store;
-  const utc = store.utc(state.t);
+  const isUnknown = status === "waiting" || (state.seeking && !state.clock);
+  const utc = isUnknown ? "" : store.utc(state.t);
   write($("#date"), `UTC ${utc.slice(0, 10)}`);
   write($("#utc"), utc.slice(11, 19) || "–");
-  write($("#time"), status === "waiting" ? "–" : fixed(state.t, 1));
+  write($("#time"), isUnknown ? "–" : fixed(state.t, 1));
 
   const { attitude } = state.latest;
   const valid = attitude?.valid;

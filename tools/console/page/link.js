@@ -7,6 +7,7 @@ export class Link {
   mayCommand = false;
   heard = performance.now();
   #socket;
+  #spanS = 0;
 
   constructor(onFrame, onRefusal) {
     Object.assign(this, { onFrame, onRefusal });
@@ -28,9 +29,16 @@ export class Link {
     return id;
   }
 
+  /** Say how long the plots are. After a seek the server fetches that much of the past. */
+  askFor(spanS) {
+    if (spanS === this.#spanS) return;
+    this.#spanS = spanS;
+    this.#send({});
+  }
+
   #send(request) {
     const token = new URLSearchParams(location.hash.slice(1)).get("token");
-    if (this.open) this.#socket.send(JSON.stringify({ ...request, token }));
+    if (this.open) this.#socket.send(JSON.stringify({ ...request, token, span_s: this.#spanS }));
   }
 
   #connect() {

@@ -16,14 +16,17 @@ const PANELS = [showAttitude, showErrors, showModes, showBias, showCalibration, 
 const store = new Store();
 const link = new Link(
   (frame) => {
+    if (frame.state.run !== store.state.run) controls.forget();
     store.take(frame);
-    controls.hear(frame.events);
+    controls.hear([...frame.events, ...frame.state.answers]);
   },
   (reason) => controls.answer(reason, "error"),
 );
 const controls = new Controls(store, link);
 
 function draw() {
+  store.view();
+  link.askFor(store.windowS);
   const status = showHeader(store, link);
   const stale = status === "stale" || status === "lost";
   const estimatorSilent = store.health("estimator")?.state === "silent";
@@ -31,7 +34,7 @@ function draw() {
     node.classList.toggle("stale", stale || (estimatorSilent && node.matches(".estimated")));
   }
   controls.show(!stale);
-  showAlarms(store, controls, status);
+  showAlarms(store, controls);
   showHealth(store, controls);
   showTrackers(store, stale);
   for (const show of PANELS) show(store);

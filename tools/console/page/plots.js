@@ -8,6 +8,7 @@ let wish = null;
 
 /** What the three strips can show, by the key of its series, the most telling first. */
 function sources(store) {
+  const { truth, attitude } = store.state.latest;
   const named = (family) =>
     [...store.series.keys()].filter((key) => key.startsWith(`${family}/`)).sort();
   const name = (key) => key.slice(key.indexOf("/") + 1);
@@ -19,14 +20,14 @@ function sources(store) {
       key,
       tab: `${name(key)} innovation`,
       title: "Innovations",
-      note: `sensor axes; the shaded band is ±3σ${store.series.has("error") ? "" : "; there is no truth"}`,
+      note: `sensor axes; the shaded band is ±3σ${truth ? "" : "; there is no truth"}`,
       unit: "arcsec",
       band: true,
     })),
     { key: "bound", tab: "3σ", title: "Attitude knowledge", note: "3σ, body axes", unit: "arcsec" },
     { key: "rate", tab: "Rate", title: "Body rate", note: "corrected for gyro errors", unit: "deg/s" },
   ];
-  const present = all.filter(({ key }) => store.series.has(key));
+  const present = all.filter(({ key }) => store.series.has(key) || (key === "error" && truth && attitude));
   return present.length ? present : all.slice(0, 1);
 }
 

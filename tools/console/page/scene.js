@@ -10,7 +10,6 @@ const HOME = { azimuth: 50 * DEG, elevation: 20 * DEG };
 const SPACE = "#05080f";
 const canvas = $("#scene");
 let camera = { ...HOME };
-let ahead = null;
 let model = {};
 
 canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
@@ -47,11 +46,10 @@ export function showAttitude(store) {
   write($("#view-note"), `${source}, ${environment ? "zenith up" : "north up, no orbit"}`);
 }
 
-/** The camera keeps the zenith up, and turns as little as it can while the orbit moves that. */
+/** The camera keeps the zenith up, and faces along the orbit, or north if the velocity is not known. */
 function makeView(pen, width, height, environment) {
   const zenith = environment ? unit(environment.position) : BASIS[2];
-  ahead = environment ? across(zenith, ahead ?? environment.sun ?? BASIS[0]) : null;
-  const front = ahead ?? BASIS[0];
+  const front = environment ? across(zenith, environment.velocity ?? BASIS[2]) : BASIS[0];
   const { azimuth, elevation } = camera;
   const level = sum(scale(front, Math.cos(azimuth)), scale(cross(zenith, front), Math.sin(azimuth)));
   const out = sum(scale(level, Math.cos(elevation)), scale(zenith, Math.sin(elevation)));

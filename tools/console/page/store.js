@@ -2,11 +2,18 @@
 
 const ROWS = 6000;
 const EVENTS = 200;
+// The server's state looks back a minute at least, and its history starts 10 s before that.
+const LEAST_SPAN_S = 60;
+const MARGIN_S = 5;
 
-/** Rows of a time, then the lowest and highest value of each channel. */
+const tenth = (t) => Math.floor(Math.round(t * 1e4) / 1000);
+
+/** Rows of a time, then the lowest and highest value of each channel. Row 0 is the first in view. */
 class Series {
   length = 0;
   #start = 0;
+  #count = 0;
+  #first = 0;
 
   constructor(width) {
     this.width = width;
@@ -14,15 +21,29 @@ class Series {
     this.data = new Float64Array(ROWS * width);
   }
 
-  push(row) {
-    if (this.length < ROWS) this.length++;
-    else this.#start = (this.#start + 1) % ROWS;
-    const offset = this.#offset(this.length - 1);
-    for (let i = 0; i < this.width; i++) this.data[offset + i] = row[i] ?? NaN;
+  /** There is one row for each tenth of a second, so these replace all from their first tenth on. */
+  update(rows) {
+    this.#first = 0;
+    while (this.#count && tenth(this.time(this.#count - 1)) >= tenth(rows[0][0])) this.#count--;
+    for (const row of rows) {
+      if (this.#count < ROWS) this.#count++;
+      else this.#start = (this.#start + 1) % ROWS;
+      const offset = this.#offset(this.#count - 1);
+      for (let i = 0; i < this.width; i++) this.data[offset + i] = row[i] ?? NaN;
+    }
+  }
+
+  /** Bring the rows between two times into view, and return how many they are. */
+  view(start, end) {
+    let [first, last] = [(this.#first = 0), this.#count];
+    while (first < last && this.time(first) < start) first++;
+    while (first < last && this.time(last - 1) > end) last--;
+    this.#first = first;
+    return (this.length = last - first);
   }
 
   #offset(row) {
-    return ((this.#start + row) % ROWS) * this.width;
+    return ((this.#start + this.#first + row) % ROWS) * this.width;
   }
 
   time(row) {
@@ -45,6 +66,7 @@ class Series {
 }
 
 export class Store {
+  #kept = new Map();
   series = new Map();
   events = [];
   scenario = null;
@@ -53,18 +75,25 @@ export class Store {
 
   take(frame) {
     if (frame.reset) {
-      this.series.clear();
+      this.#kept.clear();
       this.events = [];
       if (JSON.stringify(frame.scenario) !== JSON.stringify(this.scenario)) {
         this.scenario = frame.scenario;
       }
     }
     for (const [key, rows] of Object.entries(frame.rows)) {
-      if (!this.series.has(key)) this.series.set(key, new Series(rows[0].length));
-      for (const row of rows) this.series.get(key).push(row);
+      if (this.#kept.get(key)?.width !== rows[0].length) this.#kept.set(key, new Series(rows[0].length));
+      this.#kept.get(key).update(rows);
     }
     if (frame.events.length) this.events = [...this.events, ...frame.events].slice(-EVENTS);
     this.state = frame.state;
+  }
+
+  /** Limit `series` to the time shown, so that no panel depends on how the page came there. */
+  view() {
+    const { t } = this.state;
+    const start = t - Math.max(this.windowS, LEAST_SPAN_S) - MARGIN_S;
+    this.series = new Map([...this.#kept].filter(([, series]) => series.view(start, t + 0.1)));
   }
 
   get sensors() {
@@ -90,8 +119,10 @@ export class Store {
   current(series, channel) {
     if (!series) return NaN;
     const [newest, before] = [1, 2].map((back) => series.time(Math.max(series.length - back, 0)));
-    const patience = Math.max(3 * (newest - before), 2, this.state.clock?.speed ?? 0);
-    const flatOut = this.state.clock?.speed === 0 && !this.state.clock.paused;
+    // A fast run's topics lag behind each other. A replay's do not.
+    const clock = this.scenario?.replay ? null : this.state.clock;
+    const patience = Math.max(3 * (newest - before), 2, clock?.speed ?? 0);
+    const flatOut = clock?.speed === 0 && !clock.paused;
     return flatOut || this.state.t - newest < patience ? series.latest(channel) : NaN;
   }
 

@@ -26,11 +26,11 @@ export function showTrackers(store, allStale) {
   fill($("#trackers .scroll"), rows, card, () => {});
   fill($("#trackers .scroll"), rows, card, (node, row) => {
     const sensor = store.sensors.find(({ name }) => name === row.name) ?? {};
-    const current = (family) => (row.state !== "silent" && store.state.latest[`${family}/${row.name}`]) || {};
+    const current = (family) => (!row.silent && store.state.latest[`${family}/${row.name}`]) || {};
     const [frame, picture] = [current(row.type), current("frame")];
     write($("h3 b", node), row.name);
     write($("h3 span", node), row.state, row.level);
-    node.classList.toggle("stale", row.state === "silent" && !allStale);
+    node.classList.toggle("stale", !!row.silent && !allStale);
     node.classList.toggle("blind", frame.valid === false);
     showSigmas($(".readout", node), frame, sensor, frame.valid ? current("precision") : {});
     if (picture.preview) drawPicture($(".field canvas", node), picture, store.state.t);
