@@ -38,7 +38,7 @@ def test_the_index_lists_every_page():
 
 def test_the_reference_has_every_event_in_the_source():
     found = {"fault_started", "fault_ended", *(alarm[0] for alarm in _ALARMS.values())}
-    for path in (ROOT / "fsw").rglob("*.py"):
+    for path in [*(ROOT / "fsw").rglob("*.py"), ROOT / "bus/server.py"]:
         pattern = r'"(\w+)",\s+(?:"level": )?"(?:info|warning|error)"'
         found |= set(re.findall(pattern, text_of(path)))
     assert {name for events in declared("events").values() for name in events} == found

@@ -91,8 +91,7 @@ def describe(
     """The fields of an event, but for its time and seq."""
     source = "estimator"
     if what == code.IS_INCONSISTENT:
-        name = "inconsistent"
-        level = "warning"
+        name, level = "inconsistent", "warning"
         text = _of_cause(scenario, number, detail, other, size)
     elif what == code.IS_ANOMALOUS:
         name, level = "anomaly", "warning"
