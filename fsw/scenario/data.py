@@ -114,13 +114,21 @@ class DataFile(Table):
     quaternion_direction: QuaternionDirection | None = None
     """Whether the attitude, in any form, is as in messages or the inverse. `truth` is the body."""
     angles: Literal["increments", "accumulated"] | None = None
-    """What a gyro's angles or counts are. Rates ignore it."""
+    """What a gyro's angles or counts are."""
     rollover: Positive | None = None
     """The span after which an accumulated angle wraps, in its own unit: 65536 for 16 bits."""
     counts_per_rad: Annotated[Number, Field(gt=0)] | Channels | None = None
     """The scale of counts: one number, or for each channel a row about the gyro's x, y and z."""
     channel_axes: Channels | None = None
     """The input axis of each skewed channel, in the gyro's axes."""
+
+    def given(self) -> dict[str, object]:
+        """The keys that differ from their defaults, with those of `columns` as `columns.KEY`.
+
+        A scenario that is read back from a recording states every key, so that is what counts.
+        """
+        keys = self.model_dump(exclude_defaults=True)
+        return {f"columns.{key}": value for key, value in keys.pop("columns", {}).items()} | keys
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -38,7 +38,8 @@ class Skipped:
 class Report:
     """`name` is the sensor, or `truth`. `place` is what the file's positions are called.
 
-    `context` says in each error what a file that is not text was read as.
+    `context` says in each error what a file that is not text was read as. `given` has
+    the keys of `[data.NAME]` that the user set, and `used` the keys that applied to this file.
     """
 
     name: str
@@ -52,10 +53,16 @@ class Report:
     time_offset_s: float | None = None
     place: str = "line"
     context: str = ""
+    given: dict[str, object] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
 
     def scratch(self) -> "Report":
         """One for a trial, of which the user hears nothing."""
         return Report(self.name, self.path, self.topic, place=self.place, context=self.context)
+
+    def use(self, *keys: str) -> None:
+        """Call this where a key of `[data.NAME]` takes effect. Any other key is warned of."""
+        self.used.update(keys)
 
     def skip(self, reason: str, lines: ArrayLike, example: str = "") -> None:
         numbers = np.unique(lines)
@@ -97,5 +104,6 @@ class Report:
         ]
 
     def as_dict(self) -> dict[str, Any]:
-        own = {key: value for key, value in vars(self).items() if key not in ("place", "context")}
+        private = "place", "context", "given", "used"
+        own = {key: value for key, value in vars(self).items() if key not in private}
         return {**own, "skipped": [vars(entry) for entry in self.skipped.values()]}

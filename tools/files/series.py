@@ -97,6 +97,16 @@ class Series:
         if not len(self):
             raise self.report.refusal("has no usable rows")
 
+    def warn_of_unused_keys(self) -> None:
+        """Call this last, when the values have become the fields of messages."""
+        report, in_force = self.report, self.spec.given()
+        advice = "; an export of a recording takes only what --set gives"
+        for key, value in report.given.items():
+            if key not in report.used or in_force.get(key) != value:
+                text = f"data.{report.name}.{key} has no effect on this file"
+                is_export = self.epoch is not None and key not in in_force
+                report.warnings.append(text + advice if is_export else text)
+
 
 def check_size(rows: int, report: Report) -> None:
     if rows > MAX_ROWS:

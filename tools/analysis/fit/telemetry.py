@@ -101,6 +101,8 @@ def read_telemetry(
     _check_spans(files)
     telemetry = Telemetry(scenario, {}, files, found, {})
     _settle(telemetry)
+    for series in files.values():
+        series.warn_of_unused_keys()
     return telemetry
 
 

@@ -25,7 +25,9 @@ FORM_NAMES: Final = {
 def to_quaternions(series: Series) -> None:
     """Make the values quaternions with the scalar last. Their direction stays as the file's."""
     form = series.stated.form
+    series.report.use("quaternion_direction")
     if form == "quaternion":
+        series.report.use("quaternion_order")
         return
     if form == "matrix":
         whole = series["valid"] & np.isfinite(series["values"]).all(axis=1)
@@ -55,6 +57,7 @@ def _rotations(series: Series, values: Floats) -> Rotation:
 
 def _angle_unit(series: Series, values: Floats) -> float:
     spec, report, own = series.spec, series.report, series.stated.unit
+    report.use("unit")
     found = parse_unit(spec.unit) if spec.unit else own
     if found and found.quantity == "angle" and not found.counts:
         if own and own != found:
@@ -76,6 +79,7 @@ def _angle_unit(series: Series, values: Floats) -> float:
 
 def _sequence(series: Series) -> str:
     stated, report, given = series.stated, series.report, series.spec.euler_sequence
+    report.use("euler_sequence")
     option = report.option("euler_sequence", 321, 312, 313, 123, "...")
     if given and stated.sequence not in (None, given):
         report.warnings.append(

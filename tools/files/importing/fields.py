@@ -47,6 +47,7 @@ def settle_observations(series: Series) -> None:
 
 
 def _cosines(series: Series, values: Floats) -> Floats:
+    series.report.use("full_scale")
     cosines = values / (series.spec.full_scale or 1)
     beyond = abs(cosines[series["valid"]]) > _MAX_COSINE
     if beyond.sum() > len(beyond) / 100 and not series.messages:

@@ -122,13 +122,16 @@ def mean_rates(
     """In rad/s from counts, and else in the values' own unit per second."""
     t, values = series.ns / SECOND, np.where(series["valid"][:, None], series["values"], np.nan)
     steps = np.diff(series.ns) / SECOND
+    if output != "rates":
+        report.use("angles")
     if output == "accumulated":
+        report.use("rollover")
         dt, angles = _differences(series, values, report)
         values = angles / dt[:, None]
     else:
         dt = series.columns["dt"] if "dt" in series.columns else _intervals(steps, period_s)
         values = values / dt[:, None] if output == "increments" else values
-    geometry = _geometry(series, counts)
+    geometry = _geometry(series, counts, report)
     rates = Rates(t, dt, _solve(values, geometry, report))
     if len(geometry) > 3:
         rates.channels, rates.axes = values / norms(geometry), geometry / norms(geometry)[:, None]
@@ -177,10 +180,12 @@ def _find_rollover(totals: Floats, change: Floats, report: Report) -> float | No
     return None
 
 
-def _geometry(series: Series, counts: bool) -> Floats:
+def _geometry(series: Series, counts: bool, report: Report) -> Floats:
     """A row for each channel: its reading for a unit rate about x, y and z."""
-    spec, report, width = series.spec, series.report, series["values"].shape[1]
+    spec, width = series.spec, series["values"].shape[1]
     scale = spec.counts_per_rad if counts else 1.0
+    if counts:
+        report.use("counts_per_rad")
     if scale is None:
         option = report.option("counts_per_rad", 206265)
         raise report.error(f"its values are counts; give their size as in {option}")
@@ -196,6 +201,7 @@ def _geometry(series: Series, counts: bool) -> Floats:
         option = report.option("channel_axes", f"[{','.join(example)}]")
         hint = counts_hint(series)
         raise report.error(f"has {width} channels; give the axis of each, as in {option}{hint}")
+    report.use(key)
     if len(rows) != width:
         raise report.error(
             f"has {width} channels, but data.{report.name}.{key} has {len(rows)} rows"

@@ -69,6 +69,7 @@ def import_files(
             series.report.assumed.append(f"{note}; if not, {series.report.option('start', '...')}")
     settle(everything, scenario)
     for series in everything:
+        series.warn_of_unused_keys()
         fields.check_extras(series)
         if duration_s is not None:
             series.take(series.ns <= duration_s * SECOND)

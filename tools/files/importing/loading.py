@@ -60,12 +60,13 @@ def read_series(
     spec = spec or DataFile()
     with (
         progress(f"reading {path.name}") as done,
-        open_source(spec, Report(name, path), done) as source,
+        open_source(spec, Report(name, path, given=spec.given()), done) as source,
     ):
         series = _Reader(source, subjects, overridden, epoch).read()
     series.report.topic = series.subject.topic(name)
     rows.clean(series)
     series.ns += round(series.spec.time_offset_s * SECOND)
+    series.report.use("time_offset_s")
     return series
 
 

@@ -9,6 +9,7 @@ def stated_unit(series: Series) -> Unit | None:
     """The scenario's unit, or else the file's."""
     spec, report, own = series.spec, series.report, series.stated.unit
     quantities, examples = series.subject.quantities, series.subject.form.units
+    report.use("unit")
     given = parse_unit(spec.unit) if spec.unit else None
     if spec.unit and (given is None or given.quantity not in quantities):
         if any(same_spelling(spec.unit, example) for example in examples):

@@ -153,6 +153,7 @@ def join_segments(
         raise report.refusal("has no quaternion or Euler segment in an inertial frame")
     kept = _choose(usable, subject, spec, report)
     check_size(sum(len(segment.lines) for segment in kept), report)
+    report.use("time_scale")
     scales = {said: choose_scale(said, spec, report) for said in {s.scale for s in kept}}
     report.read += dict.fromkeys(f"{s.form()}, in {scales[s.scale].upper()}" for s in kept)
     stretches = [segment.attitudes(scales[segment.scale]) for segment in kept]
@@ -168,6 +169,7 @@ def _choose(
         owners = [owner for owner in (segment.spacecraft, segment.name) if owner]
         return [*owners, segment.body, *(f"{owner}/{segment.body}" for owner in owners)]
 
+    report.use("table")
     chosen = [s for s in segments if not spec.table or spec.table.upper() in names(s)]
     if not chosen:
         known = list(dict.fromkeys(name for segment in segments for name in names(segment)))

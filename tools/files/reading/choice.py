@@ -54,6 +54,7 @@ def _choose(
     if not entries:
         raise report.error("holds no table or array of samples")
     if spec.table is not None and entries[0].name:
+        report.use("table")
         return _named(entries, spec.table, report)
     if len(entries) == 1:
         return entries[0]

@@ -151,8 +151,15 @@ class Clock:
     def finish(self) -> tuple[Ints, bool]:
         """The time of each row or NO_TIME, and whether these are instants."""
         spec, report, source = self._spec, self._report, listed(self._names)
+        if self.format == spec.time_format:
+            report.use("time_format")
+        if self.format == "text" or self.format in _ORIGINS or self._start:
+            report.use("time_scale")
+        if self._day or self.format in ("elapsed", self._format_of_start()):
+            report.use("start")
         if self.format == "text":
             return self._dated(), True
+        report.use("time_unit")
         ns = np.concatenate(self._counts)
         known = ns != NO_TIME
         if self.format in _ORIGINS:
@@ -210,6 +217,9 @@ class Clock:
             known = np.flatnonzero(ns != NO_TIME)
             ns[known[1:]] += DAY * np.cumsum(np.diff(ns[known]) < -DAY // 2)  # past midnight
         return ns
+
+    def _format_of_start(self) -> str | None:
+        return _KNOWN_STARTS.get(str(self._start).rstrip("TZUC0: ."))
 
     def _day_of_clock(self) -> str:
         if not self._start:
@@ -275,7 +285,7 @@ class Clock:
         self._weeks = bool(self._names[1:]) and not self._names[0].text.lower().endswith("sec")
         named = next(filter(None, map(_FORMAT_WORDS.get, words)), None)
         if self._since:
-            named = _KNOWN_STARTS.get(str(self._start).rstrip("TZUC0: ."), named or "elapsed")
+            named = self._format_of_start() or named or "elapsed"
         chosen = spec.time_format or ("gps" if self._weeks else named)
         units = [parse_unit(spec.time_unit or ""), self._numbers.unit, name.unit]
         units += [parse_unit(word) for word in name.words]

@@ -98,8 +98,10 @@ class Finder:
             )
         time = time or add_times(self._table, self._spec, self._report, epoch)
         stated.frame, stated.place = self._table.frame, tuple(name.index for name in values)
-        if self._subject.measures == "attitude" and stated.form == "quaternion":
-            self._note_order(stated)
+        if self._subject.measures == "attitude":
+            self._report.use("attitude_form")
+            if stated.form == "quaternion":
+                self._note_order(stated)
         layout = Layout(time, values, stated, self._valid(stated.words), channel)
         exact = _exact_fields(self._table, self._subject.kind)
         layout.extras = {name: exact[name] for name in self._subject.form.extras if name in exact}
@@ -153,6 +155,7 @@ class Finder:
 
     def _named(self, key: str, wanted: list[Column] | None) -> list[Name]:
         names, found = self._table.names, []
+        self._report.use(f"columns.{key}")
         for column in wanted or ():
             if isinstance(column, int):
                 matches = names[column - 1 : column]

@@ -144,6 +144,8 @@ class TextTimes:
         """NO_TIME where a stamp was unreadable."""
         index, minutes, ns = np.frombuffer(self._rows, np.int64).reshape(-1, 3).T
         readings = [_readings(text) for text in self._dates]
+        if any(reading.get("dmy") != reading.get("mdy") for reading in readings) and order:
+            self._report.use("date_order")
         order = order or self._order(readings)
         days = np.array([*(reading.get(order, NO_TIME) for reading in readings), NO_TIME])[index]
         known = days != NO_TIME

@@ -35,6 +35,8 @@ def read_delimited(
     text: Text, spec: DataFile, report: Report, separators: Iterable[str] = tuple(_SEPARATORS)
 ) -> Table:
     head = text.head.replace("\0", "").split("\n")
+    if spec.header_line is not None:
+        report.use("header_line")
     # The lines above this one hold no data.
     top = spec.header_line or (spec.lines[0] - 1 if spec.lines and spec.header_line == 0 else 0)
     if top >= len(head):

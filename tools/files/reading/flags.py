@@ -38,6 +38,7 @@ def parse_flags(
 ) -> Mask:
     """True where a row is valid."""
     meanings = {}
+    report.use("valid_values")
     for cell in dict.fromkeys(cells):
         word = _plain(cell)
         if spec.valid_values is not None:

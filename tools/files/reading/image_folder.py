@@ -32,6 +32,7 @@ def image_tables(source: Source) -> list[Entry]:
     """An image that is not solved is an invalid row. The first solution gives the field."""
     spec, report, paths = source.spec, source.report, image_files(source.path)
     timed, fov_deg, rows, reasons = not (spec.period_s or spec.time_file), None, [], Counter[str]()
+    report.use("partial")
     for number, path in enumerate(paths, 1):
         source.done(number / len(paths))
         try:

@@ -42,6 +42,7 @@ def json_tables(source: Source, fields: Fields) -> list[Entry]:
     one_a_line = first[:1] == "{" and first[-1] not in "[{" and second[:1] == "{"
     one_a_line |= first[:1] == "{" and first[-1] == "}" and second[:1] not in ("", "}", '"', ",")
     if one_a_line or source.spec.partial:
+        report.use("partial")
         report.read.append("JSON Lines")
         return [Entry("", partial(record_table, _lines(source.text.lines(), report), fields, ""))]
     report.read.append("JSON")

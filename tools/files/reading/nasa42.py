@@ -73,6 +73,7 @@ def _times(source: Source, path: Path) -> tuple[Table, Report]:
 
 def _socket_table(source: Source, report: Report) -> Table:
     report.read.append("the socket messages of NASA's 42")
+    report.use("partial")
     messages = _messages(source.text.lines(), source)
     head = list(islice(messages, 10))
     # The first body of a spacecraft repeats the spacecraft's own attitude and rate.

@@ -86,11 +86,12 @@ class Source:
     def text(self) -> Text:
         if self.is_folder:
             raise self.report.error("is a folder")
+        self.report.use("encoding")
         return Text(self._file, self.head, self.size, self.spec.encoding, self.report, self.done)
 
     def other(self, path: Path) -> "Source":
         """A file that goes with this one. Its errors name it."""
-        report = Report(self.report.name, path)
+        report = Report(self.report.name, path, used=self.report.used)
         try:
             return Source(path, self.spec, report, self.done, self.stack)
         except OSError as error:

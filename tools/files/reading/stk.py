@@ -83,7 +83,9 @@ def read_stk(text: Text, subject: Subject, spec: DataFile, report: Report) -> Se
     elif form.endswith("AngVels"):
         rate = table[:, 4:]
     dated = not elapsed or "scenarioepoch" in keys
-    if role_of(reference) is Role.OF_DATE and not dated:
+    if dated:
+        report.use("time_scale")
+    elif role_of(reference) is Role.OF_DATE:
         raise report.error(f"the axes {reference} depend on the date; add a line ScenarioEpoch")
     start = 0
     if elapsed and "scenarioepoch" in keys:

@@ -58,6 +58,7 @@ def read_table(
     cells = _Cells(table, layout, subject, spec, report)
     parts: dict[str, list[NDArray[Any]]] = {}
     count = 0
+    report.use("lines")
     for chunk in _within(table.chunks, spec.lines):
         check_size(count := count + len(chunk.lines), report)
         clock.add(chunk)
@@ -163,7 +164,10 @@ class _Cells:
         layout, units_of_files = self._layout, self._subject.form.units
         for name in layout.values:
             odd = name.odd_unit and not any(same_spelling(name.odd_unit, u) for u in units_of_files)
-            if name.odd_unit and odd and units_of_files and not self._spec.unit:
+            if name.odd_unit and odd and units_of_files:
+                if self._spec.unit:
+                    self._report.use("unit")
+                    continue
                 option = self._report.option("unit", *units_of_files)
                 if not name.odd_unit.isascii():
                     option += f", or its code page, as in {self._report.option('encoding', 'gbk')}"

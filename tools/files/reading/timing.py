@@ -98,6 +98,7 @@ def add_times(table: Table, spec: DataFile, report: Report, epoch: int | None) -
     """Give a table without times the columns that hold them."""
     if table.times and not spec.period_s:
         times, origin = table.times()
+        report.use("time_file", "partial")
         return _add_file(table, times, origin, spec, report, epoch)
     if not (period := spec.period_s or (table.period and table.period[0])):
         raise report.error(
@@ -111,6 +112,7 @@ def add_times(table: Table, spec: DataFile, report: Report, epoch: int | None) -
         report.warnings.append(
             f"it is read with a period of {period:g} s, though {table.period[1]}"
         )
+    report.use("period_s")
     name = parse_name(0, f"a period of {period:.9g} s", meaning="elapsed [s]")
     return _extend(table, [name], lambda _, rows: [f"{row * period:.9f}" for row in rows.tolist()])
 

@@ -81,6 +81,7 @@ def _mcap(source: Source) -> Iterator[Message]:
 
 def _mcap_records(source: Source) -> Iterator[records.McapRecord]:
     total = 0
+    source.report.use("partial")
     with source.path.open("rb") as file:
         try:
             for record in StreamReader(file, emit_chunks=True, record_size_limit=None).records:

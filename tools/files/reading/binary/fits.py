@@ -58,8 +58,10 @@ def tables(source: Source) -> list[Entry]:
 
 def _table(source: Source, hdu: Any, primary: Any, report: Report) -> Table:
     check_size(hdu.header["NAXIS2"], report)
-    if "DATASUM" in hdu.header and not hdu.verify_datasum():
-        source.damaged("fails its DATASUM check")
+    if "DATASUM" in hdu.header:
+        report.use("partial")
+        if not hdu.verify_datasum():
+            source.damaged("fails its DATASUM check")
     keys: Mapping[str, Any] = ChainMap(hdu.header, primary)
     columns = [column.name for column in hdu.columns]
     timed = [name for name in columns if parse_name(0, name).is_time]

@@ -27,6 +27,7 @@ def tables(source: Source) -> list[Entry]:
     with redirect_stdout(io.StringIO()):
         _check_formats(ULog(str(source.path), parse_header_only=True).message_formats)
         log = ULog(str(source.path))
+    source.report.use("partial")
     if log.file_corruption:
         source.damaged("is a ULog file with damaged messages")
     elif not log.has_data_appended and _is_cut(source):
