@@ -56,7 +56,7 @@ def command(
     from starloop.bus.output import replacing
     from starloop.bus.recording import Recording
     from starloop.tools.files.exporting import ephemeris, json_files, tables
-    from starloop.tools.files.exporting.source import Source
+    from starloop.tools.files.exporting.selection import Source
     from starloop.tools.files.recordings.topics import choose_topics
     from starloop.tools.progress import progress
 

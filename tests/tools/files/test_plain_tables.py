@@ -7,7 +7,7 @@ import pytest
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.importing.loading import read_series
-from starloop.tools.files.reading import delimited
+from starloop.tools.files.reading.text import delimited
 
 NAMES = ["time_s", "wx_rad_s", "wy_rad_s", "wz_rad_s", "valid"]
 TIMES = {
@@ -39,7 +39,7 @@ def test_both_ways_give_the_same_series_and_report(tmp_path, monkeypatch, separa
             lines[-1] = FLAWS[n // 140 - 1].format(cells[0], s=separator, header=header)
     path = tmp_path / "gyro.csv"
     path.write_text("\n".join(["# notes", header, *lines]))
-    for module in "source", "text":
+    for module in "input_file", "decoding":
         monkeypatch.setattr(f"starloop.tools.files.reading.{module}.BLOCK_BYTES", 2048)
     spec = DataFile(time_format="unix" if time == "unix" else "elapsed")
 

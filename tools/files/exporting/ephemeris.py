@@ -13,7 +13,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.tools.files import times
-from starloop.tools.files.exporting.source import Source
+from starloop.tools.files.exporting.selection import Source
 from starloop.tools.files.recordings.origin import recorded_scenario
 
 _CHUNK_ROWS: Final = 5000

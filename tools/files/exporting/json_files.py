@@ -9,7 +9,7 @@ from typing import Any, Final
 from starloop.bus.messages import json_schema, kind_of
 from starloop.bus.recording.container_writer import ContainerWriter
 from starloop.tools.files.exporting import frames
-from starloop.tools.files.exporting.source import Source
+from starloop.tools.files.exporting.selection import Source
 from starloop.tools.files.layout import UTC_COLUMN
 
 _ENCODER: Final = json.JSONEncoder(allow_nan=False, separators=(",", ":"))

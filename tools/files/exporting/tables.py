@@ -8,7 +8,7 @@ from typing import Any, Final
 from starloop.bus.errors import InputError
 from starloop.bus.messages import Field
 from starloop.tools.files.exporting.json_files import to_json
-from starloop.tools.files.exporting.source import Source
+from starloop.tools.files.exporting.selection import Source
 from starloop.tools.files.layout import UTC_COLUMN, column_names
 
 _FORMULA_STARTS: Final = ("=", "+", "-", "@", "\t", "\r")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.tools.files.reading.attitudes import is_rotation
+from starloop.tools.files.reading.columns.attitudes import is_rotation
 from starloop.tools.files.reading.units import parse_unit, unit
 from starloop.tools.files.report import quoted
 from starloop.tools.files.series import Series

@@ -9,21 +9,21 @@ from typing import Final
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.importing import rows
-from starloop.tools.files.reading import nasa42
-from starloop.tools.files.reading.aem import join_segments
 from starloop.tools.files.reading.aem_kvn import read_kvn
-from starloop.tools.files.reading.aem_xml import read_xml
 from starloop.tools.files.reading.binary.formats import binary_format
-from starloop.tools.files.reading.choice import choose_subject, choose_table
-from starloop.tools.files.reading.columns import Finder, message_layout
-from starloop.tools.files.reading.delimited import read_delimited
-from starloop.tools.files.reading.image_folder import image_tables
-from starloop.tools.files.reading.json_tables import json_tables
+from starloop.tools.files.reading.binary.image_folder import image_tables
+from starloop.tools.files.reading.columns.choice import choose_subject, choose_table
+from starloop.tools.files.reading.columns.roles import Finder, message_layout
+from starloop.tools.files.reading.columns.table_reader import export_epoch, read_table
+from starloop.tools.files.reading.ephemeris.aem import join_segments
+from starloop.tools.files.reading.ephemeris.aem_xml import read_xml
+from starloop.tools.files.reading.ephemeris.stk import read_stk
+from starloop.tools.files.reading.input_file import Source, open_source
 from starloop.tools.files.reading.lists import spread_lists
-from starloop.tools.files.reading.source import Source, open_source
-from starloop.tools.files.reading.stk import read_stk
 from starloop.tools.files.reading.table import Entry, Table
-from starloop.tools.files.reading.telemetry import export_epoch, read_table
+from starloop.tools.files.reading.text import nasa42
+from starloop.tools.files.reading.text.delimited import read_delimited
+from starloop.tools.files.reading.text.json_tables import json_tables
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import TRUTH, Subject, all_sensors

@@ -2,8 +2,8 @@
 
 from typing import Final
 
-from starloop.tools.files.reading.aem import Segment, parse_version
-from starloop.tools.files.reading.text import Text
+from starloop.tools.files.reading.decoding import Text
+from starloop.tools.files.reading.ephemeris.aem import Segment, parse_version
 from starloop.tools.files.report import Report, quoted
 
 _HEADER_KEYS: Final = ("CLASSIFICATION", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID")

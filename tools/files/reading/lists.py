@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Final
 
+from starloop.tools.files.reading.arrays import Meaning, column_names
 from starloop.tools.files.reading.names import Name
 from starloop.tools.files.reading.table import Chunk, Row, Table, chunk_of
-from starloop.tools.files.reading.variables import Meaning, column_names
 
 _SIZES: Final = (3, 4, 9)
 _MAX_CHARS: Final = 600

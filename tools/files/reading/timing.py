@@ -9,10 +9,10 @@ import numpy as np
 
 from starloop.bus.errors import InputError
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.clock import Clock
+from starloop.tools.files.reading.columns.time_columns import is_received, time_choices
+from starloop.tools.files.reading.columns.time_reader import Clock
 from starloop.tools.files.reading.names import Name, listed, parse_name
 from starloop.tools.files.reading.table import Chunk, Table
-from starloop.tools.files.reading.time_columns import is_received, time_choices
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import check_size
 from starloop.tools.files.times import NO_TIME, SECOND, Ints

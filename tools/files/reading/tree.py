@@ -10,10 +10,10 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from starloop.tools.files.reading.arrays import MAX_WIDTH, Variable, table_of
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import parse_name, word_set, words_of
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry, Table
-from starloop.tools.files.reading.variables import MAX_WIDTH, Variable, table_of
 from starloop.tools.files.report import Report
 
 MAX_DEPTH: Final = 16

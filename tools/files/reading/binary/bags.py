@@ -11,7 +11,7 @@ from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
 
 from starloop.bus.output import note_input
 from starloop.tools.files.reading.binary.formats import is_bag_part
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.input_file import Source
 
 
 class Topic(NamedTuple):

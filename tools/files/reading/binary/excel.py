@@ -8,10 +8,10 @@ from typing import Any
 
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
 
-from starloop.tools.files.reading.delimited import read_delimited
-from starloop.tools.files.reading.source import ZIP_MAGIC, Source
+from starloop.tools.files.reading.decoding import BLOCK_BYTES, Text
+from starloop.tools.files.reading.input_file import ZIP_MAGIC, Source
 from starloop.tools.files.reading.table import Entry, Table
-from starloop.tools.files.reading.text import BLOCK_BYTES, Text
+from starloop.tools.files.reading.text.delimited import read_delimited
 from starloop.tools.files.report import Report
 
 

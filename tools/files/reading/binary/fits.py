@@ -10,11 +10,11 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from starloop.tools.files.reading.arrays import Meaning, Variable, table_of, variable_of
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import parse_name, word_set, words_of
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry, Table
 from starloop.tools.files.reading.units import parse_unit
-from starloop.tools.files.reading.variables import Meaning, Variable, table_of, variable_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import check_size
 from starloop.tools.files.times import DAY, SCALES

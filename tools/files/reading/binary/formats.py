@@ -8,7 +8,7 @@ from typing import Final, NamedTuple, TypeVar
 
 from starloop.bus.errors import InputError
 from starloop.tools.files.reading.binary.isolation import Crash, isolated
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.table import Entry
 from starloop.tools.files.report import quoted
 

@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from starloop.tools.files.reading.arrays import Variable, cell_of, variable_of
 from starloop.tools.files.reading.binary.matlab import refuse_objects
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.table import Entry
 from starloop.tools.files.reading.tree import Place, Tree, split_columns
-from starloop.tools.files.reading.variables import Variable, cell_of, variable_of
 from starloop.tools.files.report import quoted
 
 _LABEL_KEYS: Final = ("columns", "column_names", "colnames", "labels", "header", "fields")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Final, NoReturn, TypeVar
 
 from starloop.bus.errors import InputError
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.input_file import Source
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.arrays import cell_of
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.table import Entry
 from starloop.tools.files.reading.tree import MAX_DEPTH, Place, Tree
-from starloop.tools.files.reading.variables import cell_of
 from starloop.tools.files.report import quoted
 
 _HEADER_BYTES: Final = 128

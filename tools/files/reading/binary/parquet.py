@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.arrays import MAX_WIDTH, Meaning, Variable, cell_of, table_of
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, Entry
-from starloop.tools.files.reading.variables import MAX_WIDTH, Meaning, Variable, cell_of, table_of
 from starloop.tools.files.series import check_size
 
 

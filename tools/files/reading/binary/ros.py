@@ -9,13 +9,13 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from starloop.bus.messages import kind_of
+from starloop.tools.files.reading.arrays import NO_MEANING, Meaning, cells_of, column_names
 from starloop.tools.files.reading.binary.bags import Topic, messages
-from starloop.tools.files.reading.json_tables import parse_json, record_table
+from starloop.tools.files.reading.binary.px4 import FRAME, px4_meaning
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import Name, words_of
-from starloop.tools.files.reading.px4 import FRAME, px4_meaning
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Row, Table, table_of_rows
-from starloop.tools.files.reading.variables import NO_MEANING, Meaning, cells_of, column_names
+from starloop.tools.files.reading.text.json_tables import parse_json, record_table
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import check_size
 from starloop.tools.files.times import SECOND

@@ -11,10 +11,10 @@ from typing import Any, Final
 import numpy as np
 from pyulog import ULog
 
-from starloop.tools.files.reading.px4 import FRAME, px4_meaning
-from starloop.tools.files.reading.source import Source
+from starloop.tools.files.reading.arrays import table_of, variable_of
+from starloop.tools.files.reading.binary.px4 import FRAME, px4_meaning
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.table import Entry, Table
-from starloop.tools.files.reading.variables import table_of, variable_of
 from starloop.tools.files.report import Report
 
 _HEADER_BYTES: Final = 16

@@ -13,9 +13,9 @@ import numpy as np
 from starloop.bus.messages import Field
 from starloop.tools.files.layout import column_names
 from starloop.tools.files.reading.dates import is_stamp
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.numbers import is_number
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Table, table_of_rows
 from starloop.tools.files.reading.tree import MAX_DEPTH, Place, Tree
 from starloop.tools.files.report import Report

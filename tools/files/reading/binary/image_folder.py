@@ -7,8 +7,8 @@ from typing import Any, Final
 
 from starloop.bus.errors import InputError
 from starloop.bus.messages import MATRIX, XYZW
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import parse_name
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import Entry, table_of_rows
 from starloop.tools.images.reading import Photo, image_files, read_photo
 from starloop.tools.images.solution import REASONS, solve_photo

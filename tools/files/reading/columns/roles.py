@@ -7,14 +7,14 @@ from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import Column, DataFile
 from starloop.tools.files.layout import column_names
-from starloop.tools.files.reading.attitudes import noted_order
+from starloop.tools.files.reading.columns.attitudes import noted_order
+from starloop.tools.files.reading.columns.time_columns import time_choices
+from starloop.tools.files.reading.columns.values import REFERENCE_WORDS, Fit, ValueFinder, Values
 from starloop.tools.files.reading.flags import is_flag_word, names_validity
 from starloop.tools.files.reading.lookalikes import looks_like
 from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
 from starloop.tools.files.reading.table import Table
-from starloop.tools.files.reading.time_columns import time_choices
 from starloop.tools.files.reading.timing import add_times, choose_time
-from starloop.tools.files.reading.values import REFERENCE_WORDS, Fit, ValueFinder, Values
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Stated
 from starloop.tools.files.subject import Subject

@@ -7,7 +7,12 @@ import numpy as np
 
 from starloop.fsw.devices.gyro import MAX_CHANNELS
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.attitudes import FORM_SIZES, Found, describe, find_attitudes
+from starloop.tools.files.reading.columns.attitudes import (
+    FORM_SIZES,
+    Found,
+    describe,
+    find_attitudes,
+)
 from starloop.tools.files.reading.lookalikes import looks_like
 from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
 from starloop.tools.files.reading.numbers import is_number

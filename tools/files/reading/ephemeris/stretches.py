@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from starloop.bus.batch import Floats
 from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.units import DEG
-from starloop.tools.files.reading.frames import Role, from_inertial, role_of
+from starloop.tools.files.reading.ephemeris.frames import Role, from_inertial, role_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, Stated
 from starloop.tools.files.subject import Subject

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from starloop.tools.files.reading.variables import NO_MEANING, Meaning
+from starloop.tools.files.reading.arrays import NO_MEANING, Meaning
 
 FRAME: Final = "NED"
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Final
 
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.delimited import read_delimited
+from starloop.tools.files.reading.arrays import Meaning, column_names
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import Name, parse_name
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Row, Table, table_of_rows
-from starloop.tools.files.reading.variables import Meaning, column_names
+from starloop.tools.files.reading.text.delimited import read_delimited
 from starloop.tools.files.report import Report
 
 _ATTITUDE: Final = "q inertial to body"

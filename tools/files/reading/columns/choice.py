@@ -5,11 +5,11 @@ from typing import Final, NamedTuple
 
 from starloop.bus.errors import InputError, suggest
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.columns import Finder, message_layout
+from starloop.tools.files.reading.columns.roles import Finder, message_layout
+from starloop.tools.files.reading.columns.values import Fit
 from starloop.tools.files.reading.lookalikes import looks_like
 from starloop.tools.files.reading.names import parse_name, words_of
 from starloop.tools.files.reading.table import Entry, Table
-from starloop.tools.files.reading.values import Fit
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.subject import Subject
 

@@ -8,9 +8,10 @@ import numpy as np
 from starloop.bus.errors import suggest
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
-from starloop.tools.files.reading.clock import choose_scale
+from starloop.tools.files.reading.columns.time_reader import choose_scale
 from starloop.tools.files.reading.dates import TextTimes
-from starloop.tools.files.reading.ephemeris import (
+from starloop.tools.files.reading.ephemeris.frames import CONVERTIBLE, Role, role_of
+from starloop.tools.files.reading.ephemeris.stretches import (
     Attitudes,
     attitude_series,
     euler_axes,
@@ -18,7 +19,6 @@ from starloop.tools.files.reading.ephemeris import (
     parse_numbers,
     wanted_role,
 )
-from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
 from starloop.tools.files.subject import Subject

@@ -11,6 +11,7 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
+from starloop.tools.files.reading.columns.time_columns import joined_stamp
 from starloop.tools.files.reading.dates import (
     TextTimes,
     is_clock,
@@ -21,7 +22,6 @@ from starloop.tools.files.reading.dates import (
 from starloop.tools.files.reading.names import Name, listed, word_set
 from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark, is_number
 from starloop.tools.files.reading.table import Chunk, Table
-from starloop.tools.files.reading.time_columns import joined_stamp
 from starloop.tools.files.reading.units import parse_unit, unit
 from starloop.tools.files.reading.wraps import unwrapped
 from starloop.tools.files.report import Report, quoted

@@ -14,6 +14,7 @@ from starloop.tools.files.reading.cells import (
     data_cells,
     split_spaced,
 )
+from starloop.tools.files.reading.decoding import Text
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
@@ -23,8 +24,7 @@ from starloop.tools.files.reading.table import (
     Table,
     chunked,
 )
-from starloop.tools.files.reading.text import Text
-from starloop.tools.files.reading.text_layout import TextLayout, find_separators, names_columns
+from starloop.tools.files.reading.text.layout import TextLayout, find_separators, names_columns
 from starloop.tools.files.report import Report
 
 _SEPARATORS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

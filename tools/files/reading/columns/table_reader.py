@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from starloop.bus.messages import Field
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.layout import UTC_COLUMN
-from starloop.tools.files.reading.clock import Clock
-from starloop.tools.files.reading.columns import Layout
+from starloop.tools.files.reading.columns.roles import Layout
+from starloop.tools.files.reading.columns.time_reader import Clock
 from starloop.tools.files.reading.dates import is_stamp, parse_instant
 from starloop.tools.files.reading.flags import parse_flags
 from starloop.tools.files.reading.names import Name, listed

@@ -9,17 +9,17 @@ import numpy as np
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
-from starloop.tools.files.reading.clock import choose_scale
+from starloop.tools.files.reading.columns.time_reader import choose_scale
 from starloop.tools.files.reading.dates import TextTimes, parse_instant
-from starloop.tools.files.reading.ephemeris import (
+from starloop.tools.files.reading.decoding import Text
+from starloop.tools.files.reading.ephemeris.frames import CONVERTIBLE, Role, role_of
+from starloop.tools.files.reading.ephemeris.stretches import (
     Attitudes,
     attitude_series,
     euler_axes,
     from_euler,
     parse_numbers,
 )
-from starloop.tools.files.reading.frames import CONVERTIBLE, Role, role_of
-from starloop.tools.files.reading.text import Text
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
 from starloop.tools.files.subject import Subject

@@ -9,8 +9,8 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from starloop.tools.files.reading.input_file import Source
 from starloop.tools.files.reading.names import Name, parse_name, words_of
-from starloop.tools.files.reading.source import Source
 from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, Chunk, Table
 from starloop.tools.files.series import check_size
 

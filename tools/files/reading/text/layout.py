@@ -13,6 +13,7 @@ from starloop.tools.files.reading.cells import (
     split_spaced_header,
 )
 from starloop.tools.files.reading.dates import is_stamp
+from starloop.tools.files.reading.decoding import MAX_LINE_CHARS
 from starloop.tools.files.reading.lists import list_parts
 from starloop.tools.files.reading.names import find_groups, parse_name
 from starloop.tools.files.reading.numbers import is_number
@@ -21,7 +22,6 @@ from starloop.tools.files.reading.table import (
     SAMPLE_ROWS,
     Row,
 )
-from starloop.tools.files.reading.text import MAX_LINE_CHARS
 from starloop.tools.files.reading.units import parse_unit
 from starloop.tools.files.report import Report, quoted
 

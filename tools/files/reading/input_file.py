@@ -19,7 +19,7 @@ import zstandard
 
 from starloop.bus.output import note_input
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.text import BLOCK_BYTES, MAX_FILE_BYTES, TOO_LARGE, Text
+from starloop.tools.files.reading.decoding import BLOCK_BYTES, MAX_FILE_BYTES, TOO_LARGE, Text
 from starloop.tools.files.report import Report, quoted
 
 # Telemetry packs to a third or a thirtieth of its size. A file that is made to fill the memory

@@ -1,0 +1,1 @@
+"""From a table of any format to a series: which columns hold what, and their times and units."""

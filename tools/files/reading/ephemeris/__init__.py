@@ -1,0 +1,1 @@
+"""Readers of attitude ephemerides, which state their frames and conventions."""
