@@ -56,7 +56,7 @@ def command(
     from starloop.bus.output import replacing
     from starloop.bus.recording import Recording
     from starloop.tools.files.exporting import ephemeris, json_files, tables
-    from starloop.tools.files.exporting.selection import Source
+    from starloop.tools.files.exporting.selection import Selection
     from starloop.tools.files.recordings.topics import choose_topics
     from starloop.tools.progress import progress
 
@@ -77,7 +77,7 @@ def command(
         raise InputError(
             f"--topic: a .{form} file holds one topic; choose from {', '.join(topics)}"
         )
-    writers: dict[str, Callable[[Source, Path], int]] = {
+    writers: dict[str, Callable[[Selection, Path], int]] = {
         "csv": tables.write_csv,
         "tsv": partial(tables.write_csv, separator="\t"),
         "jsonl": json_files.write_jsonl,
@@ -87,7 +87,7 @@ def command(
         "mcap": json_files.write_json_mcap,
     }
     with replacing(out) as draft, progress(f"writing {out.name}") as done:
-        count = writers[form](Source(recording, topics, duration or math.inf, done), draft)
+        count = writers[form](Selection(recording, topics, duration or math.inf, done), draft)
     if as_json:
         options.print_json({"out": out, "format": form, "topics": topics, "messages": count})
     else:

@@ -39,8 +39,7 @@ def test_both_ways_give_the_same_series_and_report(tmp_path, monkeypatch, separa
             lines[-1] = FLAWS[n // 140 - 1].format(cells[0], s=separator, header=header)
     path = tmp_path / "gyro.csv"
     path.write_text("\n".join(["# notes", header, *lines]))
-    for module in "input_file", "decoding":
-        monkeypatch.setattr(f"starloop.tools.files.reading.{module}.BLOCK_BYTES", 2048)
+    monkeypatch.setattr("starloop.tools.files.reading.input_file.BLOCK_BYTES", 2048)
     spec = DataFile(time_format="unix" if time == "unix" else "elapsed")
 
     chunks, plain = [], delimited._plain_chunk

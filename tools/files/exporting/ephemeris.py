@@ -13,7 +13,7 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.tools.files import times
-from starloop.tools.files.exporting.selection import Source
+from starloop.tools.files.exporting.selection import Selection
 from starloop.tools.files.recordings.origin import recorded_scenario
 
 _CHUNK_ROWS: Final = 5000
@@ -22,20 +22,20 @@ _GAP_STEPS: Final = 1.75
 _NEARBY_STEPS: Final = 41
 
 
-def _attitudes(source: Source) -> list[Floats]:
+def _attitudes(selection: Selection) -> list[Floats]:
     """Rows of t and q in order of time, in stretches without a gap or an invalid attitude."""
-    topic = source.topics[0]
-    if "q" not in source.kind.fields:
+    topic = selection.topics[0]
+    if "q" not in selection.kind.fields:
         raise InputError(f"'{topic}' holds no attitude; export it as .csv, .jsonl or .parquet")
     parts = [np.zeros((0, 5))]
-    for chunk in source.chunks():
+    for chunk in selection.chunks():
         rows = [[m["t"], *(m["q"] if m.get("valid", True) else [np.nan] * 4)] for _, m in chunk]
         parts.append(np.array(rows))
     table = np.concatenate(parts)
     table = table[np.unique(times.nanoseconds(table[:, 0]), return_index=True)[1]]
     valid = np.flatnonzero(np.isfinite(table[:, 1]))
     if not len(valid):
-        raise InputError(f"{source.recording.path}: '{topic}' has no valid attitude")
+        raise InputError(f"{selection.recording.path}: '{topic}' has no valid attitude")
     ends = (np.diff(valid) > 1) | _gaps(table[:, 0])[valid[:-1]]
     table = table[valid]
     q = table[:, 1:]
@@ -56,34 +56,34 @@ def _gaps(t: Floats) -> NDArray[np.bool_]:
     return gaps
 
 
-def _frame(source: Source) -> str:
+def _frame(selection: Selection) -> str:
     """The CCSDS name of the topic's axes. Trackers are numbered in the scenario's order."""
-    scenario = recorded_scenario(source.recording)
+    scenario = recorded_scenario(selection.recording)
     trackers = [scenario.topic(n) for n, s in scenario.sensors.items() if s.measures == "attitude"]
-    topic = source.topics[0]
+    topic = selection.topics[0]
     return f"STARTRACKER_{trackers.index(topic) + 1}" if topic in trackers else "SC_BODY_1"
 
 
-def _lines(source: Source, table: Floats, dated: bool) -> Iterator[str]:
+def _lines(selection: Selection, table: Floats, dated: bool) -> Iterator[str]:
     for start in range(0, len(table), _CHUNK_ROWS):
         t, q = table[start : start + _CHUNK_ROWS, 0], table[start : start + _CHUNK_ROWS, 1:]
-        stamps = times.utc_texts_at(source.recording.header.epoch_ns, t) if dated else t.tolist()
+        stamps = times.utc_texts_at(selection.recording.header.epoch_ns, t) if dated else t.tolist()
         for stamp, (x, y, z, w) in zip(stamps, q.tolist(), strict=True):
             yield f"{stamp} {x:.15f} {y:.15f} {z:.15f} {w:.15f}\n"
 
 
-def write_aem(source: Source, path: Path, object_name: str, object_id: str) -> int:
-    stretches = _attitudes(source)
-    frame = _frame(source)
+def write_aem(selection: Selection, path: Path, object_name: str, object_id: str) -> int:
+    stretches = _attitudes(selection)
+    frame = _frame(selection)
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
             "CCSDS_AEM_VERS = 2.0\n"
-            f"COMMENT {frame} is the topic {source.topics[0]!a}\n"
+            f"COMMENT {frame} is the topic {selection.topics[0]!a}\n"
             f"CREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\n"
             "ORIGINATOR = STARLOOP\n"
         )
         for table in stretches:
-            start, stop = times.utc_texts_at(source.recording.header.epoch_ns, table[[0, -1], 0])
+            start, stop = times.utc_texts_at(selection.recording.header.epoch_ns, table[[0, -1], 0])
             metadata = {
                 "OBJECT_NAME": object_name,
                 "OBJECT_ID": object_id,
@@ -98,27 +98,27 @@ def write_aem(source: Source, path: Path, object_name: str, object_id: str) -> i
             file.write("\nMETA_START\n")
             file.writelines(f"{key} = {value}\n" for key, value in metadata.items())
             file.write("META_STOP\n\nDATA_START\n")
-            file.writelines(_lines(source, table, dated=True))
+            file.writelines(_lines(selection, table, dated=True))
             file.write("DATA_STOP\n")
     return sum(map(len, stretches))
 
 
-def write_stk(source: Source, path: Path) -> int:
-    stretches = _attitudes(source)
+def write_stk(selection: Selection, path: Path) -> int:
+    stretches = _attitudes(selection)
     table = np.concatenate(stretches)
     if gaps := len(stretches) - 1:
         log.warning(
             f"STK will interpolate across {gaps} gap{'s' * (gaps > 1)}, the first after "
             f"t = {stretches[0][-1, 0]:g} s; an .aem file keeps gaps"
         )
-    day, _, clock = times.utc_texts_at(source.recording.header.epoch_ns, np.zeros(1))[0].partition(
-        "T"
-    )
+    day, _, clock = times.utc_texts_at(selection.recording.header.epoch_ns, np.zeros(1))[
+        0
+    ].partition("T")
     year, month, day_of_month = map(int, day.split("-"))
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(
             "stk.v.11.0\n\n"
-            f"# REF_FRAME_B = {_frame(source)}\n\n"
+            f"# REF_FRAME_B = {_frame(selection)}\n\n"
             "BEGIN Attitude\n\n"
             f"NumberOfAttitudePoints {len(table)}\n"
             f"ScenarioEpoch {day_of_month} {times.MONTHS[month - 1]} {year} {clock[:-3]}\n"
@@ -127,6 +127,6 @@ def write_stk(source: Source, path: Path) -> int:
             "CoordinateAxes ICRF\n\n"
             "AttitudeTimeQuaternions\n"
         )
-        file.writelines(_lines(source, table, dated=False))
+        file.writelines(_lines(selection, table, dated=False))
         file.write("\nEND Attitude\n")
     return len(table)

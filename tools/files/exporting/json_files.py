@@ -9,7 +9,7 @@ from typing import Any, Final
 from starloop.bus.messages import json_schema, kind_of
 from starloop.bus.recording.container_writer import ContainerWriter
 from starloop.tools.files.exporting import frames
-from starloop.tools.files.exporting.selection import Source
+from starloop.tools.files.exporting.selection import Selection
 from starloop.tools.files.layout import UTC_COLUMN
 
 _ENCODER: Final = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
@@ -33,23 +33,23 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else repr(value)
 
 
-def write_jsonl(source: Source, path: Path) -> int:
+def write_jsonl(selection: Selection, path: Path) -> int:
     count = 0
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        for chunk in source.dated_chunks():
+        for chunk in selection.dated_chunks():
             file.writelines(f"{to_json({**message, UTC_COLUMN: utc})}\n" for message, utc in chunk)
             count += len(chunk)
     return count
 
 
-def write_json_mcap(source: Source, path: Path) -> int:
-    header, count = source.recording.header, 0
+def write_json_mcap(selection: Selection, path: Path) -> int:
+    header, count = selection.recording.header, 0
     with path.open("wb") as file:
         # Not under a recording's own name, so that it is not mistaken for one.
         library, metadata = f"starloop {version('starloop')}", {"scenario": header.scenario}
         writer = ContainerWriter(file, library, "starloop_export", metadata)
         channels = {}
-        for topic in source.topics:
+        for topic in selection.topics:
             kind = kind_of(topic)
             schema = to_json(json_schema(kind) if kind else {"type": "object"}).encode()
             name = f"starloop.{topic.partition('/')[0]}"
@@ -60,7 +60,7 @@ def write_json_mcap(source: Source, path: Path) -> int:
             channels[frames.TOPIC] = writer.add_channel(
                 frames.TOPIC, "json", frames.SCHEMA_NAME, schema
             )
-        for chunk in source.chunks():
+        for chunk in selection.chunks():
             for entry, message in chunk:
                 time_ns = max(header.epoch_ns + round(entry.t * 1e9), 0)
                 writer.add_message(channels[entry.topic], time_ns, to_json(message).encode())

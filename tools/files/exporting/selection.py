@@ -19,7 +19,7 @@ _CHUNK_MESSAGES: Final = 5000
 
 
 @dataclass
-class Source:
+class Selection:
     """`done` hears of the fraction that has been read."""
 
     recording: Recording

@@ -8,23 +8,23 @@ from typing import Any, Final
 from starloop.bus.errors import InputError
 from starloop.bus.messages import Field
 from starloop.tools.files.exporting.json_files import to_json
-from starloop.tools.files.exporting.selection import Source
+from starloop.tools.files.exporting.selection import Selection
 from starloop.tools.files.layout import UTC_COLUMN, column_names
 
 _FORMULA_STARTS: Final = ("=", "+", "-", "@", "\t", "\r")
 _UTC: Final = Field(UTC_COLUMN, "text", "", "The time in UTC")
 
 
-def _header(source: Source) -> dict[str, Field]:
-    fields = (*source.kind.fields.values(), _UTC)
+def _header(selection: Selection) -> dict[str, Field]:
+    fields = (*selection.kind.fields.values(), _UTC)
     return {name: field for field in fields for name in column_names(field)}
 
 
-def _columns(source: Source) -> Iterator[list[list[Any]]]:
+def _columns(selection: Selection) -> Iterator[list[list[Any]]]:
     """For each chunk its columns, with None where a message lacks the field."""
-    for chunk in source.dated_chunks():
+    for chunk in selection.dated_chunks():
         columns: list[list[Any]] = []
-        for name, field in source.kind.fields.items():
+        for name, field in selection.kind.fields.items():
             values = [message.get(name) for message, _ in chunk]
             if field.parts:
                 columns += [[v[i] if v else None for v in values] for i in range(field.size)]
@@ -35,12 +35,12 @@ def _columns(source: Source) -> Iterator[list[list[Any]]]:
         yield [*columns, [utc for _, utc in chunk]]
 
 
-def write_csv(source: Source, path: Path, separator: str = ",") -> int:
-    header, count = _header(source), 0
+def write_csv(selection: Selection, path: Path, separator: str = ",") -> int:
+    header, count = _header(selection), 0
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=separator)
         writer.writerow(header)
-        for columns in _columns(source):
+        for columns in _columns(selection):
             writer.writerows(zip(*map(_as_cells, header.values(), columns), strict=True))
             count += len(columns[0])
     return count
@@ -61,7 +61,7 @@ def as_spreadsheet_text(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
-def write_parquet(source: Source, path: Path) -> int:
+def write_parquet(selection: Selection, path: Path) -> int:
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -69,17 +69,17 @@ def write_parquet(source: Source, path: Path) -> int:
         raise InputError("Parquet needs an extra: pip install 'starloop[parquet]'") from None
 
     types = {"float": pa.float64(), "int": pa.int64(), "bool": pa.bool_()}
-    header, fields = _header(source), []
+    header, fields = _header(selection), []
     for name, field in header.items():
         scalar = types.get(field.type, pa.string())
         notes = {"unit": field.unit, "meaning": field.meaning}
         fields.append(
             pa.field(name, pa.list_(scalar) if field.variable else scalar, metadata=notes)
         )
-    notes = {"topic": source.topics[0], "scenario": source.recording.header.scenario}
+    notes = {"topic": selection.topics[0], "scenario": selection.recording.header.scenario}
     schema, count = pa.schema(fields, metadata=notes), 0
     with pq.ParquetWriter(path, schema) as writer:
-        for columns in _columns(source):
+        for columns in _columns(selection):
             typed = [*map(_as_declared, header.values(), columns)]
             writer.write_table(pa.table(typed, schema=schema))
             count += len(columns[0])

@@ -11,8 +11,8 @@ from starloop.fsw.devices.kinds import QuaternionSensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.files.importing.rows import norms
-from starloop.tools.files.importing.stated_units import stated_unit
-from starloop.tools.files.reading.units import unit
+from starloop.tools.files.reading.units import Unit, parse_unit, same_spelling, unit
+from starloop.tools.files.report import quoted
 from starloop.tools.files.series import Series
 
 _MAX_STARS: Final = 1000
@@ -138,3 +138,28 @@ def check_extras(series: Series) -> None:
         sizes = ({len(row) for row in rows if row is not None} for rows in zip(*stars, strict=True))
         wrong |= [len(size) > 1 or any(n % 3 for n in size) for size in sizes]
     series.skip(wrong, "a field that does not fit its message")
+
+
+def stated_unit(series: Series) -> Unit | None:
+    """The scenario's unit, or else the file's."""
+    spec, report, own = series.spec, series.report, series.stated.unit
+    quantities, examples = series.subject.quantities, series.subject.form.units
+    report.use("unit")
+    given = parse_unit(spec.unit) if spec.unit else None
+    if spec.unit and (given is None or given.quantity not in quantities):
+        if any(same_spelling(spec.unit, example) for example in examples):
+            return None
+        raise report.error(
+            f"data.{report.name}.unit: {quoted(spec.unit)} is not a unit such as "
+            f"{', '.join(examples) or 'that of its messages'}"
+        )
+    if given and own and given != own:
+        report.warnings.append(
+            f"its values are marked {own.name}, but are read as {given.name}, which "
+            f"data.{report.name}.unit says"
+        )
+    if own and not given and own.quantity not in quantities:
+        raise report.error(
+            f"its values are in {own.name}, which is no unit for a {series.kind.name}"
+        )
+    return given or own

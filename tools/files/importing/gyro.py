@@ -16,8 +16,8 @@ from starloop.fsw.devices.gyro.file_form import (
     RATE_WORDS,
     TOTAL_WORDS,
 )
+from starloop.tools.files.importing.fields import stated_unit
 from starloop.tools.files.importing.rows import norms
-from starloop.tools.files.importing.stated_units import stated_unit
 from starloop.tools.files.reading.names import word_set
 from starloop.tools.files.reading.units import Unit, per, unit
 from starloop.tools.files.report import Report

@@ -9,18 +9,17 @@ from typing import Final
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.importing import rows
-from starloop.tools.files.reading.aem_kvn import read_kvn
 from starloop.tools.files.reading.binary.formats import binary_format
 from starloop.tools.files.reading.binary.image_folder import image_tables
 from starloop.tools.files.reading.columns.choice import choose_subject, choose_table
-from starloop.tools.files.reading.columns.roles import Finder, message_layout
+from starloop.tools.files.reading.columns.roles import RoleFinder, message_roles
 from starloop.tools.files.reading.columns.table_reader import export_epoch, read_table
-from starloop.tools.files.reading.ephemeris.aem import join_segments
+from starloop.tools.files.reading.ephemeris.aem import join_segments, read_kvn
 from starloop.tools.files.reading.ephemeris.aem_xml import read_xml
 from starloop.tools.files.reading.ephemeris.stk import read_stk
-from starloop.tools.files.reading.input_file import Source, open_source
+from starloop.tools.files.reading.input_file import InputFile, open_input
 from starloop.tools.files.reading.lists import spread_lists
-from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.table import Table, TableEntry
 from starloop.tools.files.reading.text import nasa42
 from starloop.tools.files.reading.text.delimited import read_delimited
 from starloop.tools.files.reading.text.json_tables import json_tables
@@ -60,7 +59,7 @@ def read_series(
     spec = spec or DataFile()
     with (
         progress(f"reading {path.name}") as done,
-        open_source(spec, Report(name, path, given=spec.given()), done) as source,
+        open_input(spec, Report(name, path, given=spec.given()), done) as source,
     ):
         series = _Reader(source, subjects, overridden, epoch).read()
     series.report.topic = series.subject.topic(name)
@@ -72,7 +71,7 @@ def read_series(
 
 @dataclass
 class _Reader:
-    source: Source
+    source: InputFile
     subjects: Sequence[Subject]
     overridden: Collection[str]
     epoch: int | None
@@ -98,10 +97,10 @@ class _Reader:
         if _JSON.match(content) and not spec.header_line:
             fields = {k: f for subject in self.subjects for k, f in subject.kind.fields.items()}
             return self._from_tables(json_tables(source, fields))
-        entries = nasa42.tables(source) or [Entry("", partial(read_delimited, text, spec))]
+        entries = nasa42.tables(source) or [TableEntry("", partial(read_delimited, text, spec))]
         return self._from_tables(entries)
 
-    def _from_tables(self, entries: list[Entry]) -> Series:
+    def _from_tables(self, entries: list[TableEntry]) -> Series:
         spec, report = self.source.spec, self.source.report
         entries = [entry._replace(open=partial(self._open, entry)) for entry in entries]
         entry = choose_table(entries, self.subjects, spec, report)
@@ -115,7 +114,7 @@ class _Reader:
         series.stated.place = (entry.name, *series.stated.place)
         return series
 
-    def _open(self, entry: Entry, report: Report) -> Table:
+    def _open(self, entry: TableEntry, report: Report) -> Table:
         table = entry.open(report)
         spread_lists(table)
         if self.source.spec.time_file:
@@ -131,22 +130,22 @@ class _Reader:
 
     def _from_table(self, table: Table, subject: Subject) -> Series:
         spec, report = self.source.spec, self.source.report
-        layout = None if "columns" in self.overridden else message_layout(table, subject)
-        own_epoch = export_epoch(table, layout, report) if layout else None
+        roles = None if "columns" in self.overridden else message_roles(table, subject)
+        own_epoch = export_epoch(table, roles, report) if roles else None
         if own_epoch is not None:
             # The scenario describes the mission's files; on an export it would apply twice.
             spec = DataFile().model_copy(update={k: getattr(spec, k) for k in self.overridden})
         elif spec.columns.model_dump(exclude_none=True):
-            layout = None
-        if layout:
+            roles = None
+        if roles:
             report.read.append("Starloop's own messages, in SI units")
             times = {
                 "time_format": spec.time_format or "elapsed",
                 "time_unit": spec.time_unit or "s",
             }
             spec = spec.model_copy(update=times)
-        layout = layout or Finder(table, subject, spec, report).layout(self.epoch)
-        series = read_table(table, layout, subject, spec, report, self.epoch)
+        roles = roles or RoleFinder(table, subject, spec, report).roles(self.epoch)
+        series = read_table(table, roles, subject, spec, report, self.epoch)
         if own_epoch is not None and not series.absolute:
             series.ns += own_epoch
             series.absolute, series.epoch = True, own_epoch

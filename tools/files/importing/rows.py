@@ -6,14 +6,14 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.tools.files.importing.attitude_forms import to_quaternions
-from starloop.tools.files.importing.restarts import check_restarts
 from starloop.tools.files.reading.names import find_groups, parse_name
 from starloop.tools.files.series import Mask, Series
-from starloop.tools.files.times import DAY, SECOND
+from starloop.tools.files.times import DAY, SECOND, Ints
 
 _NORM_TOLERANCE: Final = 0.02
 _MAX_VALUE: Final = 1e29
 _FILL_VALUES: Final = (999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_STEPS_TRIED: Final = 50
 
 
 def norms(vectors: Floats) -> Floats:
@@ -201,3 +201,51 @@ def describe_times(series: Series, rate_hz: float | None) -> None:
         raise report.error(f"{cause}, and its times have no unit; use {option}")
     if not 1 / 1.5 < step * rate_hz < 1.5:
         report.warnings.append(cause)
+
+
+def check_restarts(series: Series, rows: Ints) -> None:
+    """Refuse or warn if sorting these rows, which are in the file's order, would mix stretches.
+
+    A late row fills a gap, and a row that was sent again repeats its values. After a restart,
+    new values fall among those that are there already.
+    """
+    ns, values = series.ns[rows], series["values"][rows]
+    back = np.flatnonzero(np.diff(ns) < 0) + 1
+    # A file that is shuffled, or has its newest row first, has no stretches.
+    if not len(back) or len(back) > max(len(ns) / 3, 1) or len(ns) < 4:
+        return
+    ends = np.r_[back[1:], len(ns)]
+    longest = np.sort(np.argsort(ns[back] - ns[back - 1], kind="stable")[:_STEPS_TRIED])
+    for start, end in zip(back[longest], ends[longest], strict=True):
+        order = np.argsort(ns[:start], kind="stable")
+        earlier, later = ns[order], ns[start:end]
+        if start < 2 or len(later) < 2:
+            continue
+        after = np.clip(np.searchsorted(earlier, later), 0, start - 1)
+        gaps = earlier[after] - earlier[np.maximum(after - 1, 0)]
+        inside = (later >= earlier[0]) & (later <= earlier[-1])
+        changed = (np.nan_to_num(values[order[after]]) != np.nan_to_num(values[start:end])).any(
+            axis=1
+        )
+        among = inside & np.where(
+            earlier[after] == later, changed, gaps < 1.5 * np.median(np.diff(earlier))
+        )
+        # An uptime clock may also restart below all that came before.
+        from_zero = (
+            series.stated.uptime and later[0] <= earlier[0] + (earlier[-1] - earlier[0]) / 10
+        )
+        if among.sum() >= 2 or (from_zero and later[-1] < earlier[0]):
+            _report(series, int(series.lines[rows[start]]), bool(among.sum() >= 2 and from_zero))
+            return
+
+
+def _report(series: Series, line: int, certain: bool) -> None:
+    report = series.report
+    before = report.option("lines", f"[{series.lines.min()},{line - 1}]")
+    advice = f"read one stretch at a time, as with {before}"
+    if certain:
+        raise report.error(f"the clock restarts, and its times come again; {advice}", line)
+    report.warnings.append(
+        f"{report.place} {line}: the time steps back, and the rows are sorted by it; if the clock "
+        f"restarts or was set there, {advice}"
+    )

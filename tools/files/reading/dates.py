@@ -24,6 +24,7 @@ _COMPACT: Final = re.compile(r"(\d{7,8})[t_ -](\d\d)(\d\d)(\d\d)(?:[.,](\d*))?" 
 _ISO_LINES: Final = re.compile(
     r"(?:(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9}+)?+Z?+\n)++", re.A
 )
+_SECONDS: Final = re.compile(r"([0-9]{1,5})([.,][0-9]*|)")
 _SCALES: Final = {"z": "utc", "utcg": "utc", "gmt": "utc", "gpst": "gps"}
 _MONTHS: Final = [month.lower() for month in times.MONTHS]
 
@@ -47,6 +48,21 @@ def is_stamp(cell: str) -> bool:
 def is_clock(cell: str) -> bool:
     """Whether it is a time of day without a date."""
     return cell.count(":") >= 2 and not is_stamp(cell) and is_stamp(f"1970-01-01 {cell}")
+
+
+def joined_stamp(parts: Sequence[str]) -> str:
+    """A stamp from a date and a time of day. The date is one cell, or a year and a day of the year,
+    or three; the time is three cells, or one with a clock time or the seconds of the day."""
+    split = -3 if len(parts) > 4 else -1
+    (date, *day), clock = parts[:split], parts[split:]
+    date = "-".join([date, *(part.zfill(3 if len(day) == 1 else 2) for part in day)])
+    if split == -3:
+        return f"{date} {clock[0]}:{clock[1].zfill(2)}:{clock[2]}"
+    if seconds := _SECONDS.fullmatch(clock[0]):
+        minutes = min(int(seconds[1]) // 60, 24 * 60 - 1)  # a leap second is second 60
+        second = int(seconds[1]) - 60 * minutes
+        return f"{date} {minutes // 60}:{minutes % 60:02}:{second:02}{seconds[2]}"
+    return f"{date} {clock[0]}"
 
 
 def _readings(text: str) -> dict[str, int]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Final
 
-from starloop.tools.files.reading.arrays import Meaning, column_names
+from starloop.tools.files.reading.arrays import Meaning, field_columns
 from starloop.tools.files.reading.names import Name
 from starloop.tools.files.reading.table import Chunk, Row, Table, chunk_of
 
@@ -40,7 +40,7 @@ def spread_lists(table: Table) -> None:
             axes = _HEADER_AXES.search(name.text)
             label = _HEADER_AXES.sub("", name.text).strip() if size == 4 else name.text
             meaning = Meaning(name.meaning, axes.groups() if axes else (), name.rank)
-            parts = column_names(width + len(added), label, size, "", meaning)
+            parts = field_columns(width + len(added), label, size, "", meaning)
             added += [replace(part, unit=name.unit, array=name.text) for part in parts]
             places += [(name.index, part, size) for part in range(size)]
     if not added:

@@ -1,14 +1,35 @@
-"""Column names: their words, their unit, and the sets that make a vector or a quaternion."""
+"""Column names: their words, their unit, the sets that make a vector, and what else they name."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Final
 
 from starloop.tools.files.reading.units import Unit, parse_unit
 from starloop.tools.files.report import quoted
+
+# Each matches whole words of a name, which are joined by single spaces.
+_PATTERNS: Final = {
+    "a bias": (
+        r"\w*bias\w*|\w*drift\w*|offsets?|offs|correction|hard iron|"
+        r"^b (?:w|g|a|ω|gyro?|omega)|^b[wga][xyz]?"
+    ),
+    "an uncertainty": (
+        r"\w*sigma\w*|σ|sig|sd|std|stde?v|stddev|var|variances?|cov|covariance|unc|uncert\w*|"
+        r"noise|rms|accuracy"
+    ),
+    "an error": r"err|errors?|resid\w*|innov\w*",
+    "a command": r"cmd|command|commanded|target|tgt|setpoint|(?<= )sp|desired|des|demand|demanded",
+    "an acceleration": r"acc|accl|\w*accel\w*|^acc[xyz]|^a ?[xyz]$",
+    "a derivative": r"dot",
+    "a position or its velocity": r"pos|position|linear|translation",
+    "an actuator's": r"wheels?|rwa?|torque|torquer|momentum|dipole|mtq",
+    "a temperature": r"temp|temperature",
+    "a flag": r"valid|reset|clipping",
+}
+_COMPILED: Final = {what: re.compile(rf"\b(?:{text})\b") for what, text in _PATTERNS.items()}
 
 
 def word_set(text: str) -> frozenset[str]:
@@ -166,3 +187,13 @@ def _splits(words: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], str, tupl
             yield before, str(int(word)), after
         elif word in _SYNONYMS or word in ("x", "y", "z", "w", "a", "b", "d", "e", "f"):
             yield before, _SYNONYMS.get(word, word), after
+
+
+def looks_like(name: Name, own: Collection[str] = ()) -> str | None:
+    """What else the column is named as. The sensor's `own` words do not count against it."""
+    excused = {word for word in own if word == "b" or _named_as(word)}
+    return _named_as(" ".join("_" if word in excused else word for word in name.words))
+
+
+def _named_as(text: str) -> str | None:
+    return next((what for what, pattern in _COMPILED.items() if pattern.search(text)), None)

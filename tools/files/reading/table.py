@@ -77,7 +77,7 @@ class Table:
         return np.stack(columns, axis=1)
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     """One of the tables of a file, not yet opened. `aliases` are other names that select it."""
 
     name: str

@@ -11,7 +11,7 @@ from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
 
 from starloop.bus.output import note_input
 from starloop.tools.files.reading.binary.formats import is_bag_part
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 
 
 class Topic(NamedTuple):
@@ -27,7 +27,7 @@ class Topic(NamedTuple):
 Message = tuple[Topic, int, bytes]
 
 
-def messages(source: Source) -> Iterator[Message]:
+def messages(source: InputFile) -> Iterator[Message]:
     if source.is_folder:
         note_input(source.path / "metadata.yaml")
         for path in sorted(source.path.iterdir(), key=lambda path: (len(path.name), path.name)):
@@ -65,7 +65,7 @@ def _rosbags(reader: Any, encoding: str) -> Iterator[Message]:
         reader.close()
 
 
-def _mcap(source: Source) -> Iterator[Message]:
+def _mcap(source: InputFile) -> Iterator[Message]:
     schemas: dict[int, records.Schema] = {}
     topics: dict[int, Topic] = {}
     for record in _mcap_records(source):
@@ -79,7 +79,7 @@ def _mcap(source: Source) -> Iterator[Message]:
             topics[record.id] = Topic(record.topic, name, record.message_encoding, text)
 
 
-def _mcap_records(source: Source) -> Iterator[records.McapRecord]:
+def _mcap_records(source: InputFile) -> Iterator[records.McapRecord]:
     total = 0
     source.report.use("partial")
     with source.path.open("rb") as file:

@@ -8,14 +8,13 @@ from typing import Any
 
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
 
-from starloop.tools.files.reading.decoding import BLOCK_BYTES, Text
-from starloop.tools.files.reading.input_file import ZIP_MAGIC, Source
-from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.input_file import BLOCK_BYTES, ZIP_MAGIC, InputFile, Text
+from starloop.tools.files.reading.table import Table, TableEntry
 from starloop.tools.files.reading.text.delimited import read_delimited
 from starloop.tools.files.report import Report
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     if source.head.startswith(ZIP_MAGIC):
         with zipfile.ZipFile(source.path) as archive:
             source.check_expansion(sum(member.file_size for member in archive.infolist()))
@@ -48,7 +47,7 @@ def tables(source: Source) -> list[Entry]:
         return read_delimited(text, source.spec, report, separators="\t")
 
     sheets = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    return [Entry(name, partial(table, name)) for name in sheets]
+    return [TableEntry(name, partial(table, name)) for name in sheets]
 
 
 def _cell(value: Any) -> str:

@@ -11,9 +11,9 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from starloop.tools.files.reading.arrays import Meaning, Variable, table_of, variable_of
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import parse_name, word_set, words_of
-from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.table import Table, TableEntry
 from starloop.tools.files.reading.units import parse_unit
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import check_size
@@ -26,7 +26,7 @@ _OLD_SCALES: Final = {"tdt": "tt", "et": "tt", "iat": "tai", "gmt": "utc"}
 _OTHER_TIMES: Final = ("MET", "SCLK_UTC", "START", "TSTART")
 # A column of such a name has a count or a scale of its own.
 _OWN_COUNTS: Final = word_set("unix gps mjd jd utc date")
-# Attitudes in the files of the high-energy missions: OGIP's, and those of Fermi's two instruments.
+# Stretch in the files of the high-energy missions: OGIP's, and those of Fermi's two instruments.
 _ATTITUDE: Final = "q inertial to body"
 _MEANINGS: Final = {
     "QPARAM": Meaning(_ATTITUDE, "xyzw", 1),
@@ -35,7 +35,7 @@ _MEANINGS: Final = {
 }
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     file = source.stack.enter_context(source.path.open("rb"))
     hdus = source.stack.enter_context(fits.open(file, lazy_load_hdus=False))
     last = hdus.fileinfo(len(hdus) - 1)
@@ -47,7 +47,7 @@ def tables(source: Source) -> list[Entry]:
     }
     names = Counter(hdu.name for hdu in found.values())
     return [
-        Entry(
+        TableEntry(
             hdu.name if hdu.name and names[hdu.name] == 1 else str(number),
             partial(_table, source, hdu, hdus[0].header),
             [str(number)],
@@ -56,7 +56,7 @@ def tables(source: Source) -> list[Entry]:
     ]
 
 
-def _table(source: Source, hdu: Any, primary: Any, report: Report) -> Table:
+def _table(source: InputFile, hdu: Any, primary: Any, report: Report) -> Table:
     check_size(hdu.header["NAXIS2"], report)
     if "DATASUM" in hdu.header:
         report.use("partial")

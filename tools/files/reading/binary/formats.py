@@ -8,8 +8,8 @@ from typing import Final, NamedTuple, TypeVar
 
 from starloop.bus.errors import InputError
 from starloop.tools.files.reading.binary.isolation import Crash, isolated
-from starloop.tools.files.reading.input_file import Source
-from starloop.tools.files.reading.table import Entry
+from starloop.tools.files.reading.input_file import InputFile
+from starloop.tools.files.reading.table import TableEntry
 from starloop.tools.files.report import quoted
 
 T = TypeVar("T")
@@ -27,13 +27,13 @@ class Format(NamedTuple):
     extra: str = ""
     fragile: bool = False
 
-    def tables(self, source: Source) -> list[Entry]:
+    def tables(self, source: InputFile) -> list[TableEntry]:
         source.report.read.append(self.name)
         source.report.place, source.report.context = "row", self.name
-        entries: list[Entry] = self._reader(source)(source)
+        entries: list[TableEntry] = self._reader(source)(source)
         return entries
 
-    def guarded(self, source: Source, job: Callable[[], T]) -> T:
+    def guarded(self, source: InputFile, job: Callable[[], T]) -> T:
         """Do a job that reads the file. Whatever a library makes of bad bytes is an InputError."""
 
         def attempt() -> T:
@@ -53,17 +53,17 @@ class Format(NamedTuple):
         except Crash as crash:
             raise self._unreadable(source, str(crash)) from None
 
-    def _reader(self, source: Source) -> Callable[[Source], list[Entry]]:
+    def _reader(self, source: InputFile) -> Callable[[InputFile], list[TableEntry]]:
         try:
             module = importlib.import_module(f"{__package__}.{self.module}")
         except ImportError as error:
             raise source.report.error(
                 f"is {self.name}, which needs an extra: pip install 'starloop[{self.extra}]'"
             ) from error
-        reader: Callable[[Source], list[Entry]] = module.tables
+        reader: Callable[[InputFile], list[TableEntry]] = module.tables
         return reader
 
-    def _unreadable(self, source: Source, cause: str) -> InputError:
+    def _unreadable(self, source: InputFile, cause: str) -> InputError:
         source.report.context = ""
         return source.report.error(f"is {self.name}, but cut short or damaged: {cause}")
 
@@ -111,7 +111,7 @@ _NOT_READ: Final = {
 }
 
 
-def binary_format(source: Source) -> Format | None:
+def binary_format(source: InputFile) -> Format | None:
     """None for text. A binary format that is known but not read is refused by its name."""
     for start, what in _NOT_READ.items():
         if re.match(start, source.head, re.S):

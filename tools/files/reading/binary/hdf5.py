@@ -11,18 +11,24 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.tools.files.reading.arrays import Variable, cell_of, variable_of
+from starloop.tools.files.reading.arrays import (
+    Place,
+    Tree,
+    Variable,
+    cell_of,
+    split_columns,
+    variable_of,
+)
 from starloop.tools.files.reading.binary.matlab import refuse_objects
-from starloop.tools.files.reading.input_file import Source
-from starloop.tools.files.reading.table import Entry
-from starloop.tools.files.reading.tree import Place, Tree, split_columns
+from starloop.tools.files.reading.input_file import InputFile
+from starloop.tools.files.reading.table import TableEntry
 from starloop.tools.files.report import quoted
 
 _LABEL_KEYS: Final = ("columns", "column_names", "colnames", "labels", "header", "fields")
 _MAX_ITEM_BYTES: Final = 64 * 1024
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     file = source.stack.enter_context(h5py.File(source.path, "r", locking=False))
     nodes: dict[Place, Any] = {(): file}
     # This follows no link, so nothing outside the file is read.
@@ -45,7 +51,7 @@ def tables(source: Source) -> list[Entry]:
     return refuse_objects(tree.entries(), objects, source)
 
 
-def _is_data(node: Any, source: Source) -> bool:
+def _is_data(node: Any, source: InputFile) -> bool:
     """Whether it holds numbers or text, and holds them in this file."""
     if not isinstance(node, h5py.Dataset) or not node.size or node.external or node.is_virtual:
         return False
@@ -137,7 +143,7 @@ def _fields(node: Any) -> list[Variable]:
     return found
 
 
-def _pandas_frame(group: Any, source: Source) -> list[Variable]:
+def _pandas_frame(group: Any, source: InputFile) -> list[Variable]:
     """A DataFrame in the format `fixed` or `table`, without the columns that pandas pickles."""
     nodes = {
         name: group[name]

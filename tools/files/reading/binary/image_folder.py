@@ -7,9 +7,9 @@ from typing import Any, Final
 
 from starloop.bus.errors import InputError
 from starloop.bus.messages import MATRIX, XYZW
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import parse_name
-from starloop.tools.files.reading.table import Entry, table_of_rows
+from starloop.tools.files.reading.table import TableEntry, table_of_rows
 from starloop.tools.images.reading import Photo, image_files, read_photo
 from starloop.tools.images.solution import REASONS, solve_photo
 
@@ -28,7 +28,7 @@ _STAMP: Final = re.compile(
 _UNIX: Final = re.compile(r"(?<!\d)(1\d{9})(?:\.(\d+)|((?:\d{3}){0,3}))(?!\d)")
 
 
-def image_tables(source: Source) -> list[Entry]:
+def image_tables(source: InputFile) -> list[TableEntry]:
     """An image that is not solved is an invalid row. The first solution gives the field."""
     spec, report, paths = source.spec, source.report, image_files(source.path)
     timed, fov_deg, rows, reasons = not (spec.period_s or spec.time_file), None, [], Counter[str]()
@@ -57,10 +57,10 @@ def image_tables(source: Source) -> list[Entry]:
     known = {"quaternion_order": "scalar_last", "quaternion_direction": "inertial_to_sensor"}
     source.spec = spec.model_copy(update=known)
     names = [parse_name(*named) for named in enumerate(["time"] * timed + [*_COLUMNS])]
-    return [Entry("", lambda _: table_of_rows(names, rows))]
+    return [TableEntry("", lambda _: table_of_rows(names, rows))]
 
 
-def _time(photo: Photo, path: Path, source: Source) -> str:
+def _time(photo: Photo, path: Path, source: InputFile) -> str:
     if photo.taken:
         return f"{photo.taken.isoformat()} {photo.time_scale}".strip()
     if match := _STAMP.search(path.stem):

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Final, NoReturn, TypeVar
 
 from starloop.bus.errors import InputError
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ class Crash(Exception):
     """The child ended without a result."""
 
 
-def isolated(source: Source, job: Callable[[], T]) -> T:
+def isolated(source: InputFile, job: Callable[[], T]) -> T:
     """The job's result, or its InputError. Where there is no fork, it runs in this process."""
     if sys.platform == "win32" or not hasattr(os, "fork"):
         return job()
@@ -54,7 +54,7 @@ def isolated(source: Source, job: Callable[[], T]) -> T:
         os.waitpid(child, 0)
 
 
-def _serve(source: Source, job: Callable[[], Any], send: Callable[[Any], None]) -> NoReturn:
+def _serve(source: InputFile, job: Callable[[], Any], send: Callable[[Any], None]) -> NoReturn:
     def done(fraction: float) -> None:
         signal.setitimer(signal.ITIMER_PROF, _PATIENCE_S + source.size / 1e6)
         send(("progress", fraction))

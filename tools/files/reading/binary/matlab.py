@@ -9,10 +9,9 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from starloop.tools.files.reading.arrays import cell_of
-from starloop.tools.files.reading.input_file import Source
-from starloop.tools.files.reading.table import Entry
-from starloop.tools.files.reading.tree import MAX_DEPTH, Place, Tree
+from starloop.tools.files.reading.arrays import MAX_DEPTH, Place, Tree, cell_of
+from starloop.tools.files.reading.input_file import InputFile
+from starloop.tools.files.reading.table import TableEntry
 from starloop.tools.files.report import quoted
 
 _HEADER_BYTES: Final = 128
@@ -21,7 +20,7 @@ _COMPRESSED: Final = 15
 _MAX_SIGNALS: Final = 64
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     if all(source.head[:4]):  # version 4, which begins with a small number, packs nothing
         _check_size(source)
     tree, objects = Tree(source), dict[str, str]()
@@ -33,7 +32,9 @@ def tables(source: Source) -> list[Entry]:
     return refuse_objects(tree.entries(), objects, source)
 
 
-def refuse_objects(entries: list[Entry], objects: Mapping[str, str], source: Source) -> list[Entry]:
+def refuse_objects(
+    entries: list[TableEntry], objects: Mapping[str, str], source: InputFile
+) -> list[TableEntry]:
     """MATLAB does not publish how it stores a table, a timeseries or a datetime."""
     if objects:
         shown = ", ".join(
@@ -50,7 +51,7 @@ def refuse_objects(entries: list[Entry], objects: Mapping[str, str], source: Sou
     return entries
 
 
-def _check_size(source: Source) -> None:
+def _check_size(source: InputFile) -> None:
     """scipy unpacks every variable whole, so measure them first."""
     tag, total = struct.Struct("<II" if source.head[126:128] == b"IM" else ">II"), 0
     with source.path.open("rb") as file:

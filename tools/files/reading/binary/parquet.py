@@ -12,12 +12,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from starloop.tools.files.reading.arrays import MAX_WIDTH, Meaning, Variable, cell_of, table_of
-from starloop.tools.files.reading.input_file import Source
-from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, Entry
+from starloop.tools.files.reading.input_file import InputFile
+from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, TableEntry
 from starloop.tools.files.series import check_size
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     file = source.stack.enter_context(source.path.open("rb"))
     meta = pq.read_metadata(file)
     check_size(meta.num_rows, source.report)
@@ -54,7 +54,7 @@ def tables(source: Source) -> list[Entry]:
         for key, value in (schema.metadata or {}).items()
         if key not in (b"pandas", b"scenario")
     )
-    return [Entry("", lambda _: table_of(variables, source, notes))]
+    return [TableEntry("", lambda _: table_of(variables, source, notes))]
 
 
 def _variables(

@@ -9,12 +9,12 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from starloop.bus.messages import kind_of
-from starloop.tools.files.reading.arrays import NO_MEANING, Meaning, cells_of, column_names
+from starloop.tools.files.reading.arrays import NO_MEANING, Meaning, cells_of, field_columns
 from starloop.tools.files.reading.binary.bags import Topic, messages
 from starloop.tools.files.reading.binary.px4 import FRAME, px4_meaning
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import Name, words_of
-from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Row, Table, table_of_rows
+from starloop.tools.files.reading.table import MAX_COLUMNS, Row, Table, TableEntry, table_of_rows
 from starloop.tools.files.reading.text.json_tables import parse_json, record_table
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import check_size
@@ -38,7 +38,7 @@ Logged = list[tuple[int, bytes]]
 Fields = dict[str, tuple[Meaning, Row]]
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     topics: dict[Topic, Logged] = {}
     held = 0
     for count, (topic, logged, data) in enumerate(messages(source)):
@@ -50,13 +50,13 @@ def tables(source: Source) -> list[Entry]:
     entries = []
     for topic, rows in topics.items():
         if topic.encoding == "json":
-            entries.append(Entry(topic.name, partial(_json_table, topic, rows)))
+            entries.append(TableEntry(topic.name, partial(_json_table, topic, rows)))
         elif topic.type.endswith("/TFMessage"):
             entries += _transforms(topic, rows, source) or [
-                Entry(topic.name, partial(_no_frame, topic))
+                TableEntry(topic.name, partial(_no_frame, topic))
             ]
         else:
-            entries.append(Entry(topic.name, partial(_topic_table, topic, rows, source)))
+            entries.append(TableEntry(topic.name, partial(_topic_table, topic, rows, source)))
     return entries
 
 
@@ -87,7 +87,7 @@ def _decoder(topic: Topic) -> Callable[[bytes], Any] | None:
     return partial(decode, typename=name)
 
 
-def _topic_table(topic: Topic, rows: Logged, source: Source, report: Report) -> Table:
+def _topic_table(topic: Topic, rows: Logged, source: InputFile, report: Report) -> Table:
     if not (decode := _decoder(topic)):
         raise report.error(
             f"its topic {quoted(topic.name)} is encoded as {quoted(topic.encoding)}"
@@ -104,7 +104,7 @@ def _no_frame(topic: Topic, report: Report) -> Table:
     )
 
 
-def _transforms(topic: Topic, rows: Logged, source: Source) -> list[Entry]:
+def _transforms(topic: Topic, rows: Logged, source: InputFile) -> list[TableEntry]:
     """A table for each child frame, if one is asked for: no frame is the body's by itself."""
     frames: dict[str, list[tuple[int, Any]]] = {}
     if topic.name in (source.spec.table or "") and (decode := _decoder(topic)):
@@ -114,13 +114,13 @@ def _transforms(topic: Topic, rows: Logged, source: Source) -> list[Entry]:
             if count % 1000 == 0:
                 source.done(0)
     return [
-        Entry(f"{topic.name}/{frame.lstrip('/')}", partial(_table, some, lambda m: m, source))
+        TableEntry(f"{topic.name}/{frame.lstrip('/')}", partial(_table, some, lambda m: m, source))
         for frame, some in frames.items()
     ]
 
 
 def _table(
-    rows: list[tuple[int, Any]], decode: Callable[[Any], Any], source: Source, report: Report
+    rows: list[tuple[int, Any]], decode: Callable[[Any], Any], source: InputFile, report: Report
 ) -> Table:
     check_size(len(rows), report)
     first, last = decode(rows[0][1]), decode(rows[-1][1])
@@ -128,7 +128,7 @@ def _table(
     layout = _fields(last, rows[-1][0])
     names: list[Name] = []
     for name, (meaning, cells) in layout.items():
-        names += column_names(len(names), name, len(cells), "", meaning)
+        names += field_columns(len(names), name, len(cells), "", meaning)
     if len(names) > MAX_COLUMNS:
         raise report.error(f"has {len(names)} columns; the limit is {MAX_COLUMNS}")
 

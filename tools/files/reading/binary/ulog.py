@@ -13,8 +13,8 @@ from pyulog import ULog
 
 from starloop.tools.files.reading.arrays import table_of, variable_of
 from starloop.tools.files.reading.binary.px4 import FRAME, px4_meaning
-from starloop.tools.files.reading.input_file import Source
-from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.input_file import InputFile
+from starloop.tools.files.reading.table import Table, TableEntry
 from starloop.tools.files.report import Report
 
 _HEADER_BYTES: Final = 16
@@ -22,7 +22,7 @@ _HEADER_BYTES: Final = 16
 _MAX_MESSAGE_BYTES: Final = 65_535
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     # pyulog prints what it finds wrong.
     with redirect_stdout(io.StringIO()):
         _check_formats(ULog(str(source.path), parse_header_only=True).message_formats)
@@ -34,7 +34,7 @@ def tables(source: Source) -> list[Entry]:
         source.damaged("is a ULog file that is cut short")
     instances = Counter(data.name for data in log.data_list)
     return [
-        Entry(
+        TableEntry(
             f"{data.name}/{data.multi_id}" if instances[data.name] > 1 else data.name,
             partial(_table, source, data),
             [f"{data.name}{mark}{data.multi_id}" for mark in "/_"]
@@ -57,7 +57,7 @@ def _check_formats(formats: dict[str, Any]) -> None:
         raise ValueError("it defines a message past the format's limit of 64 KiB")
 
 
-def _is_cut(source: Source) -> bool:
+def _is_cut(source: InputFile) -> bool:
     with (
         source.path.open("rb") as file,
         mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
@@ -68,7 +68,7 @@ def _is_cut(source: Source) -> bool:
         return at != size
 
 
-def _table(source: Source, data: Any, _: Report) -> Table:
+def _table(source: InputFile, data: Any, _: Report) -> Table:
     fields: dict[str, list[Any]] = {}
     for name, values in data.data.items():
         if "_padding" not in name:

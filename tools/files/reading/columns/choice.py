@@ -5,11 +5,10 @@ from typing import Final, NamedTuple
 
 from starloop.bus.errors import InputError, suggest
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.columns.roles import Finder, message_layout
-from starloop.tools.files.reading.columns.values import Fit
-from starloop.tools.files.reading.lookalikes import looks_like
-from starloop.tools.files.reading.names import parse_name, words_of
-from starloop.tools.files.reading.table import Entry, Table
+from starloop.tools.files.reading.columns.roles import RoleFinder, message_roles
+from starloop.tools.files.reading.columns.values import Match
+from starloop.tools.files.reading.names import looks_like, parse_name, words_of
+from starloop.tools.files.reading.table import Table, TableEntry
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.subject import Subject
 
@@ -22,17 +21,17 @@ class _Score(NamedTuple):
 
     several_rows: bool
     # Its title is not that of a bias, a command or the like.
-    innocent: bool
+    plainly_named: bool
     # Its title has the sensor's name.
     own: bool
-    fit: Fit
+    fit: Match
     # Its title is that of the type of sensor.
     titled: bool
 
 
 def choose_table(
-    entries: list[Entry], subjects: Sequence[Subject], spec: DataFile, report: Report
-) -> Entry:
+    entries: list[TableEntry], subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> TableEntry:
     """The one that the scenario names, or else the one that clearly suits best."""
     entry = _choose(entries, subjects, spec, report)
     if not (spec.table or spec.columns.values) and (other := _looks_like(entry, subjects, report)):
@@ -43,14 +42,14 @@ def choose_table(
     return entry
 
 
-def _looks_like(entry: Entry, subjects: Sequence[Subject], report: Report) -> str | None:
+def _looks_like(entry: TableEntry, subjects: Sequence[Subject], report: Report) -> str | None:
     own = {*words_of(report.name)}.union(*(subject.words for subject in subjects))
     return looks_like(parse_name(0, entry.name), own)
 
 
 def _choose(
-    entries: list[Entry], subjects: Sequence[Subject], spec: DataFile, report: Report
-) -> Entry:
+    entries: list[TableEntry], subjects: Sequence[Subject], spec: DataFile, report: Report
+) -> TableEntry:
     if not entries:
         raise report.error("holds no table or array of samples")
     if spec.table is not None and entries[0].name:
@@ -68,7 +67,10 @@ def _choose(
         others = [
             entry
             for entry, score in zip(entries, scores, strict=False)
-            if score and score != best and score.innocent and (score.fit.rank or not best.fit.rank)
+            if score
+            and score != best
+            and score.plainly_named
+            and (score.fit.rank or not best.fit.rank)
         ]
         if others:
             report.assumed.append(
@@ -81,17 +83,17 @@ def _choose(
     raise report.error(f"{cause}: {_listed(fitting)}; choose as in {_option(fitting[0], report)}")
 
 
-def _listed(entries: list[Entry]) -> str:
+def _listed(entries: list[TableEntry]) -> str:
     more = f" and {len(entries) - _LISTED} more" if entries[_LISTED:] else ""
     return ", ".join(quoted(entry.name) for entry in entries[:_LISTED]) + more
 
 
-def _option(entry: Entry, report: Report) -> str:
+def _option(entry: TableEntry, report: Report) -> str:
     name = entry.name if entry.name.isprintable() else "..."
     return report.option("table", name if name[:1].isalpha() or name[:1] == "/" else f'"{name}"')
 
 
-def _named(entries: list[Entry], wanted: str, report: Report) -> Entry:
+def _named(entries: list[TableEntry], wanted: str, report: Report) -> TableEntry:
     def plain(name: str) -> str:
         return name.strip("/ ").casefold()
 
@@ -110,7 +112,7 @@ def _named(entries: list[Entry], wanted: str, report: Report) -> Entry:
 
 
 def _score(
-    entry: Entry, subjects: Sequence[Subject], spec: DataFile, report: Report
+    entry: TableEntry, subjects: Sequence[Subject], spec: DataFile, report: Report
 ) -> _Score | None:
     """None if the table holds nothing for the sensor."""
     try:
@@ -120,16 +122,20 @@ def _score(
             raise
         return None
     title = {*words_of(entry.name)}
-    found, innocent = [], not _looks_like(entry, subjects, report)
+    found, plainly_named = [], not _looks_like(entry, subjects, report)
     for subject in subjects:
-        if (fit := Finder(table, subject, spec, report.scratch()).fit()) is not None:
+        if (fit := RoleFinder(table, subject, spec, report.scratch()).fit()) is not None:
             own = bool(report.name) and {*words_of(report.name)} <= title
             titled = bool(title & (subject.sensor_names | {w for w in subject.words if w[2:]}))
             # The title speaks only for columns whose own names do not.
             fit = fit._replace(own=False, usual=fit.usual or fit.own or titled, plain=False)
             found.append(
                 _Score(
-                    len(table.sample) > 1, innocent, own, fit, bool(title & subject.sensor_names)
+                    len(table.sample) > 1,
+                    plainly_named,
+                    own,
+                    fit,
+                    bool(title & subject.sensor_names),
                 )
             )
     return max(found, default=None)
@@ -141,11 +147,11 @@ def choose_subject(
     """The type of sensor whose usual columns the table has. The sensor's name settles a tie."""
     if len(subjects) == 1:
         return subjects[0]
-    fits = [(s, Finder(table, s, spec, report.scratch()).fit()) for s in subjects]
+    fits = [(s, RoleFinder(table, s, spec, report.scratch()).fit()) for s in subjects]
     possible = [(subject, fit) for subject, fit in fits if fit is not None]
     name = {*words_of(report.name)}
     found = [subject for subject, _ in possible if name & subject.sensor_names]
-    found = found or [subject for subject in subjects if message_layout(table, subject)]
+    found = found or [subject for subject in subjects if message_roles(table, subject)]
     found = found or [subject for subject, fit in possible if fit.usual]
     found = found or [subject for subject, fit in possible if fit.plain]
     attitudes = [subject for subject in found if subject.measures == "attitude"]

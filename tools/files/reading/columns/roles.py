@@ -8,13 +8,18 @@ from starloop.bus.messages import Kind
 from starloop.fsw.scenario.data import Column, DataFile
 from starloop.tools.files.layout import column_names
 from starloop.tools.files.reading.columns.attitudes import noted_order
-from starloop.tools.files.reading.columns.time_columns import time_choices
-from starloop.tools.files.reading.columns.values import REFERENCE_WORDS, Fit, ValueFinder, Values
-from starloop.tools.files.reading.flags import is_flag_word, names_validity
-from starloop.tools.files.reading.lookalikes import looks_like
-from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
+from starloop.tools.files.reading.columns.flags import is_flag_word, names_validity
+from starloop.tools.files.reading.columns.time_columns import add_times, choose_time, time_choices
+from starloop.tools.files.reading.columns.values import REFERENCE_WORDS, Match, ValueFinder, Values
+from starloop.tools.files.reading.names import (
+    Name,
+    find_groups,
+    listed,
+    looks_like,
+    word_set,
+    words_of,
+)
 from starloop.tools.files.reading.table import Table
-from starloop.tools.files.reading.timing import add_times, choose_time
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Stated
 from starloop.tools.files.subject import Subject
@@ -25,7 +30,7 @@ _STATUS_WORDS: Final = word_set("status quality flag")
 
 
 @dataclass
-class Layout:
+class Roles:
     """`extras` are optional fields of the message. `messages`: the table is Starloop's own."""
 
     time: list[Name]
@@ -41,8 +46,8 @@ class Layout:
         return [*self.time, *self.values, *filter(None, (self.valid, self.channel)), *extras]
 
 
-def message_layout(table: Table, subject: Subject) -> Layout | None:
-    """The layout of a table that holds whole messages, as `starloop export` writes them."""
+def message_roles(table: Table, subject: Subject) -> Roles | None:
+    """The roles of a table that holds whole messages, as `starloop export` writes them."""
     kind = subject.kind
     fields = _exact_fields(table, kind)
     if any(not field.optional and name not in fields for name, field in kind.fields.items()):
@@ -51,7 +56,7 @@ def message_layout(table: Table, subject: Subject) -> Layout | None:
     stated = Stated(cartesian=True, order="scalar_last", direction="inertial_to_sensor")
     valid = next((name for name in table.names if name.words == ("valid",)), None)
     fields.pop("valid", None)
-    return Layout(fields["t"], values, stated, valid, extras=fields, messages=True)
+    return Roles(fields["t"], values, stated, valid, extras=fields, messages=True)
 
 
 def _exact_fields(table: Table, kind: Kind) -> dict[str, list[Name]]:
@@ -66,7 +71,7 @@ def _exact_fields(table: Table, kind: Kind) -> dict[str, list[Name]]:
     return found
 
 
-class Finder:
+class RoleFinder:
     """Takes the columns that the scenario names, and recognises the rest."""
 
     def __init__(self, table: Table, subject: Subject, spec: DataFile, report: Report) -> None:
@@ -75,18 +80,18 @@ class Finder:
         self._sensor = frozenset(words_of(report.name))
         self._headed = any(name.text for name in table.names)
 
-    def fit(self) -> Fit | None:
+    def fit(self) -> Match | None:
         """How well the table suits the sensor; None if it has nothing for it."""
         try:
             if self._named("values", self._given.values) or self._channel():
-                return Fit(usual=True)
+                return Match(usual=True)
         except InputError:
             return None
         if not self._headed and self._subject.measures == "attitude":
-            return Fit(usual=True) if self._finder.unit_quaternion(self._table.names) else None
+            return Match(usual=True) if self._finder.unit_quaternion(self._table.names) else None
         return next((values.fit for values in self._finder.candidates()), None)
 
-    def layout(self, epoch: int | None) -> Layout:
+    def roles(self, epoch: int | None) -> Roles:
         """`epoch` is the scenario's, which can tell formats of time apart."""
         given = self._named("values", self._given.values)
         time, channel = self._time(given, epoch), self._channel()
@@ -102,13 +107,13 @@ class Finder:
             self._report.use("attitude_form")
             if stated.form == "quaternion":
                 self._note_order(stated)
-        layout = Layout(time, values, stated, self._valid(stated.words), channel)
+        roles = Roles(time, values, stated, self._valid(stated.words), channel)
         exact = _exact_fields(self._table, self._subject.kind)
-        layout.extras = {name: exact[name] for name in self._subject.form.extras if name in exact}
+        roles.extras = {name: exact[name] for name in self._subject.form.extras if name in exact}
         if "ref" in self._subject.kind.fields and (ref := self._reference(values)):
-            layout.extras["ref"] = ref
-        self._check_roles(layout)
-        return layout
+            roles.extras["ref"] = ref
+        self._check_roles(roles)
+        return roles
 
     def _note_order(self, stated: Stated) -> None:
         if not (stated.order or self._spec.quaternion_order):
@@ -139,12 +144,12 @@ class Finder:
                 return []
         return choose_time(table, spec, report, epoch)
 
-    def _check_roles(self, layout: Layout) -> None:
-        roles = {"time": layout.time, "values": layout.values, "ref": layout.extras.get("ref", [])}
-        roles |= {"valid": [layout.valid] if layout.valid else []}
-        roles |= {"channel": [layout.channel] if layout.channel else []}
+    def _check_roles(self, roles: Roles) -> None:
+        by_role = {"time": roles.time, "values": roles.values, "ref": roles.extras.get("ref", [])}
+        by_role["valid"] = [roles.valid] if roles.valid else []
+        by_role["channel"] = [roles.channel] if roles.channel else []
         seen: dict[Name, str] = {}
-        for role, name in ((role, name) for role, names in roles.items() for name in names):
+        for role, name in ((role, name) for role, names in by_role.items() for name in names):
             if name in seen:
                 what = f"both {seen[name]} and {role}" if seen[name] != role else f"{role} twice"
                 raise self._report.error(

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from starloop.bus.messages import Field
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.layout import UTC_COLUMN
-from starloop.tools.files.reading.columns.roles import Layout
-from starloop.tools.files.reading.columns.time_reader import Clock
+from starloop.tools.files.reading.columns.flags import parse_flags
+from starloop.tools.files.reading.columns.roles import Roles
+from starloop.tools.files.reading.columns.time_reader import TimeReader
 from starloop.tools.files.reading.dates import is_stamp, parse_instant
-from starloop.tools.files.reading.flags import parse_flags
 from starloop.tools.files.reading.names import Name, listed
 from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark
 from starloop.tools.files.reading.table import Chunk, Table
@@ -32,13 +32,13 @@ _UNIT_NOTE: Final = re.compile(r"(?:\bunits?\W{1,4}|\bin |[\[(])([^\s,;\])\"]{2,
 _UNIT_NAMES: Final = (("unit",), ("units",))
 
 
-def export_epoch(table: Table, layout: Layout, report: Report) -> int | None:
+def export_epoch(table: Table, roles: Roles, report: Report) -> int | None:
     """The instant of t = 0, if the table is an export with its column of UTC."""
     utc = next((name for name in table.names if name.words == (UTC_COLUMN,)), None)
     row = table.sample[0]
     if utc is None or not is_stamp(row[utc.index]):
         return None
-    cell = row[layout.time[0].index]
+    cell = row[roles.time[0].index]
     t = NumberColumn("t", None, decimal_mark([cell]) or table.decimal, report).parse([cell], [0])[0]
     instant = parse_instant(row[utc.index], "utc", report)
     if instant is None or not abs(t) < 4e9:
@@ -48,14 +48,14 @@ def export_epoch(table: Table, layout: Layout, report: Report) -> int | None:
 
 def read_table(
     table: Table,
-    layout: Layout,
+    roles: Roles,
     subject: Subject,
     spec: DataFile,
     report: Report,
     epoch: int | None,
 ) -> Series:
-    clock = Clock(table, layout.time, spec, report, epoch)
-    cells = _Cells(table, layout, subject, spec, report)
+    clock = TimeReader(table, roles.time, spec, report, epoch)
+    cells = _Cells(table, roles, subject, spec, report)
     parts: dict[str, list[NDArray[Any]]] = {}
     count = 0
     report.use("lines")
@@ -69,21 +69,21 @@ def read_table(
     ns, absolute = clock.finish()
     columns = {name: np.concatenate(parts.pop(name)) for name in parts.keys() - cells.unfilled}
     lines = columns.pop("lines")
-    series = Series(subject, spec, report, ns, lines, columns, layout.stated, absolute)
-    series.messages = layout.messages
+    series = Series(subject, spec, report, ns, lines, columns, roles.stated, absolute)
+    series.messages = roles.messages
     series.stated.time_unit = not clock.unit_assumed or absolute
     series.stated.uptime = clock.format == "elapsed"
     cells.settle_units(series)
 
-    used = layout.used()
-    report.read.append(f"values from {listed(layout.values)}")
-    if others := [name for name in used if name not in layout.time + layout.values]:
+    used = roles.used()
+    report.read.append(f"values from {listed(roles.values)}")
+    if others := [name for name in used if name not in roles.time + roles.values]:
         report.read.append(f"also {listed(others)}")
     spread = {name.array for name in used}
     unused = [
         n for n in table.names if n not in used and n.text not in spread - {""} and table.cells(n)
     ]
-    if unused and not layout.messages:
+    if unused and not roles.messages:
         report.read.append(f"not used: {listed(unused)}")
     series.skip(series.ns == NO_TIME, "no readable time")
     finite = np.isfinite(series["values"]).sum(axis=1)
@@ -109,41 +109,41 @@ class _Cells:
     """Turns the cells of each chunk into arrays."""
 
     def __init__(
-        self, table: Table, layout: Layout, subject: Subject, spec: DataFile, report: Report
+        self, table: Table, roles: Roles, subject: Subject, spec: DataFile, report: Report
     ) -> None:
-        self._layout, self._subject, self._spec, self._report = layout, subject, spec, report
+        self._roles, self._subject, self._spec, self._report = roles, subject, spec, report
         self._notes = table.notes
         self._unit_column = next((n for n in table.names if n.words in _UNIT_NAMES), None)
         self._unit_cells: set[str] = set()
         self.example = ""
-        self.unfilled = set(layout.extras)
+        self.unfilled = set(roles.extras)
         self._numbers: dict[Name, NumberColumn] = {}
-        values = (cell for name in layout.values for cell in table.cells(name))
+        values = (cell for name in roles.values for cell in table.cells(name))
         usual = decimal_mark(values) or table.decimal
-        for names in (layout.values, *layout.extras.values()):
+        for names in (roles.values, *roles.extras.values()):
             for name in names:
                 mark = spec.decimal or decimal_mark(table.cells(name)) or usual
                 self._numbers[name] = NumberColumn(name.text, name.unit, mark, report)
 
     def read(self, chunk: Chunk) -> dict[str, NDArray[Any]]:
-        layout = self._layout
-        values = self._floats(layout.values, chunk)
+        roles = self._roles
+        values = self._floats(roles.values, chunk)
         valid = np.ones(len(values), dtype=bool)
-        if layout.valid:
-            cells = chunk.cells(layout.valid)
-            valid = parse_flags(layout.valid, cells, chunk.lines, self._spec, self._report)
+        if roles.valid:
+            cells = chunk.cells(roles.valid)
+            valid = parse_flags(roles.valid, cells, chunk.lines, self._spec, self._report)
         if not self.example and (missing := ~np.isfinite(values) & valid[:, None]).any():
             bad = np.argwhere(missing)
-            row, name = bad[0][0], layout.values[bad[0][1]]
+            row, name = bad[0][0], roles.values[bad[0][1]]
             cell = quoted(chunk.cells(name)[row])
             self.example = f"{self._report.place} {chunk.lines[row]} has {cell} in {listed([name])}"
         columns = {"lines": np.array(chunk.lines), "values": values, "valid": valid}
         if self._unit_column and len(self._unit_cells) < 100:
             self._unit_cells.update(chunk.cells(self._unit_column))
-        if layout.channel:
-            labels = (normalize("NFKC", cell.strip()[:40]) for cell in chunk.cells(layout.channel))
+        if roles.channel:
+            labels = (normalize("NFKC", cell.strip()[:40]) for cell in chunk.cells(roles.channel))
             columns["channel"] = np.array([label.removesuffix(".0") for label in labels])
-        for key, names in layout.extras.items():
+        for key, names in roles.extras.items():
             field = self._subject.kind.fields[key]
             objects = field.variable or field.type == "text"
             if field.optional and not any(chunk.cells(names[0])):
@@ -161,8 +161,8 @@ class _Cells:
 
     def settle_units(self, series: Series) -> None:
         """Bring the columns of a vector to one unit, and note it."""
-        layout, units_of_files = self._layout, self._subject.form.units
-        for name in layout.values:
+        roles, units_of_files = self._roles, self._subject.form.units
+        for name in roles.values:
             odd = name.odd_unit and not any(same_spelling(name.odd_unit, u) for u in units_of_files)
             if name.odd_unit and odd and units_of_files:
                 if self._spec.unit:
@@ -175,9 +175,9 @@ class _Cells:
                     f"the unit {quoted(name.odd_unit)} of column {quoted(name.text)} is not known; "
                     f"give one, as in {option}"
                 )
-        vectors = {"values": layout.values}
+        vectors = {"values": roles.values}
         if "ref" in series.columns:
-            vectors["ref"] = layout.extras["ref"]
+            vectors["ref"] = roles.extras["ref"]
         units = [self._numbers[name].unit for names in vectors.values() for name in names]
         common = next(filter(None, units), None)
         for key, names in vectors.items():
@@ -196,7 +196,7 @@ class _Cells:
                 raise self._report.error(f"its values mix {cells[0].name} and {cells[1].name}")
             return cells[0]
         wanted = next(iter(self._subject.quantities), "angle")
-        if self._spec.unit or not (self._subject.quantities or self._layout.stated.form == "euler"):
+        if self._spec.unit or not (self._subject.quantities or self._roles.stated.form == "euler"):
             return None
         units = {parse_unit(word) for word in _UNIT_NOTE.findall(self._notes)}
         found = [unit for unit in units if unit and unit.quantity == wanted]

@@ -11,19 +11,18 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
-from starloop.tools.files.reading.columns.time_columns import joined_stamp
 from starloop.tools.files.reading.dates import (
     TextTimes,
     is_clock,
     is_date,
     is_stamp,
+    joined_stamp,
     parse_instant,
 )
 from starloop.tools.files.reading.names import Name, listed, word_set
 from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark, is_number
 from starloop.tools.files.reading.table import Chunk, Table
 from starloop.tools.files.reading.units import parse_unit, unit
-from starloop.tools.files.reading.wraps import unwrapped
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.times import DAY, NO_TIME, SECOND, Ints
 
@@ -69,6 +68,8 @@ _LOCAL_WORDS: Final = word_set("local cet cest eet eest bst msk ist jst kst edt 
 _NO_DATE_BELOW_S: Final = 1e8
 _BARE_LINES: Final = re.compile(r"(?:-?+\d{1,20}+(?:\.\d{1,30}+)?+\n)++")
 _MAX_NS: Final = 4e18
+_BITS: Final = (16, 24, 31, 32)
+_MAX_MISSING_ROWS: Final = 100
 
 
 def choose_scale(said: str | None, spec: DataFile, report: Report) -> str:
@@ -84,7 +85,7 @@ def choose_scale(said: str | None, spec: DataFile, report: Report) -> str:
     return spec.time_scale or said or "utc"
 
 
-class Clock:
+class TimeReader:
     """Reads the time of each row. `epoch` is the scenario's, which can tell formats apart."""
 
     def __init__(
@@ -348,3 +349,24 @@ class Clock:
         chosen = (near or past)[0]
         self._report.assumed.append(f"{chosen} time, the one reading {why}; if not, {option}")
         return chosen
+
+
+def unwrapped(ns: Ints, tick_ns: int, report: Report) -> Ints:
+    """Add the counter's span wherever that makes a step back into a step like the others."""
+    steps = np.diff(ns)
+    if not (steps < 0).any() or not (steps > 0).any():
+        return ns
+    usual, extent = float(np.median(steps[steps > 0])), int(ns.max()) - int(ns.min())
+    spans = {f"{bits} bits": tick_ns << bits for bits in _BITS}
+    for name, span in (spans | {"midnight": DAY, "the end of the week": 7 * DAY}).items():
+        if not extent < span < 2**60 or ns.max() >= span:
+            continue
+        near = min(_MAX_MISSING_ROWS * usual, max(span / 100, 1.5 * usual))
+        # A row that is late across the wrap steps forward by the span.
+        wraps = (steps + span <= near).astype(np.int64) - (span - steps <= near)
+        if wraps.sum() > 0 and int(wraps.sum()) * span < 2**61:
+            report.assumed.append(
+                f"its clock wraps at {name}, which {wraps.sum()} of its steps show"
+            )
+            return ns + span * np.cumsum(np.r_[0, wraps], dtype=np.int64)
+    return ns

@@ -13,8 +13,14 @@ from starloop.tools.files.reading.columns.attitudes import (
     describe,
     find_attitudes,
 )
-from starloop.tools.files.reading.lookalikes import looks_like
-from starloop.tools.files.reading.names import Name, find_groups, listed, word_set, words_of
+from starloop.tools.files.reading.names import (
+    Name,
+    find_groups,
+    listed,
+    looks_like,
+    word_set,
+    words_of,
+)
 from starloop.tools.files.reading.numbers import is_number
 from starloop.tools.files.reading.table import Table
 from starloop.tools.files.report import Report
@@ -24,7 +30,7 @@ from starloop.tools.files.subject import Subject, all_sensors
 REFERENCE_WORDS: Final = word_set("ref reference eci inertial j2000 icrf gcrf igrf model")
 
 
-class Fit(NamedTuple):
+class Match(NamedTuple):
     """How well a set of columns suits a sensor. The earlier parts count for more."""
 
     # They have the sensor's name in theirs.
@@ -42,7 +48,7 @@ class Fit(NamedTuple):
 class Values(NamedTuple):
     names: list[Name]
     stated: Stated
-    fit: Fit = Fit()
+    fit: Match = Match()
 
 
 class ValueFinder:
@@ -105,7 +111,7 @@ class ValueFinder:
                 continue
             if usual or own or not words & foreign:
                 form = -list(FORM_SIZES).index(stated.form)
-                fit = Fit(own, names[0].rank, usual, form, pure, bool(unit or not words))
+                fit = Match(own, names[0].rank, usual, form, pure, bool(unit or not words))
                 found.append(Values(names, stated, fit))
         best = max((values.fit for values in found), default=None)
         return [values for values in found if values.fit == best]

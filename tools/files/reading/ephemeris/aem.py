@@ -1,4 +1,4 @@
-"""CCSDS Attitude Ephemeris Messages (504.0-B-1 and B-2): their meaning, in either notation."""
+"""CCSDS Attitude Ephemeris Messages (504.0-B-1 and B-2), and their keyword = value notation."""
 
 from array import array
 from typing import Final
@@ -12,13 +12,14 @@ from starloop.tools.files.reading.columns.time_reader import choose_scale
 from starloop.tools.files.reading.dates import TextTimes
 from starloop.tools.files.reading.ephemeris.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.reading.ephemeris.stretches import (
-    Attitudes,
+    Stretch,
     attitude_series,
     euler_axes,
     from_euler,
     parse_numbers,
     wanted_role,
 )
+from starloop.tools.files.reading.input_file import Text
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
 from starloop.tools.files.subject import Subject
@@ -40,6 +41,8 @@ _TYPES: Final = {
 }  # fmt: skip
 _REFERENCES: Final = (Role.INERTIAL, Role.OF_DATE)
 _NO_NAME: Final = ("", "UNKNOWN", "N/A", "TBD")
+_HEADER_KEYS: Final = ("CLASSIFICATION", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID")
+_MARKERS: Final = ("META_START", "META_STOP", "DATA_START", "DATA_STOP")
 
 
 class Segment:
@@ -103,7 +106,7 @@ class Segment:
         text = " ".join(self._keys.get(key, ("", 0))[0].split())
         return "" if text in _NO_NAME else text
 
-    def objection(self) -> str | None:
+    def why_unusable(self) -> str | None:
         """Why it cannot be imported."""
         if self.type.startswith("SPIN"):
             return f"a segment of type {self.type}"
@@ -123,7 +126,7 @@ class Segment:
         detail = self._axes or ("scalar first" if self._scalar_first else "scalar last")
         return f"{self.type} ({detail}) from {' to '.join(map(quoted, self.frames))}"
 
-    def attitudes(self, scale: str) -> Attitudes:
+    def attitudes(self, scale: str) -> Stretch:
         values = np.frombuffer(self._values).reshape(len(self.lines), -1)
         q = from_euler(self._axes, values[:, :3]) if self._axes else values[:, :4]
         rate = np.full((len(values), 3), np.nan)
@@ -131,7 +134,7 @@ class Segment:
         if self.type.endswith("ANGVEL") and in_body and not self._to_reference:
             rate = values[:, -3:]
         ns, lines = self.stamps.instants(scale), np.array(self.lines)
-        return Attitudes(ns, lines, q, rate, self.reference, self._scalar_first, self._to_reference)
+        return Stretch(ns, lines, q, rate, self.reference, self._scalar_first, self._to_reference)
 
 
 def parse_version(text: str, report: Report, line: int) -> int:
@@ -145,8 +148,8 @@ def join_segments(
 ) -> Series:
     usable: list[Segment] = []
     for segment in segments:
-        if objection := segment.objection():
-            report.skip(objection, segment.lines or [segment.line])
+        if why_unusable := segment.why_unusable():
+            report.skip(why_unusable, segment.lines or [segment.line])
         elif segment.lines:
             usable.append(segment)
     if not usable:
@@ -198,3 +201,37 @@ def _choose(
             f"as one spacecraft; to read one of them, {report.option('table', called[0])}"
         )
     return kept
+
+
+def read_kvn(text: Text, report: Report) -> list[Segment]:
+    segments: list[Segment] = []
+    version, markers, number = 0, 0, 0
+    for number, line in enumerate(text.lines(), 1):
+        line = line.strip()
+        if not line or line[:7].upper() == "COMMENT":
+            continue
+        expected = _MARKERS[markers % 4]
+        key, equals, value = line.partition("=")
+        key = key.strip().upper()
+        if expected == "DATA_STOP" and line[0].isdigit() and not equals:
+            stamp, *cells = line.split()
+            segments[-1].add(stamp, cells, number)
+        elif not version:
+            if key != "CCSDS_AEM_VERS":
+                raise report.error(f"an AEM begins with CCSDS_AEM_VERS, not {quoted(line)}", number)
+            version = parse_version(value, report, number)
+        elif key == expected:
+            markers += 1
+            if key == "META_START":
+                segments.append(Segment(version, number, report))
+            elif key == "META_STOP":
+                segments[-1].end_metadata(number)
+        elif expected == "META_STOP" and equals:
+            segments[-1].set(key, value, number)
+        elif markers or key not in _HEADER_KEYS:
+            wanted = "a line of data or DATA_STOP" if expected == "DATA_STOP" else expected
+            raise report.error(f"expected {wanted}, not {quoted(line)}", number)
+    if markers % 4 or not markers:
+        raise report.error(f"the file ends before {_MARKERS[markers % 4]}", number)
+    report.read.append(f"CCSDS AEM {version}.0 in KVN")
+    return segments

@@ -3,8 +3,8 @@
 from typing import Final, NoReturn
 from xml.parsers import expat
 
-from starloop.tools.files.reading.decoding import MAX_LINE_CHARS, Text
 from starloop.tools.files.reading.ephemeris.aem import Segment, parse_version
+from starloop.tools.files.reading.input_file import MAX_LINE_CHARS, Text
 from starloop.tools.files.report import Report, quoted
 
 MAX_DEPTH: Final = 32

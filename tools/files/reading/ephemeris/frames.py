@@ -58,7 +58,7 @@ def role_of(frame: str, centre: str = "EARTH") -> Role:
 
 
 def from_inertial(frame: str, instants: Ints, q: Floats) -> Floats:
-    """Attitudes from the axes of date, as attitudes from the inertial ones."""
+    """Stretch from the axes of date, as attitudes from the inertial ones."""
     # The series is slow, and interpolating it over an hour errs by less than 0.0001 arcsec.
     hours = (instants + 32.184 * SECOND) / (DAY / 24)
     knots = np.union1d(np.floor(hours), np.floor(hours) + 1)

@@ -11,15 +11,15 @@ from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.reading.columns.time_reader import choose_scale
 from starloop.tools.files.reading.dates import TextTimes, parse_instant
-from starloop.tools.files.reading.decoding import Text
 from starloop.tools.files.reading.ephemeris.frames import CONVERTIBLE, Role, role_of
 from starloop.tools.files.reading.ephemeris.stretches import (
-    Attitudes,
+    Stretch,
     attitude_series,
     euler_axes,
     from_euler,
     parse_numbers,
 )
+from starloop.tools.files.reading.input_file import Text
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Series, check_size
 from starloop.tools.files.subject import Subject
@@ -96,7 +96,7 @@ def read_stk(text: Text, subject: Subject, spec: DataFile, report: Report) -> Se
     ns = np.where(abs(t) < 2e9, start + times.nanoseconds(np.clip(t, -2e9, 2e9)), times.NO_TIME)
     report.read.append(f"an STK attitude file, {form} in {reference}")
     ns = ns if elapsed else stamps.instants(scale)
-    points = Attitudes(ns, np.array(lines), q, rate, reference, form.endswith("First"))
+    points = Stretch(ns, np.array(lines), q, rate, reference, form.endswith("First"))
     series = attitude_series(subject, spec, report, [points], comment[1] if comment else "SC_BODY")
     series.absolute = dated
     return series

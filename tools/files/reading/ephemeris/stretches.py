@@ -18,7 +18,7 @@ from starloop.tools.files.times import NO_TIME, Ints
 
 
 @dataclass
-class Attitudes:
+class Stretch:
     """A stretch of a file in one form. `q` is in the file's own order and direction.
 
     `reference` is inertial or of date. `rate` is the body's in deg/s, or NaN.
@@ -61,7 +61,7 @@ def from_euler(axes: str, angles_deg: Floats) -> Floats:
 
 
 def attitude_series(
-    subject: Subject, spec: DataFile, report: Report, stretches: list[Attitudes], frame: str
+    subject: Subject, spec: DataFile, report: Report, stretches: list[Stretch], frame: str
 ) -> Series:
     """Join the stretches, which give the attitude of `frame`, in the form of the first."""
     if subject.measures != "attitude":
@@ -102,7 +102,7 @@ def wanted_role(subject: Subject) -> Role:
     return Role.TRACKER if subject.kind.named else Role.BODY
 
 
-def _form(stretch: Attitudes, spec: DataFile) -> tuple[bool, bool]:
+def _form(stretch: Stretch, spec: DataFile) -> tuple[bool, bool]:
     """Whether the scalar is first and whether q leads to the reference. The options come first."""
     order, direction = spec.quaternion_order, spec.quaternion_direction
     return (
@@ -111,7 +111,7 @@ def _form(stretch: Attitudes, spec: DataFile) -> tuple[bool, bool]:
     )
 
 
-def _attitude(stretch: Attitudes, spec: DataFile) -> Floats:
+def _attitude(stretch: Stretch, spec: DataFile) -> Floats:
     """The quaternions as messages have them."""
     scalar_first, to_reference = _form(stretch, spec)
     q = np.roll(stretch.q, -scalar_first, axis=1)

@@ -8,13 +8,7 @@ from typing import Final
 import numpy as np
 
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.cells import (
-    COMMENT,
-    bracketed,
-    data_cells,
-    split_spaced,
-)
-from starloop.tools.files.reading.decoding import Text
+from starloop.tools.files.reading.input_file import Text
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
@@ -24,7 +18,15 @@ from starloop.tools.files.reading.table import (
     Table,
     chunked,
 )
-from starloop.tools.files.reading.text.layout import TextLayout, find_separators, names_columns
+from starloop.tools.files.reading.text.layout import (
+    COMMENT,
+    TextLayout,
+    bracketed,
+    data_cells,
+    find_separators,
+    names_columns,
+    split_spaced,
+)
 from starloop.tools.files.report import Report
 
 _SEPARATORS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

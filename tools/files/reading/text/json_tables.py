@@ -12,12 +12,12 @@ import numpy as np
 
 from starloop.bus.messages import Field
 from starloop.tools.files.layout import column_names
+from starloop.tools.files.reading.arrays import MAX_DEPTH, Place, Tree
 from starloop.tools.files.reading.dates import is_stamp
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.numbers import is_number
-from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Table, table_of_rows
-from starloop.tools.files.reading.tree import MAX_DEPTH, Place, Tree
+from starloop.tools.files.reading.table import MAX_COLUMNS, Table, TableEntry, table_of_rows
 from starloop.tools.files.report import Report
 
 MAX_DOCUMENT_CHARS: Final = 128 * 1024**2
@@ -34,7 +34,7 @@ Fields = Mapping[str, Field]
 Records = Iterable[tuple[int, Any]]
 
 
-def json_tables(source: Source, fields: Fields) -> list[Entry]:
+def json_tables(source: InputFile, fields: Fields) -> list[TableEntry]:
     """`fields` are those of Starloop's own messages, which an export may hold."""
     report = source.report
     lines = filter(None, map(str.strip, _COMMENT.sub("", source.text.head).split("\n")))
@@ -44,14 +44,16 @@ def json_tables(source: Source, fields: Fields) -> list[Entry]:
     if one_a_line or source.spec.partial:
         report.use("partial")
         report.read.append("JSON Lines")
-        return [Entry("", partial(record_table, _lines(source.text.lines(), report), fields, ""))]
+        return [
+            TableEntry("", partial(record_table, _lines(source.text.lines(), report), fields, ""))
+        ]
     report.read.append("JSON")
     document = _document(source)
     report.place = "row"
-    tree, entries = Tree(source), list[Entry]()
+    tree, entries = Tree(source), list[TableEntry]()
     _walk(document, (), "", tree, entries, fields, report)
     if isinstance(document, dict) and not entries and _is_one_sample(document):
-        return [Entry("", partial(record_table, [(1, document)], fields, ""))]
+        return [TableEntry("", partial(record_table, [(1, document)], fields, ""))]
     return entries + tree.entries()
 
 
@@ -79,7 +81,7 @@ def parse_json(text: str) -> Any:
         return None
 
 
-def _document(source: Source) -> Any:
+def _document(source: InputFile) -> Any:
     """Several values in a row, as jq prints them, make a list."""
     blocks, size, values = [], 0, 0
     for block in source.text.blocks():
@@ -108,7 +110,7 @@ def _walk(
     place: Place,
     notes: str,
     tree: Tree,
-    entries: list[Entry],
+    entries: list[TableEntry],
     fields: Fields,
     report: Report,
 ) -> None:
@@ -127,9 +129,11 @@ def _walk(
     elif not isinstance(value, list) or not value:
         return
     elif any(isinstance(item, dict) for item in value[:10]):
-        entries.append(Entry(name, partial(record_table, list(enumerate(value, 1)), fields, notes)))
+        entries.append(
+            TableEntry(name, partial(record_table, list(enumerate(value, 1)), fields, notes))
+        )
     elif isinstance(value[0], list) and (not place or _is_header(value[0])):
-        entries.append(Entry(name, partial(_row_table, value, notes)))
+        entries.append(TableEntry(name, partial(_row_table, value, notes)))
     elif (array := _array(value)).ndim <= 3:
         tree.add_array(place or ("",), array)
 

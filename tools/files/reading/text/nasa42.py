@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Final
 
 from starloop.fsw.scenario.data import DataFile
-from starloop.tools.files.reading.arrays import Meaning, column_names
-from starloop.tools.files.reading.input_file import Source
+from starloop.tools.files.reading.arrays import Meaning, field_columns
+from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import Name, parse_name
-from starloop.tools.files.reading.table import MAX_COLUMNS, Entry, Row, Table, table_of_rows
+from starloop.tools.files.reading.table import MAX_COLUMNS, Row, Table, TableEntry, table_of_rows
 from starloop.tools.files.reading.text.delimited import read_delimited
 from starloop.tools.files.report import Report
 
@@ -27,14 +27,14 @@ _KEYS: Final = {"qn": _FILES["qbn"], "wn": _RATE, "svb": _SUN, "bvb": _FIELD}
 _MESSAGE: Final = re.compile(r"^TIME +\d{4}-\d{1,3}-\d\d:.*\n\s*[A-Za-z]+\[\d+\]\.\S+ *=", re.M)
 
 
-def tables(source: Source) -> list[Entry]:
+def tables(source: InputFile) -> list[TableEntry]:
     """None unless the text is 42's."""
     if _MESSAGE.search(source.text.head[:8192]):
-        return [Entry("", partial(_socket_table, source))]
+        return [TableEntry("", partial(_socket_table, source))]
     return [entry] if (entry := _entry(source.report.path, source)) else []
 
 
-def folder_tables(source: Source) -> list[Entry]:
+def folder_tables(source: InputFile) -> list[TableEntry]:
     paths = sorted(source.path.iterdir())
     entries = [entry for path in paths if (entry := _entry(path, source))]
     if not entries:
@@ -42,28 +42,28 @@ def folder_tables(source: Source) -> list[Entry]:
     return entries
 
 
-def _entry(path: Path, source: Source) -> Entry | None:
+def _entry(path: Path, source: InputFile) -> TableEntry | None:
     match = _FILE_NAME.fullmatch(path.name)
     if not match or (stem := match[1].lower()) not in _FILES:
         return None
-    return Entry(
+    return TableEntry(
         path.name if source.is_folder else "", partial(_file_table, source, path, stem), [stem]
     )
 
 
-def _file_table(source: Source, path: Path, stem: str, report: Report) -> Table:
+def _file_table(source: InputFile, path: Path, stem: str, report: Report) -> Table:
     text = source.other(path).text if source.is_folder else source.text
     table, meaning = read_delimited(text, source.spec, report), _FILES[stem]
     if len(table.names) == len(meaning.axes) and not any(name.text for name in table.names):
         report.read.append(f"the {stem} file of NASA's 42")
-        table.names = column_names(0, stem, len(meaning.axes), "", meaning)
+        table.names = field_columns(0, stem, len(meaning.axes), "", meaning)
         beside = (path.with_name(name) for name in _TIME_FILES)
         if times := next((other for other in beside if other.is_file()), None):
             table.times = partial(_times, source, times)
     return table
 
 
-def _times(source: Source, path: Path) -> tuple[Table, Report]:
+def _times(source: InputFile, path: Path) -> tuple[Table, Report]:
     other = source.other(path)
     table = read_delimited(other.text, DataFile(), other.report)
     if len(table.names) == 1:
@@ -71,7 +71,7 @@ def _times(source: Source, path: Path) -> tuple[Table, Report]:
     return table, other.report
 
 
-def _socket_table(source: Source, report: Report) -> Table:
+def _socket_table(source: InputFile, report: Report) -> Table:
     report.read.append("the socket messages of NASA's 42")
     report.use("partial")
     messages = _messages(source.text.lines(), source)
@@ -92,7 +92,7 @@ def _socket_table(source: Source, report: Report) -> Table:
             meaning = meaning._replace(
                 rank=meaning.rank + ("." not in owner and bool(meaning.text))
             )
-        names += column_names(len(names), key, size, "", meaning)
+        names += field_columns(len(names), key, size, "", meaning)
 
     def row(message: dict[str, Row]) -> Row:
         parts = ((message.get(key, []), size) for key, size in sizes.items())
@@ -103,7 +103,7 @@ def _socket_table(source: Source, report: Report) -> Table:
     return table_of_rows(names, ((line, row(some)) for line, some in chain(head, messages)))
 
 
-def _messages(lines: Iterable[str], source: Source) -> Iterator[tuple[int, dict[str, Row]]]:
+def _messages(lines: Iterable[str], source: InputFile) -> Iterator[tuple[int, dict[str, Row]]]:
     start, message = 0, dict[str, Row]()
     for number, line in enumerate(map(str.strip, lines), 1):
         key, equals, value = line.partition("=")
