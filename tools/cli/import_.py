@@ -11,7 +11,7 @@ from starloop.tools.cli import options
 @click.command("import")
 @click.argument("source", metavar="SCENARIO", shell_complete=options.complete_scenario)
 @options.data_files
-@options.out("The recording to write.", required=True)
+@click.option("--out", type=options.PATH, required=True, help="The recording to write.")
 @options.time_scale
 @options.duration
 @options.seed
@@ -38,12 +38,14 @@ def command(
     quaternion_order, quaternion_direction, angles, columns.time, columns.values and others.
     """
     from starloop.bus.log import log
+    from starloop.bus.output import check_output
     from starloop.fsw.scenario import load_scenario
     from starloop.fsw.scenario.data import DataFile
     from starloop.tools.files.importing.importer import import_files, keys_set
 
     scenario = load_scenario(source, options.overrides(settings, None, seed))
     files = options.files_by_name(data, [*scenario.sensors, "truth"])
+    check_output(out, force)
     overridden = {name: keys_set(name, settings) for name in files}
     if time_scale:
         tables = dict(scenario.data)

@@ -29,7 +29,7 @@ class Skipped:
 
     def describe(self, place: str) -> str:
         where = ", ".join(map(str, self.lines)) + (", ..." if self.count > len(self.lines) else "")
-        plural = "s" * (self.count > 1)
+        plural = "s" if self.count > 1 else ""
         example = f" ({self.example})" if self.example else ""
         return f"{self.count} row{plural}, {self.reason}: {place}{plural} {where}{example}"
 

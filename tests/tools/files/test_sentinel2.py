@@ -28,7 +28,10 @@ def test_every_row_is_read_without_a_doubt(tmp_path, name):
         assert report.messages == len(Path(report.path).read_text().splitlines()) - 1
         assert report.columns.get("valid", np.True_).all()
         assert any("dates in GPS" in note for note in report.read)
-        assert not report.warnings
+    assert not result.st1.warnings + result.st2.warnings + result.truth.warnings
+    # The scenario describes the gyro's raw counts, and this file has rates.
+    unused = "angles", "rollover", "counts_per_rad"
+    assert result.gyro.warnings == [f"data.gyro.{key} has no effect on this file" for key in unused]
 
 
 @pytest.mark.parametrize("name", FLIGHTS)

@@ -111,9 +111,8 @@ def write_stk(selection: Selection, path: Path) -> int:
             f"STK will interpolate across {gaps} gap{'s' * (gaps > 1)}, the first after "
             f"t = {stretches[0][-1, 0]:g} s; an .aem file keeps gaps"
         )
-    day, _, clock = times.utc_texts_at(selection.recording.header.epoch_ns, np.zeros(1))[
-        0
-    ].partition("T")
+    (epoch,) = times.utc_texts_at(selection.recording.header.epoch_ns, np.zeros(1))
+    day, _, clock = epoch.partition("T")
     year, month, day_of_month = map(int, day.split("-"))
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write(

@@ -108,7 +108,7 @@ class _Reader:
             report.read.append(f"the table {quoted(entry.name)}")
             report.context += f", table {quoted(entry.name)}"
         table = entry.open(report)
-        if not table.sample:
+        if not table.sample.lines:
             raise report.refusal("has no rows")
         series = self._from_table(table, choose_subject(table, self.subjects, spec, report))
         series.stated.place = (entry.name, *series.stated.place)

@@ -5,14 +5,23 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import Name, parse_name, word_set, words_of
-from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, Chunk, Table, TableEntry
+from starloop.tools.files.reading.table import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Chunk,
+    Column,
+    Table,
+    TableEntry,
+    sample_of,
+    texts_of,
+)
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import check_size
 
@@ -28,6 +37,15 @@ _RATE_NAMES: Final = word_set(
 _PERIOD_NAMES: Final = word_set("dt ts sample_time sample_period sampling_period period_s")
 
 Place = tuple[str, ...]
+Fact = str | float | list[str] | None
+
+
+class Array(Protocol):
+    """Anything that is sliced like a numpy array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __getitem__(self, key: Any, /) -> NDArray[Any]: ...
 
 
 class Meaning(NamedTuple):
@@ -66,9 +84,9 @@ class Variable:
         )
 
 
-def variable_of(name: str, array: Any, unit: str = "", meaning: Meaning = NO_MEANING) -> Variable:
-    """From anything that is sliced like a numpy array, with a row for each sample."""
-    return Variable(name, len(array), array.shape[1:], array.__getitem__, unit, meaning)
+def variable_of(name: str, array: Array, unit: str = "", meaning: Meaning = NO_MEANING) -> Variable:
+    """From an array with a row for each sample."""
+    return Variable(name, array.shape[0], array.shape[1:], array.__getitem__, unit, meaning)
 
 
 def field_columns(first: int, name: str, width: int, unit: str, meaning: Meaning) -> list[Name]:
@@ -114,9 +132,10 @@ def table_of(variables: Sequence[Variable], source: InputFile, notes: str = "") 
                 source.check_expansion(sum(in_use.values()))
             return variables[at].read(slice(start, stop)).reshape(stop - start, -1)
 
-        def column(index: int) -> list[str]:
+        def column(index: int) -> Column:
             at, part = places[index]
-            return cells_of(block(at)[:, part])
+            values = block(at)[:, part]
+            return values if values.dtype.kind in "fiubM" else texts_of(values)
 
         return Chunk(range(start + 1, stop + 1), column)
 
@@ -125,27 +144,8 @@ def table_of(variables: Sequence[Variable], source: InputFile, notes: str = "") 
             source.done(start / rows)
             yield chunk(start, min(start + _CHUNK_ROWS, rows))
 
-    first = chunk(0, min(rows, SAMPLE_ROWS), sample=True)
-    sample = [list(row) for row in zip(*map(first.cells, names), strict=True)] if rows else []
+    sample = chunk(0, min(rows, SAMPLE_ROWS), sample=True) if rows else sample_of([])
     return Table(names, sample, chunks(), notes, decimal=".")
-
-
-def cells_of(values: NDArray[Any]) -> list[str]:
-    """As text that gives the same numbers again, to the last bit."""
-    cells: list[str]
-    if values.dtype.kind == "M":
-        cells = np.datetime_as_string(values.astype("datetime64[ns]")).tolist()
-    elif values.dtype.kind == "f":
-        cells = list(map(repr, values.astype(float).tolist()))
-    else:
-        cells = list(map(cell_of, values.tolist()))
-    return cells
-
-
-def cell_of(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)
 
 
 class Tree:
@@ -156,12 +156,12 @@ class Tree:
 
     def __init__(self, source: InputFile) -> None:
         self._source = source
-        self._arrays: list[tuple[Place, Any, str, Sequence[str]]] = []
+        self._arrays: list[tuple[Place, Array, str, Sequence[str]]] = []
         self._variables: list[tuple[Place, Variable]] = []
-        self._facts: dict[Place, dict[str, Any]] = {}
+        self._facts: dict[Place, dict[str, Fact]] = {}
 
     def add_array(
-        self, place: Place, array: Any, unit: str = "", labels: Sequence[str] = ()
+        self, place: Place, array: Array, unit: str = "", labels: Sequence[str] = ()
     ) -> None:
         """An array whose samples may run along any axis. `labels` names its columns."""
         self._arrays.append((place, array, unit, labels))
@@ -169,7 +169,7 @@ class Tree:
     def add_variable(self, group: Place, variable: Variable) -> None:
         self._variables.append((group, variable))
 
-    def add_facts(self, place: Place, facts: Mapping[str, Any]) -> None:
+    def add_facts(self, place: Place, facts: Mapping[str, Fact]) -> None:
         """Attributes, or variables that hold one number or a text."""
         self._facts.setdefault(place, {}).update(facts)
 
@@ -223,7 +223,7 @@ class Tree:
 
 def _forget_names_if_timed(table: Table) -> None:
     """A lone matrix whose first column rises past 1 is a table without a header."""
-    if len(table.names) >= 4 and len(table.sample) >= 3:
+    if len(table.names) >= 4 and len(table.sample.lines) >= 3:
         first = table.numbers(table.names[:1])[:, 0]
         if (np.diff(first) > 0).all() and (first[-1] > 1 or first[0] == 0):
             table.names = [parse_name(name.index, "") for name in table.names]
@@ -239,7 +239,7 @@ def split_columns(whole: Variable, labels: Sequence[str]) -> list[Variable]:
     ]
 
 
-def _oriented(name: str, array: Any, lengths: set[int]) -> Variable:
+def _oriented(name: str, array: Array, lengths: set[int]) -> Variable:
     """The samples run along the axis that is as long as a vector of the file, such as its times."""
     shape = array.shape
 

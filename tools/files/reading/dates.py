@@ -9,6 +9,7 @@ from datetime import date
 from typing import Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starloop.tools.files import times
 from starloop.tools.files.reading.numbers import MAX_CELL_CHARS
@@ -149,12 +150,19 @@ class TextTimes:
             labels = np.array(text.replace("Z", "").splitlines(), "datetime64[ns]")
         except ValueError:
             return False
-        days, index = np.unique(labels.astype("datetime64[D]"), return_inverse=True)
-        known = np.array([self._dates.setdefault(str(day), len(self._dates)) for day in days])
-        minutes, ns = np.divmod(labels.astype(np.int64) % DAY, 60 * SECOND)
-        self._rows.frombytes(np.column_stack([known[index], minutes, ns]).tobytes())
-        self.scales.update(["utc"] * ("Z" in text))
+        self.add_labels(labels)
+        if "Z" in text:
+            self.scales.add("utc")
         return True
+
+    def add_labels(self, labels: NDArray[np.datetime64]) -> None:
+        """Stamps that are binary already."""
+        days, ns = np.divmod(labels.astype("datetime64[ns]").astype(np.int64), DAY)
+        days, index = np.unique(days, return_inverse=True)
+        texts = np.datetime_as_string(days.astype("datetime64[D]")).tolist()
+        # NaT falls in the year 1677, so it is as unreadable as any date out of range.
+        known = np.array([self._dates.setdefault(text, len(self._dates)) for text in texts])
+        self._rows.frombytes(np.column_stack([known[index], *np.divmod(ns, 60 * SECOND)]).tobytes())
 
     def instants(self, scale: str, order: str | None = None) -> Ints:
         """NO_TIME where a stamp was unreadable."""

@@ -8,7 +8,7 @@ from typing import Final
 
 from starloop.tools.files.reading.arrays import Meaning, field_columns
 from starloop.tools.files.reading.names import Name
-from starloop.tools.files.reading.table import Chunk, Row, Table, chunk_of
+from starloop.tools.files.reading.table import Chunk, Column, Table, texts_of
 
 _SIZES: Final = (3, 4, 9)
 _MAX_CHARS: Final = 600
@@ -48,10 +48,10 @@ def spread_lists(table: Table) -> None:
 
     def widened(chunk: Chunk) -> Chunk:
         @cache
-        def split(index: int) -> list[Row]:
-            return list(map(list_parts, chunk.column(index)))
+        def split(index: int) -> list[list[str]]:
+            return list(map(list_parts, texts_of(chunk.column(index))))
 
-        def column(index: int) -> list[str]:
+        def column(index: int) -> Column:
             if index < width:
                 return chunk.column(index)
             whole, part, size = places[index - width]
@@ -60,6 +60,5 @@ def spread_lists(table: Table) -> None:
         return Chunk(chunk.lines, column)
 
     table.names = table.names + added
-    sample = widened(chunk_of((), table.sample))
-    table.sample = [list(row) for row in zip(*map(sample.cells, table.names), strict=True)]
+    table.sample = widened(table.sample)
     table.chunks = map(widened, table.chunks)

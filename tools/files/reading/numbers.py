@@ -62,7 +62,7 @@ class NumberColumn:
     """Reads one column in its `unit`: the header's, or else that of its first cell with one."""
 
     def __init__(self, name: str, unit: Unit | None, mark: str | None, report: Report) -> None:
-        self.name, self.unit, self.mark, self._report = name, unit, mark, report
+        self.name, self.unit, self.mark, self.report = name, unit, mark, report
 
     def parse(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         """NaN where a cell holds no number."""
@@ -94,9 +94,9 @@ class NumberColumn:
         grouped = None if exponent else _GROUPED.fullmatch(digits)
         if grouped and _AMBIGUOUS.fullmatch(digits):
             if self.mark is None and "," in digits:
-                option = self._report.option("decimal", ",", ".")
+                option = self.report.option("decimal", ",", ".")
                 cause = f"the comma in {quoted(cell)} may mark decimals or thousands; use {option}"
-                raise self._report.error(cause, line)
+                raise self.report.error(cause, line)
             grouped = grouped if grouped[1] != (self.mark or ".") else None
         if grouped:
             digits = digits.replace(grouped[1], "")
@@ -107,7 +107,7 @@ class NumberColumn:
                 cause = (
                     f"{quoted(cell)} does not fit column {quoted(self.name)}, in {self.unit.name}"
                 )
-                raise self._report.error(cause, line)
+                raise self.report.error(cause, line)
             factor = unit.si / self.unit.si
         return sign + digits.replace(",", ".") + exponent, factor
 

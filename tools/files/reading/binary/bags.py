@@ -1,7 +1,7 @@
 """The containers of ROS messages: ROS 1 bags, and ROS 2 bags in SQLite or MCAP."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mcap import records
 from mcap.exceptions import EndOfFile
@@ -50,7 +50,7 @@ def messages(source: InputFile) -> Iterator[Message]:
         raise ValueError("a part of it is neither MCAP nor SQLite")
 
 
-def _rosbags(reader: Any, encoding: str) -> Iterator[Message]:
+def _rosbags(reader: Reader | Sqlite3Reader, encoding: str) -> Iterator[Message]:
     reader.open()
     try:
         topics = {

@@ -1,16 +1,18 @@
-"""Excel and OpenDocument workbooks. A sheet is read as the text that it would be saved as."""
+"""Excel and OpenDocument workbooks. A sheet may have titles and notes, like a table of text."""
 
 import io
 import zipfile
-from datetime import datetime, timedelta
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime, timedelta
 from functools import cache, partial
-from typing import Any
+from itertools import groupby, islice
 
-from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum
 
 from starloop.tools.files.reading.input_file import BLOCK_BYTES, ZIP_MAGIC, InputFile, Text
-from starloop.tools.files.reading.table import Table, TableEntry
-from starloop.tools.files.reading.text.delimited import read_delimited
+from starloop.tools.files.reading.table import Cell, Table, TableEntry, chunked
+from starloop.tools.files.reading.text.delimited import data_rows, find_layout, table_in
+from starloop.tools.files.reading.text.layout import COMMENT, TextLayout
 from starloop.tools.files.report import Report
 
 
@@ -24,39 +26,73 @@ def tables(source: InputFile) -> list[TableEntry]:
         book = CalamineWorkbook.from_filelike(source.stack.enter_context(source.path.open("rb")))
     except PasswordError:
         raise source.report.error("is a workbook with a password; save it without one") from None
-
-    @cache
-    def saved(name: str) -> bytes:
-        source.done(0)
-        sheet = book.get_sheet_by_name(name)
-        if sheet.end is None:
-            return b""
-        source.check_expansion(sheet.height * sheet.width)
-        text, total = io.BytesIO(), sheet.end[0] + 1
-        for number, row in enumerate(sheet.iter_rows()):
-            source.check_expansion(
-                text.write("\t".join(map(_cell, row)).encode() + b"\n") + text.tell()
-            )
-            if number % 10_000 == 0:
-                source.done(number / total)
-        return text.getvalue()
+    sheet_of = cache(book.get_sheet_by_name)
 
     def table(name: str, report: Report) -> Table:
-        file = io.BytesIO(content := saved(name))
-        text = Text(file, file.read(BLOCK_BYTES), len(content), "utf-8", report, source.done)
-        return read_delimited(text, source.spec, report, separators="\t")
+        source.done(0)
+        return _table(sheet_of(name), source, report)
 
     sheets = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     return [TableEntry(name, partial(table, name)) for name in sheets]
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+def _table(sheet: CalamineSheet, source: InputFile, report: Report) -> Table:
+    """The header is found in the first rows as they would be saved as text."""
+    head = bytearray()
+    for cells in _rows(sheet, source):
+        head += f"{_line(cells)}\n".encode()
+        if len(head) >= BLOCK_BYTES:
+            break
+    text = Text(io.BytesIO(), bytes(head[:BLOCK_BYTES]), len(head), "utf-8", report, lambda _: None)
+    layout, lost = find_layout(text, source.spec, report, separators="\t"), list[int]()
+
+    def rows() -> Iterator[tuple[int, Sequence[Cell]]]:
+        body = islice(enumerate(_rows(sheet, source), 1), layout.header_line or layout.first, None)
+        for is_data, some in groupby(body, lambda row: _is_data(row[0], row[1], layout)):
+            if is_data:
+                yield from some
+                continue
+            while part := list(islice(some, 1000)):
+                lines = (_line(cells) for _, cells in part)
+                yield from data_rows(lines, part[0][0], text, layout, lost, report)
+
+    return table_in(layout, chunked(rows(), len(layout.header)), lost)
+
+
+def _is_data(number: int, cells: list[Cell], layout: TextLayout) -> bool:
+    """A row with a number is data, unless it is a comment. Any other is judged as text."""
+    if len(cells) != len(layout.header) or number in layout.headings:
+        return False
+    first = next((cell for cell in cells if cell != ""), "")
+    if not isinstance(first, str):
+        return True
+    return not COMMENT.match(f"{first}\t") and not all(isinstance(cell, str) for cell in cells)
+
+
+def _rows(sheet: CalamineSheet, source: InputFile) -> Iterator[list[Cell]]:
+    if sheet.end is None:
+        return
+    source.check_expansion(size := sheet.height * sheet.width)
+    for number, row in enumerate(sheet.iter_rows()):
+        cells = list(map(_cell, row))
+        # One long text may stand in every cell.
+        source.check_expansion(size := size + sum(len(c) for c in cells if isinstance(c, str)))
+        if number % 10_000 == 0:
+            source.done(number / (sheet.end[0] + 1))
+        yield cells
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, float):  # a sheet has no other kind of number
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
     if isinstance(value, timedelta):
-        return f"{value.total_seconds()!r} s"
+        return f"{value.total_seconds()} s"
     if isinstance(value, str):
         return " ".join(value.replace('"', "″").split())
-    if type(value).__name__ == "date":  # a time at midnight comes as a date
+    if type(value) is date:  # a time at midnight comes as a date
         value = datetime(value.year, value.month, value.day)
-    return str(value)
+    return value if type(value) is int else str(value)
+
+
+def _line(cells: list[Cell]) -> str:
+    return "\t".join(map(str, cells))

@@ -1,7 +1,7 @@
 """FITS tables, with the time keywords of the FITS standard 4.0, section 9, and of OGIP."""
 
 from collections import ChainMap, Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from functools import partial
 from typing import Any, Final
@@ -56,7 +56,7 @@ def tables(source: InputFile) -> list[TableEntry]:
     ]
 
 
-def _table(source: InputFile, hdu: Any, primary: Any, report: Report) -> Table:
+def _table(source: InputFile, hdu: fits.BinTableHDU, primary: fits.Header, report: Report) -> Table:
     check_size(hdu.header["NAXIS2"], report)
     if "DATASUM" in hdu.header:
         report.use("partial")
@@ -125,7 +125,9 @@ def _describe_time(variable: Variable, keys: Mapping[str, Any], scale: str, repo
     variable.meaning = Meaning(f"{variable.name} time {scale}")
 
 
-def _dates(read: Any, size_days: float, origin_days: Decimal, rows: slice) -> NDArray[Any]:
+def _dates(
+    read: Callable[[slice], NDArray[Any]], size_days: float, origin_days: Decimal, rows: slice
+) -> NDArray[Any]:
     parts = np.atleast_2d(read(rows).T).astype(float) * size_days
     whole = np.floor(parts)
     days = whole.sum(axis=0) + int(origin_days)

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.tools.files.reading.arrays import (
+    Fact,
     Place,
     Tree,
     Variable,
-    cell_of,
     split_columns,
     variable_of,
 )
 from starloop.tools.files.reading.binary.matlab import refuse_objects
 from starloop.tools.files.reading.input_file import InputFile
-from starloop.tools.files.reading.table import TableEntry
+from starloop.tools.files.reading.table import TableEntry, text_of
 from starloop.tools.files.report import quoted
 
 _LABEL_KEYS: Final = ("columns", "column_names", "colnames", "labels", "header", "fields")
@@ -30,9 +30,9 @@ _MAX_ITEM_BYTES: Final = 64 * 1024
 
 def tables(source: InputFile) -> list[TableEntry]:
     file = source.stack.enter_context(h5py.File(source.path, "r", locking=False))
-    nodes: dict[Place, Any] = {(): file}
+    nodes: dict[Place, h5py.HLObject] = {(): file}
     # This follows no link, so nothing outside the file is read.
-    file.visititems(lambda name, node: nodes.update({tuple(cell_of(name).split("/")): node}))
+    file.visititems(lambda name, node: nodes.update({tuple(text_of(name).split("/")): node}))
     tree, objects = Tree(source), {}
     frames = {place for place, node in nodes.items() if "pandas_type" in node.attrs}
     for place, node in nodes.items():
@@ -40,7 +40,7 @@ def tables(source: InputFile) -> list[TableEntry]:
             continue
         facts = _attributes(node)
         if "MATLAB_object_decode" in facts:
-            objects["/".join(place)] = facts.get("MATLAB_class", "object")
+            objects["/".join(place)] = str(facts.get("MATLAB_class", "object"))
         elif place in frames:
             for variable in _pandas_frame(node, source):
                 tree.add_variable(place, variable)
@@ -51,7 +51,7 @@ def tables(source: InputFile) -> list[TableEntry]:
     return refuse_objects(tree.entries(), objects, source)
 
 
-def _is_data(node: Any, source: InputFile) -> bool:
+def _is_data(node: h5py.HLObject, source: InputFile) -> bool:
     """Whether it holds numbers or text, and holds them in this file."""
     if not isinstance(node, h5py.Dataset) or not node.size or node.external or node.is_virtual:
         return False
@@ -59,7 +59,7 @@ def _is_data(node: Any, source: InputFile) -> bool:
     for code, *_, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise source.report.error(
-                f"is compressed with {quoted(cell_of(name) or str(code))}, which h5py lacks; save "
+                f"is compressed with {quoted(text_of(name) or str(code))}, which h5py lacks; save "
                 "it with gzip, as `h5repack -f GZIP=4` does"
             )
     source.check_expansion(math.prod(node.chunks or ()) * node.dtype.itemsize)
@@ -70,23 +70,22 @@ def _plain(dtype: np.dtype[Any]) -> bool:
     return dtype.base.kind in "fiubS" or h5py.check_string_dtype(dtype) is not None
 
 
-def _attributes(node: Any) -> dict[str, Any]:
-    """Each as a text, a float, or a list of texts."""
-    facts: dict[str, Any] = {}
+def _attributes(node: h5py.HLObject) -> dict[str, Fact]:
+    facts: dict[str, Fact] = {}
     for key in node.attrs:
         with contextlib.suppress(OSError, TypeError):  # a type that numpy lacks
-            facts[cell_of(key)] = _fact(np.asarray(node.attrs[key]))
+            facts[text_of(key)] = _fact(np.asarray(node.attrs[key]))
     return facts
 
 
-def _fact(value: NDArray[Any]) -> Any:
+def _fact(value: NDArray[Any]) -> Fact:
     if value.dtype.kind in "fiu":
         return float(value.item()) if value.size == 1 else None
-    texts = [cell_of(item) for item in value.ravel()[:4096].tolist()]
+    texts = [text_of(item) for item in value.ravel()[:4096].tolist()]
     return texts[0] if len(texts) == 1 else texts
 
 
-def _add_dataset(tree: Tree, place: Place, node: Any, facts: dict[str, Any]) -> None:
+def _add_dataset(tree: Tree, place: Place, node: h5py.Dataset, facts: dict[str, Fact]) -> None:
     facts = {key.lower(): value for key, value in facts.items()}
     unit = next((u for key in ("units", "unit") if isinstance(u := facts.get(key), str)), "")
     if node.dtype.names:
@@ -106,7 +105,7 @@ def _add_dataset(tree: Tree, place: Place, node: Any, facts: dict[str, Any]) -> 
 class _Array:
     """A dataset with its fill value and scale applied, and in MATLAB's order of axes."""
 
-    def __init__(self, node: Any, facts: dict[str, Any]) -> None:
+    def __init__(self, node: h5py.Dataset, facts: dict[str, Fact]) -> None:
         self._node, self._reversed = node, "matlab_class" in facts
         self.shape = node.shape[::-1] if self._reversed else node.shape + node.dtype.shape
         numeric = node.dtype.kind in "fiu"
@@ -125,7 +124,7 @@ class _Array:
         return values
 
 
-def _fields(node: Any) -> list[Variable]:
+def _fields(node: h5py.Dataset) -> list[Variable]:
     """The fields of a dataset of records, and those within them."""
 
     def read(names: Place, rows: slice) -> NDArray[Any]:
@@ -135,7 +134,9 @@ def _fields(node: Any) -> list[Variable]:
         return values
 
     found = []
-    pending: list[tuple[Place, Any]] = [((name,), node.dtype[name]) for name in node.dtype.names]
+    pending: list[tuple[Place, np.dtype[Any]]] = [
+        ((name,), node.dtype[name]) for name in node.dtype.names
+    ]
     for names, dtype in pending:
         pending += [((*names, name), dtype[name]) for name in dtype.names or ()]
         if _plain(dtype):
@@ -143,7 +144,7 @@ def _fields(node: Any) -> list[Variable]:
     return found
 
 
-def _pandas_frame(group: Any, source: InputFile) -> list[Variable]:
+def _pandas_frame(group: h5py.Group, source: InputFile) -> list[Variable]:
     """A DataFrame in the format `fixed` or `table`, without the columns that pandas pickles."""
     nodes = {
         name: group[name]
@@ -174,7 +175,7 @@ def _pandas_frame(group: Any, source: InputFile) -> list[Variable]:
         if name.endswith("_values") and node.ndim == 2:
             block = _pandas_typed(variable_of(name, node), str(_attributes(node).get("value_type")))
             labels = nodes[name.replace("_values", "_items")][: node.shape[1]]
-            found += split_columns(block, [cell_of(label) for label in labels.tolist()])
+            found += split_columns(block, [text_of(label) for label in labels.tolist()])
     return found
 
 
@@ -186,9 +187,9 @@ def _pandas_typed(variable: Variable, kind: str) -> Variable:
     return replace(variable, unit=unit) if kind.startswith("timedelta64") else variable
 
 
-def _pickled_texts(pickle: str) -> list[str]:
+def _pickled_texts(pickle: Fact) -> list[str]:
     """The strings in a pickled list. It is only scanned: loading it could run code."""
-    if not pickle:
+    if not (pickle and isinstance(pickle, str)):
         return []
     steps = pickletools.genops(pickle.encode())
     return [value for step, value, _ in steps if isinstance(value, str) and step.name != "GLOBAL"]

@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 from starloop.bus.errors import InputError
 from starloop.bus.messages import MATRIX, XYZW
 from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import parse_name
-from starloop.tools.files.reading.table import TableEntry, table_of_rows
+from starloop.tools.files.reading.table import Cell, TableEntry, table_of_rows
 from starloop.tools.images.reading import Photo, image_files, read_photo
 from starloop.tools.images.solution import REASONS, solve_photo
 
@@ -43,20 +43,23 @@ def image_tables(source: InputFile) -> list[TableEntry]:
             report.warnings.append(f"{error}; it is left out")
             continue
         time = [_time(photo, path, source)] if timed else []
-        s: Any = solve_photo(photo, str(path), fov_deg)
-        values = [1, *s.q, s.n_stars, s.taste, *s.inv_cov] if s.solved else [0, 0, 0, 0, 1]
-        rows.append((number, [*time, *map(str, values), *[""] * (len(_COLUMNS) - len(values))]))
+        s = solve_photo(photo, str(path), fov_deg)
+        found: list[Cell] = [0, 0, 0, 0, 1]
+        if s.q is not None and s.inv_cov is not None and s.taste is not None:
+            found = [1, *s.q.tolist(), s.n_stars, float(s.taste), *s.inv_cov.tolist()]
+        rows.append((number, [*time, *found, *[""] * (len(_COLUMNS) - len(found))]))
         fov_deg = fov_deg or s.fov_deg
         reasons.update([REASONS[s.reason]] if s.reason else [])
     failures = "; ".join(f"{why} ({count})" for why, count in reasons.items())
     if not fov_deg:
         raise report.error(f"none of its {len(paths)} images is solved: {failures}")
     report.read.append(f"{len(rows)} images with a field of {fov_deg:.2f}°")
-    report.warnings += [f"some images are not solved: {failures}"] * bool(reasons)
+    if reasons:
+        report.warnings.append(f"some images are not solved: {failures}")
     report.place = "image"
     known = {"quaternion_order": "scalar_last", "quaternion_direction": "inertial_to_sensor"}
     source.spec = spec.model_copy(update=known)
-    names = [parse_name(*named) for named in enumerate(["time"] * timed + [*_COLUMNS])]
+    names = [parse_name(*named) for named in enumerate(("time", *_COLUMNS) if timed else _COLUMNS)]
     return [TableEntry("", lambda _: table_of_rows(names, rows))]
 
 

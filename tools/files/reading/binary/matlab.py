@@ -9,9 +9,9 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from starloop.tools.files.reading.arrays import MAX_DEPTH, Place, Tree, cell_of
+from starloop.tools.files.reading.arrays import MAX_DEPTH, Place, Tree
 from starloop.tools.files.reading.input_file import InputFile
-from starloop.tools.files.reading.table import TableEntry
+from starloop.tools.files.reading.table import TableEntry, text_of
 from starloop.tools.files.report import quoted
 
 _HEADER_BYTES: Final = 128
@@ -70,7 +70,7 @@ def _check_size(source: InputFile) -> None:
 
 def _add(tree: Tree, place: Place, value: Any, objects: dict[str, str]) -> None:
     if isinstance(value, MatlabOpaque):
-        texts = [cell_of(item) for item in value.item() if isinstance(item, bytes | str)]
+        texts = [text_of(item) for item in value.item() if isinstance(item, bytes | str)]
         objects["/".join(place) if place != ("None",) else texts[0]] = texts[-1]
     elif len(place) > MAX_DEPTH or not isinstance(value, np.ndarray) or not value.size:
         return

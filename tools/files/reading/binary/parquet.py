@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from starloop.tools.files.reading.arrays import MAX_WIDTH, Meaning, Variable, cell_of, table_of
+from starloop.tools.files.reading.arrays import MAX_WIDTH, Meaning, Variable, table_of
 from starloop.tools.files.reading.input_file import InputFile
-from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, TableEntry
+from starloop.tools.files.reading.table import MAX_COLUMNS, SAMPLE_ROWS, TableEntry, text_of
 from starloop.tools.files.series import check_size
 
 
@@ -35,10 +35,10 @@ def tables(source: InputFile) -> list[TableEntry]:
     head = next(reader.iter_batches(SAMPLE_ROWS, use_threads=False))
 
     @cache
-    def whole(name: str) -> Any:
+    def whole(name: str) -> pa.ChunkedArray:
         return reader.read([name], use_threads=False).column(0)
 
-    def read(index: int, rows: slice) -> Any:
+    def read(index: int, rows: slice) -> pa.Array:
         if rows.stop <= len(head):
             return head.column(index)[rows]
         return whole(head.schema.names[index])[rows].combine_chunks()
@@ -50,7 +50,7 @@ def tables(source: InputFile) -> list[TableEntry]:
         for variable in _variables(field.name, field, meta.num_rows, partial(read, index))
     ]
     notes = "\n".join(
-        f"{cell_of(key)}: {cell_of(value)}"
+        f"{text_of(key)}: {text_of(value)}"
         for key, value in (schema.metadata or {}).items()
         if key not in (b"pandas", b"scenario")
     )
@@ -58,10 +58,10 @@ def tables(source: InputFile) -> list[TableEntry]:
 
 
 def _variables(
-    name: str, field: Any, rows: int, read: Callable[[slice], Any]
+    name: str, field: pa.Field, rows: int, read: Callable[[slice], pa.Array]
 ) -> Iterator[Variable]:
     """One column, or those of a structure."""
-    notes = {cell_of(key).lower(): cell_of(value) for key, value in (field.metadata or {}).items()}
+    notes = {text_of(key).lower(): text_of(value) for key, value in (field.metadata or {}).items()}
     unit, kind = notes.get("unit", notes.get("units", "")), field.type
     if isinstance(kind, pa.BaseExtensionType):  # a tensor
         yield from _variables(
@@ -88,15 +88,15 @@ def _variables(
         yield Variable(name, rows, (), lambda part: _scalars(read(part)), unit, meaning)
 
 
-def _member(read: Callable[[slice], Any], index: int, rows: slice) -> Any:
+def _member(read: Callable[[slice], pa.Array], index: int, rows: slice) -> pa.Array:
     return pc.struct_field(read(rows), [index])
 
 
-def _is_list(kind: Any) -> bool:
+def _is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
-def _sizes(array: Any) -> set[tuple[int, ...]]:
+def _sizes(array: pa.Array) -> set[tuple[int, ...]]:
     """The usual shape of these lists; none or several if they have no one shape of numbers."""
     if not _is_list(array.type):
         return (
@@ -109,7 +109,7 @@ def _sizes(array: Any) -> set[tuple[int, ...]]:
     return {(usual, *inner) for inner in _sizes(array.flatten())}
 
 
-def _rows(array: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+def _rows(array: pa.Array, shape: tuple[int, ...]) -> NDArray[np.float64]:
     """NaN where a list is absent, or has another length."""
     if not shape:
         return np.asarray(array.to_numpy(zero_copy_only=False), dtype=float)
@@ -120,22 +120,25 @@ def _rows(array: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
     return values
 
 
-def _list_texts(array: Any) -> NDArray[Any]:
+def _list_texts(array: pa.Array) -> NDArray[Any]:
     short = pc.less_equal(pc.list_value_length(array), 16 * MAX_WIDTH)
     lists = pc.if_else(short, array, None).to_pylist()
     return np.array([row if row is None else json.dumps(row, default=str) for row in lists], object)
 
 
-def _scalars(array: Any) -> NDArray[Any]:
+def _scalars(array: pa.Array) -> NDArray[Any]:
     kind = array.type
-    if pa.types.is_timestamp(kind) or pa.types.is_floating(kind):
-        values: NDArray[Any] = array.to_numpy(zero_copy_only=False)
-        if array.null_count and pa.types.is_floating(kind):
-            values = np.array(array.to_pylist(), object)
-        return values
     if pa.types.is_dictionary(kind):  # one long text may stand in every row
         words = np.array([*array.dictionary.to_pylist(), None], object)
         return words.take(np.asarray(pc.fill_null(array.indices.cast(pa.int64()), -1)))
-    return np.array(
-        (array.cast(pa.int64()) if pa.types.is_duration(kind) else array).to_pylist(), object
-    )
+    if pa.types.is_duration(kind):
+        return _scalars(array.cast(pa.int64()))
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        missing = array.is_null().to_numpy(zero_copy_only=False)
+        known = array.drop_null().to_numpy(zero_copy_only=False)
+        values = np.zeros(len(array), known.dtype)
+        values[~missing] = known
+        return np.ma.MaskedArray(values, missing) if missing.any() else values
+    if pa.types.is_timestamp(kind):
+        return np.asarray(array.to_numpy(zero_copy_only=False))
+    return np.array(array.to_pylist(), object)

@@ -9,12 +9,12 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from starloop.bus.messages import kind_of
-from starloop.tools.files.reading.arrays import NO_MEANING, Meaning, cells_of, field_columns
+from starloop.tools.files.reading.arrays import NO_MEANING, Meaning, field_columns
 from starloop.tools.files.reading.binary.bags import Topic, messages
 from starloop.tools.files.reading.binary.px4 import FRAME, px4_meaning
 from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import Name, words_of
-from starloop.tools.files.reading.table import MAX_COLUMNS, Row, Table, TableEntry, table_of_rows
+from starloop.tools.files.reading.table import MAX_COLUMNS, Cell, Table, TableEntry, table_of_rows
 from starloop.tools.files.reading.text.json_tables import parse_json, record_table
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import check_size
@@ -35,7 +35,7 @@ _VECTORS: Final = {
 }
 
 Logged = list[tuple[int, bytes]]
-Fields = dict[str, tuple[Meaning, Row]]
+Fields = dict[str, tuple[Meaning, list[Cell]]]
 
 
 def tables(source: InputFile) -> list[TableEntry]:
@@ -132,11 +132,11 @@ def _table(
     if len(names) > MAX_COLUMNS:
         raise report.error(f"has {len(names)} columns; the limit is {MAX_COLUMNS}")
 
-    def decoded() -> Iterator[tuple[int, Row]]:
+    def decoded() -> Iterator[tuple[int, list[Cell]]]:
         for number, (logged, data) in enumerate(rows, 1):
             if number % 2000 == 0:
                 source.done(number / len(rows))
-            fields, row = _fields(decode(data), logged), []
+            fields, row = _fields(decode(data), logged), list[Cell]()
             for name, (_, like) in layout.items():
                 cells = fields.get(name, (NO_MEANING, []))[1]
                 row += cells if len(cells) == len(like) else [""] * len(like)
@@ -156,7 +156,7 @@ def _table(
 def _fields(message: Any, logged: int) -> Fields:
     fields: Fields = {}
     _flatten("", message, fields)
-    fields["log time"] = _time("arrival", logged), [str(logged)]
+    fields["log time"] = _time("arrival", logged), [logged]
     return fields
 
 
@@ -171,7 +171,7 @@ def _flatten(prefix: str, message: Any, fields: Fields) -> None:
         kind = getattr(value, "__msgtype__", "").rpartition("/")[2]
         if kind == "Time":
             ns = value.sec * SECOND + value.nanosec
-            fields[path] = _time("sample", ns), [str(ns) if ns else ""]
+            fields[path] = _time("sample", ns), [ns or ""]
         elif kind == "Quaternion":
             # An Imu says so when it has no orientation.
             if getattr(message, "orientation_covariance", [0])[0] != -1:
@@ -183,9 +183,9 @@ def _flatten(prefix: str, message: Any, fields: Fields) -> None:
             _flatten(f"{path}.", value, fields)
         elif isinstance(value, np.ndarray):
             if 0 < len(value) <= _MAX_ARRAY:
-                fields[path] = _px4(package, owner, name, 0), cells_of(value)
+                fields[path] = _px4(package, owner, name, 0), value.tolist()
         elif not isinstance(value, list):
-            fields[path] = _px4(package, owner, name, value), [str(value)]
+            fields[path] = _px4(package, owner, name, value), [value]
 
 
 def _field_names(message: Any) -> list[str]:
@@ -194,8 +194,8 @@ def _field_names(message: Any) -> list[str]:
     return [field.name for field in fields if field.default is dataclasses.MISSING]
 
 
-def _parts(vector: Any, axes: str) -> Row:
-    return [repr(float(getattr(vector, axis))) for axis in axes]
+def _parts(vector: Any, axes: str) -> list[Cell]:
+    return [float(getattr(vector, axis)) for axis in axes]
 
 
 def _px4(package: str, message: str, field: str, value: Any) -> Meaning:

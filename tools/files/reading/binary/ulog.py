@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 from pyulog import ULog
 
 from starloop.tools.files.reading.arrays import table_of, variable_of
@@ -38,13 +39,13 @@ def tables(source: InputFile) -> list[TableEntry]:
             f"{data.name}/{data.multi_id}" if instances[data.name] > 1 else data.name,
             partial(_table, source, data),
             [f"{data.name}{mark}{data.multi_id}" for mark in "/_"]
-            + [data.name] * (not data.multi_id),
+            + ([] if data.multi_id else [data.name]),
         )
         for data in log.data_list
     ]
 
 
-def _check_formats(formats: dict[str, Any]) -> None:
+def _check_formats(formats: dict[str, ULog.MessageFormat]) -> None:
     """pyulog lists every element of every array, and arrays may nest."""
     sizes: dict[str, int] = {}
 
@@ -68,8 +69,8 @@ def _is_cut(source: InputFile) -> bool:
         return at != size
 
 
-def _table(source: InputFile, data: Any, _: Report) -> Table:
-    fields: dict[str, list[Any]] = {}
+def _table(source: InputFile, data: ULog.Data, _: Report) -> Table:
+    fields: dict[str, list[NDArray[Any]]] = {}
     for name, values in data.data.items():
         if "_padding" not in name:
             fields.setdefault(re.sub(r"\[\d+\]$", "", name), []).append(values)
@@ -85,11 +86,8 @@ def _table(source: InputFile, data: Any, _: Report) -> Table:
 class _Parts:
     """The elements of an array field side by side, without a copy of the whole log."""
 
-    def __init__(self, parts: list[Any]) -> None:
+    def __init__(self, parts: list[NDArray[Any]]) -> None:
         self._parts, self.shape = parts, (len(parts[0]), len(parts))
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice) -> Any:
+    def __getitem__(self, rows: slice) -> NDArray[Any]:
         return np.column_stack([part[rows] for part in self._parts])

@@ -131,7 +131,7 @@ def _score(
             fit = fit._replace(own=False, usual=fit.usual or fit.own or titled, plain=False)
             found.append(
                 _Score(
-                    len(table.sample) > 1,
+                    len(table.sample.lines) > 1,
                     plainly_named,
                     own,
                     fit,

@@ -1,13 +1,13 @@
 """Validity columns."""
 
 import unicodedata
-from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
 
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.names import Name
+from starloop.tools.files.reading.table import Chunk
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.series import Mask
 
@@ -33,13 +33,11 @@ def names_validity(cell: str) -> bool:
     return _plain(cell).startswith("valid")
 
 
-def parse_flags(
-    name: Name, cells: Sequence[str], lines: Sequence[int], spec: DataFile, report: Report
-) -> Mask:
+def read_flags(chunk: Chunk, name: Name, spec: DataFile, report: Report) -> Mask:
     """True where a row is valid."""
-    meanings = {}
+    (labels, which), meanings = chunk.labels(name), {}
     report.use("valid_values")
-    for cell in dict.fromkeys(cells):
+    for place, cell in enumerate(labels):
         word = _plain(cell)
         if spec.valid_values is not None:
             meanings[cell] = word in {_plain(str(value)) for value in spec.valid_values}
@@ -55,6 +53,6 @@ def parse_flags(
             raise report.error(
                 f"{quoted(cell)} in column {quoted(name.text)} is neither true nor false; list the "
                 f"values that mean valid, as in {option}",
-                lines[cells.index(cell)],
+                chunk.lines[int(np.argmax(which == place))],
             )
-    return np.array([meanings[cell] for cell in cells], dtype=bool)
+    return np.array([*meanings.values()], dtype=bool)[which]

@@ -5,7 +5,6 @@ import re
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any, Final
 from unicodedata import normalize
 
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from starloop.bus.messages import Field
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.layout import UTC_COLUMN
-from starloop.tools.files.reading.columns.flags import parse_flags
+from starloop.tools.files.reading.columns.flags import read_flags
 from starloop.tools.files.reading.columns.roles import Roles
 from starloop.tools.files.reading.columns.time_reader import TimeReader
 from starloop.tools.files.reading.dates import is_stamp, parse_instant
@@ -35,12 +34,12 @@ _UNIT_NAMES: Final = (("unit",), ("units",))
 def export_epoch(table: Table, roles: Roles, report: Report) -> int | None:
     """The instant of t = 0, if the table is an export with its column of UTC."""
     utc = next((name for name in table.names if name.words == (UTC_COLUMN,)), None)
-    row = table.sample[0]
-    if utc is None or not is_stamp(row[utc.index]):
+    first = table.sample.take(slice(1))
+    if utc is None or not is_stamp(stamp := first.texts(utc)[0]):
         return None
-    cell = row[roles.time[0].index]
-    t = NumberColumn("t", None, decimal_mark([cell]) or table.decimal, report).parse([cell], [0])[0]
-    instant = parse_instant(row[utc.index], "utc", report)
+    mark = decimal_mark(first.texts(roles.time[0])) or table.decimal
+    t = first.numbers(roles.time[0], NumberColumn("t", None, mark, report))[0]
+    instant = parse_instant(stamp, "utc", report)
     if instant is None or not abs(t) < 4e9:
         return None
     return round(instant - round(float(t) * SECOND), -3)  # an epoch is whole microseconds
@@ -55,25 +54,25 @@ def read_table(
     epoch: int | None,
 ) -> Series:
     clock = TimeReader(table, roles.time, spec, report, epoch)
-    cells = _Cells(table, roles, subject, spec, report)
+    values = _ValueReader(table, roles, subject, spec, report)
     parts: dict[str, list[NDArray[Any]]] = {}
     count = 0
     report.use("lines")
     for chunk in _within(table.chunks, spec.lines):
         check_size(count := count + len(chunk.lines), report)
         clock.add(chunk)
-        for name, column in cells.read(chunk).items():
+        for name, column in values.read(chunk).items():
             parts.setdefault(name, []).append(column)
     if not count:
         raise report.refusal("has no usable rows")
     ns, absolute = clock.finish()
-    columns = {name: np.concatenate(parts.pop(name)) for name in parts.keys() - cells.unfilled}
+    columns = {name: np.concatenate(parts.pop(name)) for name in parts.keys() - values.unfilled}
     lines = columns.pop("lines")
     series = Series(subject, spec, report, ns, lines, columns, roles.stated, absolute)
     series.messages = roles.messages
     series.stated.time_unit = not clock.unit_assumed or absolute
     series.stated.uptime = clock.format == "elapsed"
-    cells.settle_units(series)
+    values.settle_units(series)
 
     used = roles.used()
     report.read.append(f"values from {listed(roles.values)}")
@@ -88,7 +87,7 @@ def read_table(
     series.skip(series.ns == NO_TIME, "no readable time")
     finite = np.isfinite(series["values"]).sum(axis=1)
     missing = series["valid"] & (finite < series.values_needed)
-    series.skip(missing, "a value is missing", cells.example)
+    series.skip(missing, "a value is missing", values.example)
     return series
 
 
@@ -96,17 +95,13 @@ def _within(chunks: Iterable[Chunk], lines: list[int] | None) -> Iterator[Chunk]
     for chunk in chunks:
         if lines:
             part = slice(bisect_left(chunk.lines, lines[0]), bisect_right(chunk.lines, lines[1]))
-            chunk = Chunk(chunk.lines[part], partial(_some_cells, chunk, part))
+            chunk = chunk.take(part)
         if chunk.lines:
             yield chunk
 
 
-def _some_cells(chunk: Chunk, part: slice, index: int) -> list[str]:
-    return chunk.column(index)[part]
-
-
-class _Cells:
-    """Turns the cells of each chunk into arrays."""
+class _ValueReader:
+    """Turns each chunk into the arrays of a series, all but the times."""
 
     def __init__(
         self, table: Table, roles: Roles, subject: Subject, spec: DataFile, report: Report
@@ -130,30 +125,30 @@ class _Cells:
         values = self._floats(roles.values, chunk)
         valid = np.ones(len(values), dtype=bool)
         if roles.valid:
-            cells = chunk.cells(roles.valid)
-            valid = parse_flags(roles.valid, cells, chunk.lines, self._spec, self._report)
+            valid = read_flags(chunk, roles.valid, self._spec, self._report)
         if not self.example and (missing := ~np.isfinite(values) & valid[:, None]).any():
             bad = np.argwhere(missing)
             row, name = bad[0][0], roles.values[bad[0][1]]
-            cell = quoted(chunk.cells(name)[row])
+            cell = quoted(chunk.take(slice(row, row + 1)).texts(name)[0])
             self.example = f"{self._report.place} {chunk.lines[row]} has {cell} in {listed([name])}"
         columns = {"lines": np.array(chunk.lines), "values": values, "valid": valid}
         if self._unit_column and len(self._unit_cells) < 100:
-            self._unit_cells.update(chunk.cells(self._unit_column))
+            self._unit_cells.update(chunk.labels(self._unit_column)[0])
         if roles.channel:
-            labels = (normalize("NFKC", cell.strip()[:40]) for cell in chunk.cells(roles.channel))
-            columns["channel"] = np.array([label.removesuffix(".0") for label in labels])
+            labels, which = chunk.labels(roles.channel)
+            labels = [normalize("NFKC", label.strip()[:40]).removesuffix(".0") for label in labels]
+            columns["channel"] = np.array(labels)[which]
         for key, names in roles.extras.items():
             field = self._subject.kind.fields[key]
             objects = field.variable or field.type == "text"
-            if field.optional and not any(chunk.cells(names[0])):
+            if field.optional and chunk.is_empty(names[0]):
                 # A view, so that an export's empty columns take no memory.
                 shape = (len(values), len(names)) if field.parts else (len(values),)
                 columns[key] = np.broadcast_to(np.array(None if objects else np.nan), shape)
                 continue
             self.unfilled.discard(key)
             if objects:
-                columns[key] = self._objects(field, chunk.cells(names[0]), chunk.lines)
+                columns[key] = self._objects(field, chunk.texts(names[0]), chunk.lines)
             else:
                 column = self._floats(names, chunk)
                 columns[key] = column if field.parts else column[:, 0]
@@ -207,7 +202,7 @@ class _Cells:
         return found[0]
 
     def _floats(self, names: list[Name], chunk: Chunk) -> NDArray[np.float64]:
-        columns = [chunk.parsed(name, self._numbers[name]) for name in names]
+        columns = [chunk.numbers(name, self._numbers[name]) for name in names]
         return np.stack(columns, axis=1)
 
     def _objects(self, field: Field, cells: list[str], lines: Sequence[int]) -> NDArray[Any]:

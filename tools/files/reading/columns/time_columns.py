@@ -13,7 +13,7 @@ from starloop.tools.files.reading.columns.time_reader import TimeReader
 from starloop.tools.files.reading.dates import is_date, is_stamp, joined_stamp
 from starloop.tools.files.reading.names import TIME_WORDS, Name, listed, parse_name, word_set
 from starloop.tools.files.reading.numbers import is_number
-from starloop.tools.files.reading.table import Chunk, Table
+from starloop.tools.files.reading.table import Chunk, Column, Table
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import check_size
 from starloop.tools.files.times import NO_TIME, SECOND, Ints
@@ -48,7 +48,7 @@ def time_choices(table: Table) -> list[list[Name]]:
     choices = _choices({name: cells for name, cells in first.items() if not is_received(name)})
     choices = choices or _choices(first)
     if parts := _date_parts(table.names):
-        rows = ([row[name.index].strip() for name in parts] for row in table.sample)
+        rows = zip(*(map(str.strip, table.sample.texts(name)) for name in parts), strict=True)
         if any(is_stamp(joined_stamp(row)) for row in rows):
             choices = [parts]
     if not choices:
@@ -163,7 +163,7 @@ def _apart(
         readings = []
         for names, options in ((one, spec), (other, DataFile(date_order=spec.date_order))):
             clock = TimeReader(table, names, options, report.scratch(), epoch)
-            clock.add(table.sample_chunk())
+            clock.add(table.sample)
             readings.append((clock, *clock.finish()))
         (first, ns, dated), (second, other_ns, other_dated) = readings
         known = (ns != NO_TIME) & (other_ns != NO_TIME)
@@ -196,7 +196,7 @@ def add_times(table: Table, spec: DataFile, report: Report, epoch: int | None) -
         )
     report.use("period_s")
     name = parse_name(0, f"a period of {period:.9g} s", meaning="elapsed [s]")
-    return _extend(table, [name], lambda _, rows: [f"{row * period:.9f}" for row in rows.tolist()])
+    return _extend(table, [name], lambda _, rows: np.round(rows * period, 9))
 
 
 def _add_file(
@@ -211,7 +211,7 @@ def _add_file(
         lines += chunk.lines
         check_size(len(lines), origin)
         for column, name in zip(columns, names, strict=True):
-            column += chunk.cells(name)
+            column += chunk.texts(name)
     # A line that was unreadable still stands for a row.
     rows = dict(zip(_places(times, lines, 0).tolist(), range(len(lines)), strict=True))
 
@@ -243,7 +243,7 @@ def _places(table: Table, lines: Sequence[int], before: int) -> Ints:
 def _extend(
     table: Table,
     names: list[Name],
-    cells: Callable[[int, Ints], list[str]],
+    cells: Callable[[int, Ints], Column],
     check: Callable[[int], None] = lambda count: None,
 ) -> list[Name]:
     """Add columns whose cells follow from each row's place. `check` is told the count of rows."""
@@ -262,7 +262,6 @@ def _extend(
             count += len(chunk.lines)
         check(count + len(table.lost_lines))
 
-    first = [cells(at, np.arange(len(table.sample))) for at in range(len(names))]
-    table.sample = [[*row[:width], *more] for row, *more in zip(table.sample, *first, strict=True)]
+    table.sample = widened(table.sample, np.arange(len(table.sample.lines)))
     table.names, table.chunks = table.names + names, extended()
     return names

@@ -2,11 +2,12 @@
 
 import contextlib
 import re
-import time
 from decimal import Decimal, DecimalException
-from typing import Final
+from fractions import Fraction
+from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.scenario.data import DataFile
@@ -21,7 +22,14 @@ from starloop.tools.files.reading.dates import (
 )
 from starloop.tools.files.reading.names import Name, listed, word_set
 from starloop.tools.files.reading.numbers import NumberColumn, decimal_mark, is_number
-from starloop.tools.files.reading.table import Chunk, Table
+from starloop.tools.files.reading.table import (
+    Chunk,
+    Column,
+    Table,
+    as_floats,
+    holds_numbers,
+    texts_of,
+)
 from starloop.tools.files.reading.units import parse_unit, unit
 from starloop.tools.files.report import Report, quoted
 from starloop.tools.files.times import DAY, NO_TIME, SECOND, Ints
@@ -65,6 +73,9 @@ _START_NOTE: Final = re.compile(
 _ZONE_NAME: Final = re.compile(r"(?:utc|gmt) ?([+-]\d\d?(?::?\d\d)?)", re.I)
 _ZONED: Final = re.compile(r"(?:z|utc|tai|gps|tt|:\d\d[\d.]* ?[+-][\d:]+)$", re.I)
 _LOCAL_WORDS: Final = word_set("local cet cest eet eest bst msk ist jst kst edt cst cdt pst pdt")
+# Data is taken to be older than this, about a year after this release. It is fixed, and not today's
+# date, so that a file is always read in the same way.
+_LATEST_LIKELY: Final = times.label_of("2028-01-01")
 _NO_DATE_BELOW_S: Final = 1e8
 _BARE_LINES: Final = re.compile(r"(?:-?+\d{1,20}+(?:\.\d{1,30}+)?+\n)++")
 _MAX_NS: Final = 4e18
@@ -103,7 +114,7 @@ class TimeReader:
         # Two columns are a date and a time of day, or else weeks or seconds and what remains.
         dated = any(map(is_date, table.cells(names[0])))
         self._in_parts = len(names) > 2 or (len(names) == 2 and dated)
-        sample = self._cells(table.sample_chunk())
+        sample = self._cells(table.sample)
         self.format: str = "text"
         header = " ".join(name.meaning or name.text for name in names)
         noted = _START_NOTE.search(header) or _START_NOTE.search(table.notes)
@@ -124,30 +135,15 @@ class TimeReader:
         return self.format == "text" and not (stated or self._spec.time_offset_s)
 
     def add(self, chunk: Chunk) -> None:
-        if (exact := self._exact_counts(chunk)) is not None:
-            self._counts.append(exact)
-            return
-        cells = self._cells(chunk)
         if self.format == "text":
-            if self._day or self._zone:
-                cells = [self._completed(cell) for cell in cells]
-            self._texts.add(cells)
-            return
-        counts = self._plain_counts(cells) or list(map(self._count, cells, chunk.lines))
+            return self._add_dates(chunk)
+        ns = self._last_column(chunk)
         if self._names[1:]:  # weeks, or whole seconds, come first
             size = 7 * DAY if self._weeks else SECOND
-            wholes = [cell.strip() for cell in chunk.cells(self._names[0])]
-            counts = [
-                n + int(whole) * size
-                if n is not None and re.fullmatch(r"\d{1,10}", whole)
-                else None
-                for n, whole in zip(counts, wholes, strict=True)
-            ]
-        if self.format in _ORIGINS:
-            origin = _ORIGINS[self.format][0]
-            counts = [n + origin if n is not None and n + origin >= 0 else None for n in counts]
-        labels = [n if n is not None and abs(n) < _MAX_NS else NO_TIME for n in counts]
-        self._counts.append(np.array(labels, dtype=np.int64))
+            wholes = _whole_numbers(chunk.column(self._names[0].index))
+            known = (ns != NO_TIME) & (wholes >= 0) & (abs(wholes * float(size) + ns) < _MAX_NS)
+            ns = np.where(known, np.where(known, wholes, 0) * size + ns, NO_TIME)
+        self._counts.append(np.where(ns < 0, NO_TIME, ns) if self.format in _ORIGINS else ns)
 
     def finish(self) -> tuple[Ints, bool]:
         """The time of each row or NO_TIME, and whether these are instants."""
@@ -211,7 +207,7 @@ class TimeReader:
             )
         # Many tools end any time in Z, so a header that names a scale counts for more.
         scale = choose_scale(self._scale or next(iter(scales), None), spec, report)
-        zone = f", from the zone {self._zone}" * bool(self._zone)
+        zone = f", from the zone {self._zone}" if self._zone else ""
         report.read.append(f"time from {listed(self._names)}: dates in {scale.upper()}{zone}")
         ns = self._texts.instants(scale, spec.date_order)
         if self._day:
@@ -236,19 +232,44 @@ class TimeReader:
         return cell + self._zone if is_stamp(cell + self._zone) else cell
 
     def _cells(self, chunk: Chunk) -> list[str]:
-        columns = [chunk.cells(name) for name in self._names]
+        columns = [chunk.texts(name) for name in self._names]
         if not self._in_parts:
             return columns[-1]
         return [joined_stamp([cell.strip() for cell in row]) for row in zip(*columns, strict=True)]
 
-    def _exact_counts(self, chunk: Chunk) -> Ints | None:
-        """Elapsed times from their floats, if those leave no doubt about the nanosecond."""
-        if chunk.numbers is None or self.format != "elapsed" or self._names[1:]:
+    def _add_dates(self, chunk: Chunk) -> None:
+        if self._day or self._zone:
+            self._texts.add([*map(self._completed, self._cells(chunk))])
+        elif self._in_parts:
+            self._texts.add(self._cells(chunk))
+        elif isinstance(column := chunk.column(self._names[-1].index), list):
+            self._texts.add(column)
+        elif column.dtype.kind == "M":
+            self._texts.add_labels(column)
+        else:
+            self._texts.add(texts_of(column))
+
+    def _last_column(self, chunk: Chunk) -> Ints:
+        """Its counts in nanoseconds, plus the origin of the format."""
+        name, size = self._names[-1], round(self._unit.si * SECOND)
+        origin = _ORIGINS[self.format][0] if self.format in _ORIGINS else 0
+        if not origin and (exact := self._exact_counts(chunk, size)) is not None:
+            return exact
+        if holds_numbers(column := chunk.column(name.index)):
+            return nanoseconds(np.asanyarray(column), size, origin)
+        self._report.use("decimal")
+        cells = texts_of(column)
+        counts = self._plain_counts(cells) or map(self._count, cells, chunk.lines)
+        labels = [
+            NO_TIME if n is None or abs(n + origin) >= _MAX_NS else n + origin for n in counts
+        ]
+        return np.array(labels, dtype=np.int64)
+
+    def _exact_counts(self, chunk: Chunk, size: int) -> Ints | None:
+        """Text as numpy has parsed it, if those floats leave no doubt about the nanosecond."""
+        if chunk.parsed is None or self._numbers.mark == "," or self._numbers.unit != self._unit:
             return None
-        size = round(self._unit.si * SECOND)
-        if self._numbers.mark == "," or self._numbers.unit != self._unit:
-            return None
-        counts = chunk.parsed(self._names[0], self._numbers)
+        counts = chunk.numbers(self._names[-1], self._numbers)
         if not abs(counts).max() < 2**49 / max(size, 1):  # up to there a float is within 1/8 ns
             return None
         whole = np.rint(counts * size)
@@ -325,7 +346,7 @@ class TimeReader:
             return "j2000"
         labels = {name: _ORIGINS[name][0] + seconds * SECOND for name in ("unix", "gps", "j2000")}
         near = [name for name, ns in labels.items() if epoch and abs(ns - epoch) < 366 * DAY]
-        past = [name for name, ns in labels.items() if 0 < ns < time.time_ns() + 366 * DAY]
+        past = [name for name, ns in labels.items() if 0 < ns < _LATEST_LIKELY]
         option = self._report.option("time_format", "unix", "gps", "j2000", "elapsed")
         if self._scale == "gps":
             if near == ["j2000"]:
@@ -349,6 +370,50 @@ class TimeReader:
         chosen = (near or past)[0]
         self._report.assumed.append(f"{chosen} time, the one reading {why}; if not, {option}")
         return chosen
+
+
+def nanoseconds(counts: NDArray[Any], size: int, origin: int = 0) -> Ints:
+    """`origin` plus binary counts of a unit of `size` ns; NO_TIME if missing or out of range.
+
+    A float stands for the shortest decimal that rounds to it, as it would in a file of text. So
+    Unix time 1707818400.1 is 100 ms past the second, where its bits give 99.9999 ms.
+    """
+    known = abs(as_floats(counts) + origin / size) < _MAX_NS / size
+    counts = np.where(known, np.ma.filled(counts, 0), 0)
+    whole, fraction = (
+        _decimal(counts.astype(float), size) if counts.dtype.kind == "f" else (counts, 0)
+    )
+    units, rest = divmod(origin, size)  # a Julian date in nanoseconds would overflow
+    return np.where(known, (whole.astype(np.int64) + units) * size + rest + fraction, NO_TIME)
+
+
+def _decimal(counts: Floats, size: int) -> tuple[Ints, Ints]:
+    """The whole units and the nanoseconds of the shortest decimals (Steele and White's method)."""
+    nearest = np.rint(counts)
+    whole, rest, slack = nearest.astype(np.int64), counts - nearest, np.spacing(abs(counts)) / 2
+    if (slack >= 1).any():  # past 2**53, the last whole digits are lost too
+        exact = whole
+        reach = slack - 0.5 * (counts / (2 * np.maximum(slack, 1)) % 2)  # a tie rounds to even
+        for step in 10, 100, 1000:
+            rounder = (exact + step // 2) // step * step
+            whole = np.where(abs(rounder - exact) <= reach, rounder, whole)
+    places, digits = len(str(size)), np.zeros(len(counts))
+    for _ in range(places):
+        rest, slack = np.where(abs(rest) < slack, 0, rest) * 10, slack * 10
+        digit = np.rint(rest)
+        rest, digits = rest - digit, digits * 10 + digit
+    digits += np.where(abs(rest) < slack, 0, rest)
+    share = Fraction(size, 10**places)
+    return whole, np.rint(digits * share.numerator / share.denominator).astype(np.int64)
+
+
+def _whole_numbers(column: Column) -> Ints:
+    """-1 where a cell holds anything but a count of up to ten digits."""
+    if holds_numbers(column):
+        values = np.nan_to_num(as_floats(column), nan=-1)
+        return np.where((values % 1 == 0) & (abs(values) < 1e10), values, -1).astype(np.int64)
+    cells = map(str.strip, texts_of(column))
+    return np.array([int(c) if len(c) <= 10 and c.isdecimal() else -1 for c in cells], np.int64)
 
 
 def unwrapped(ns: Ints, tick_ns: int, report: Report) -> Ints:

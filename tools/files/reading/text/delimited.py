@@ -14,12 +14,13 @@ from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
     Chunk,
-    Row,
     Table,
     chunked,
+    sample_of,
 )
 from starloop.tools.files.reading.text.layout import (
     COMMENT,
+    Row,
     TextLayout,
     bracketed,
     data_cells,
@@ -33,9 +34,14 @@ _SEPARATORS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas
 _HEAD_LINES: Final = 5000
 
 
-def read_delimited(
+def read_delimited(text: Text, spec: DataFile, report: Report) -> Table:
+    layout, lost = find_layout(text, spec, report), list[int]()
+    return table_in(layout, _chunks(text, layout, lost, report), lost)
+
+
+def find_layout(
     text: Text, spec: DataFile, report: Report, separators: Iterable[str] = tuple(_SEPARATORS)
-) -> Table:
+) -> TextLayout:
     head = text.head.replace("\0", "").split("\n")
     if spec.header_line is not None:
         report.use("header_line")
@@ -64,18 +70,22 @@ def read_delimited(
         report.assumed.append(
             f"the header is one name short, and the {layout.short} column has none"
         )
-    lost: list[int] = []
     where = f"header on line {layout.header_line}" if layout.header_line else "no header"
-    how = f"a table separated by {_SEPARATORS[layout.separator]}, " * (len([*separators]) > 1)
-    report.read.append(how + where)
-    notes = above + [
-        line for n, line in enumerate(head[: layout.first], 1) if n != layout.header_line
-    ]
+    if len([*separators]) > 1:
+        where = f"a table separated by {_SEPARATORS[layout.separator]}, {where}"
+    report.read.append(where)
+    above += [line for n, line in enumerate(head[: layout.first], 1) if n != layout.header_line]
+    layout.notes = "\n".join(above)
+    return layout
+
+
+def table_in(layout: TextLayout, chunks: Iterator[Chunk], lost: list[int]) -> Table:
+    whole = [layout.padded(row) for row in layout.rows.values() if len(row) == layout.width]
     return Table(
-        [parse_name(i, cell, layout.units.get(i, "")) for i, cell in enumerate(header)],
-        [layout.padded(row) for row in layout.rows.values() if len(row) == width][:SAMPLE_ROWS],
-        _chunks(text, layout, lost, report),
-        notes="\n".join(notes),
+        [parse_name(i, cell, layout.units.get(i, "")) for i, cell in enumerate(layout.header)],
+        sample_of(whole[:SAMPLE_ROWS]),
+        chunks,
+        notes=layout.notes,
         decimal="," if layout.separator == ";" else None,
         lost_lines=lost,
     )
@@ -93,7 +103,7 @@ def _chunks(text: Text, layout: TextLayout, lost: list[int], report: Report) -> 
             continue
         # A quoted cell may go on in the next block.
         rest = chain(lines, chain.from_iterable(blocks)) if '"' in "".join(lines) else lines
-        yield from chunked(_rows(rest, start, text, layout, lost, report), len(layout.header))
+        yield from chunked(data_rows(rest, start, text, layout, lost, report), len(layout.header))
 
 
 def _plain_chunk(lines: list[str], first: int, layout: TextLayout) -> Chunk | None:
@@ -116,7 +126,7 @@ def _plain_chunk(lines: list[str], first: int, layout: TextLayout) -> Chunk | No
     return Chunk(range(first, first + len(lines)), column, numbers)
 
 
-def _rows(
+def data_rows(
     lines: Iterable[str],
     first: int,
     text: Text,
@@ -127,7 +137,6 @@ def _rows(
     """The rows that have the table's shape, with their line numbers. The others are `lost`."""
     size, separator = len(layout.header), layout.separator
     sizes = {size, layout.width, size - (layout.header[-1] == "" and layout.header_line > 0)}
-    time_names = {cell for cell in layout.header if parse_name(0, cell).is_time}
     lines = _data_lines(lines, first, layout, report)
     rows: Iterable[tuple[int, Row]]
     if separator == " ":
@@ -137,7 +146,7 @@ def _rows(
     for number, row in rows:
         if not any(row) or not (row[0].strip() or "".join(row).strip()):
             continue
-        if len(row) >= 3 and not time_names.isdisjoint(row) and not data_cells(row):
+        if len(row) >= 3 and not layout.time_names.isdisjoint(row) and not data_cells(row):
             if "".join("".join(row).split()) != "".join("".join(layout.header).split()):
                 raise report.error("is a second, different header; split the file here", number)
             report.skip_line("the header again", number)

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import pairwise
 from typing import Final
 
@@ -15,7 +16,6 @@ from starloop.tools.files.reading.numbers import is_number
 from starloop.tools.files.reading.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
-    Row,
 )
 from starloop.tools.files.reading.units import parse_unit
 from starloop.tools.files.report import Report, quoted
@@ -29,6 +29,8 @@ _SUFFIX: Final = re.compile(r"[ap]m|utc|gmt|gps|tai|tt|z", re.I)
 _BRACKETS: Final = re.compile(
     r'"[^"]*+"|(\[[-+\d\s.,;eE\[\]]{5,600}\]|\((?=[^)]*,[^)]*,)[-+\d\s.,eE]{5,600}\))'
 )
+
+Row = list[str]
 
 
 def find_separators(
@@ -103,6 +105,7 @@ class TextLayout:
         self, head: list[str], separator: str, rows: dict[int, Row], header_line: int | None
     ) -> None:
         self.separator, self.rows = separator, rows
+        self.notes = ""
         self.width = Counter(map(len, rows.values())).most_common(1)[0][0]
         self.first = next(at for at, row in rows.items() if len(row) == self.width)
         self.plain = all(head[at].split() == row for at, row in rows.items())
@@ -139,6 +142,10 @@ class TextLayout:
         elif self.short:
             self.header = [*self.header, ""]
         self.fits = self._fits(self.header)
+
+    @cached_property
+    def time_names(self) -> set[str]:
+        return {cell for cell in self.header if parse_name(0, cell).is_time}
 
     def _may_head(self, line: str, cells: Row, comment: bool) -> bool:
         """A line of a block of metadata is no header, though it may have as many words."""

@@ -11,8 +11,9 @@ from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files.reading.arrays import Meaning, field_columns
 from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import Name, parse_name
-from starloop.tools.files.reading.table import MAX_COLUMNS, Row, Table, TableEntry, table_of_rows
+from starloop.tools.files.reading.table import MAX_COLUMNS, Table, TableEntry, table_of_rows
 from starloop.tools.files.reading.text.delimited import read_delimited
+from starloop.tools.files.reading.text.layout import Row
 from starloop.tools.files.report import Report
 
 _ATTITUDE: Final = "q inertial to body"
