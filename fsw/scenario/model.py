@@ -93,8 +93,10 @@ class Estimator(Table):
 class Estimate(Table):
     """`[estimates.NAME]`: an external estimator, which sends `estimate/NAME`."""
 
-    rate_hz: RateHz
-    """Estimates per second that are due from it. Without this table, its usual rate counts."""
+    rate_hz: RateHz | None = None
+    """Estimates per second that are due from it; by default its usual rate."""
+    latency_s: NonNegative = 0.0
+    """From an estimate's time tag to its delivery. None is due for this last stretch of a run."""
 
 
 class Scenario(Table):

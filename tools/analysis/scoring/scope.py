@@ -32,11 +32,12 @@ class Scope:
 
     def of_estimate(self, scenario: Scenario, name: str | None) -> Schedule:
         """The schedule of `estimate/NAME`, or with None of `attitude`."""
-        if name in scenario.estimates:
-            return self._stated(f"estimate/{name}", scenario.estimates[name].rate_hz)
         if name is None:
             return self._stated("attitude", scenario.estimator.rate_hz)
-        return self.usual(scenario.estimator.rate_hz)
+        keys, schedule = scenario.estimates.get(name), self.usual(scenario.estimator.rate_hz)
+        if keys and keys.rate_hz:
+            schedule = self._stated(f"estimate/{name}", keys.rate_hz)
+        return schedule._replace(latency_s=keys.latency_s) if keys else schedule
 
     def of_sensor(self, scenario: Scenario, name: str, topic: str) -> Schedule:
         """The schedule of a sensor's samples, or of another topic that follows them."""

@@ -9,6 +9,7 @@ import pytest
 
 from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
+from starloop.fsw.runtime.commands import acceptance
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.scenario.checks import METRIC_KEYS, Check
@@ -174,6 +175,20 @@ def test_a_stated_rate_makes_a_slower_estimator_miss_ticks():
     assert verdict("valid_fraction", keys, batches=slow)["value"] == 295 / 301
     stated = {"fsw": {"rate_hz": 10}}
     assert verdict("valid_fraction", keys, batches=slow, estimates=stated)["value"] == 295 / 601
+
+
+def test_a_stated_latency_excuses_the_end_of_a_run():
+    keys, late = {"estimate": "fsw", "max": 1e4}, until(58, "estimate")
+    assert not verdict("attitude_error_max_arcsec", keys, batches=late)["passed"]
+    stated = {"fsw": {"latency_s": 2}}
+    assert verdict("attitude_error_max_arcsec", keys, batches=late, estimates=stated)["passed"]
+
+
+def test_a_stop_command_ends_an_open_window_but_not_a_stated_one():
+    stop = Batch.from_messages("event", [{"t": 30, **acceptance({"name": "stop", "id": "1"})}])
+    checks = ({"metric": "nees_mean", "max": 20, **keys} for keys in ({}, {"end_s": 40}))
+    result = scored(*checks, batches=[*until(30), stop])
+    assert [check["status"] for check in result["checks"]] == ["passed", "not_reached"]
 
 
 def test_a_stoppage_that_began_before_the_window_counts_in_it():
