@@ -15,7 +15,7 @@ from starloop.fsw.keys import ZERO, PerAxis, Positive, PositivePerAxis, SigmaPer
 from starloop.fsw.units import ARCSEC, PPM
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
     from starloop.fsw.world.environment import Environment
 
@@ -59,7 +59,7 @@ class AttitudeSensor(Sensor):
         return [(np.array(term.sigma_arcsec) * ARCSEC, term.tau_s) for term in self.correlated]
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.devices.emulation.general import EMULATORS
+        from starloop.fsw.emulators.general import EMULATORS
 
         return EMULATORS[self.measures](scenario, name, start_s)
 

@@ -13,7 +13,7 @@ from starloop.fsw.keys import IDENTITY, NonNegative, Quaternion, RateHz
 from starloop.fsw.units import ARCSEC
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
 
 MAX_CLOCK_OFFSET_S: Final = 60.0

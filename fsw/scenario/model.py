@@ -19,8 +19,8 @@ from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.scenario.world import Orbit, World
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
     from starloop.fsw.devices.gyro import Gyro
+    from starloop.fsw.emulators.emulator import Emulator
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64

@@ -8,7 +8,6 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.emulation.episodes import Faults
 from starloop.fsw.jit import routine
 from starloop.fsw.jit.records import Array, Floats3, Record
 from starloop.fsw.keys import normalised
@@ -18,6 +17,7 @@ from starloop.fsw.maths.linear import Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.actuators import Wheel
 from starloop.fsw.units import RPM
+from starloop.fsw.world.episodes import Faults
 
 
 class ActuatorState(Record):

@@ -13,8 +13,8 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.log import log
 from starloop.bus.output import Drafts, check_output
-from starloop.fsw.devices.camera.imager import Imager
-from starloop.fsw.devices.camera.lens import pointing
+from starloop.fsw.camera.imager import Imager
+from starloop.fsw.camera.lens import pointing
 from starloop.fsw.runtime.inline import run_inline
 from starloop.fsw.runtime.parts import parts_of
 from starloop.fsw.scenario import Scenario

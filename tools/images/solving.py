@@ -10,10 +10,10 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.devices.camera import lens as optics
-from starloop.fsw.devices.camera.fitting import NONE
-from starloop.fsw.devices.camera.identification import FEWEST_SPOTS, MOST_SPOTS, Identifier
-from starloop.fsw.devices.camera.spots import TILE, Detector, Pixels, Spot
+from starloop.fsw.camera import lens as optics
+from starloop.fsw.camera.fitting import NONE
+from starloop.fsw.camera.identification import FEWEST_SPOTS, MOST_SPOTS, Identifier
+from starloop.fsw.camera.spots import TILE, Detector, Pixels, Spot
 from starloop.fsw.jit.records import Array
 from starloop.fsw.maths.quest import quest
 from starloop.fsw.scenario.model import DEFAULT_EPOCH

@@ -15,9 +15,9 @@ from scipy.stats import chi2
 
 from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
-from starloop.fsw.devices.camera.imager import Imager
-from starloop.fsw.devices.camera.spots import Detector
-from starloop.fsw.devices.tracker.camera_keys import Camera
+from starloop.fsw.camera.imager import Imager
+from starloop.fsw.camera.spots import Detector
+from starloop.fsw.devices.camera_keys import Camera
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC
@@ -158,7 +158,7 @@ def test_a_scenario_without_a_camera_loads_none_of_it():
         "import sys; from starloop.tools import api; from starloop.fsw.runtime import inline;"
         "from starloop.fsw.scenario import load_scenario as load;"
         "list(inline.simulate(load('demo', ['duration_s=1']), estimate=False));"
-        "assert not {'starloop.fsw.devices.camera', 'PIL'} & sys.modules.keys()"
+        "assert not {'starloop.fsw.camera', 'PIL'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -1,4 +1,4 @@
-"""Outside fsw/devices/, no code may ask of which type a sensor is."""
+"""Outside the devices and their emulators, no code may ask of which type a sensor is."""
 
 import ast
 import re
@@ -66,7 +66,7 @@ def test_no_python_file_branches_on_a_type():
     found = [
         f"{path.relative_to(ROOT)}:{line}"
         for path in files
-        if not path.is_relative_to(ROOT / "fsw/devices")
+        if path.parent not in (ROOT / "fsw/devices", ROOT / "fsw/emulators")
         for line in branches_in(path.read_text(encoding="utf-8"))
     ]
     assert len(files) > 100 and found == []

@@ -9,8 +9,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.fsw.devices.camera.imager import Imager
-from starloop.fsw.devices.tracker.camera_keys import Camera
+from starloop.fsw.camera.imager import Imager
+from starloop.fsw.devices.camera_keys import Camera
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import DEG
 from starloop.fsw.world.sky import all_stars

@@ -4,7 +4,7 @@ import math
 from typing import Annotated, Final
 
 from starloop.bus.batch import Floats
-from starloop.fsw.devices.camera.lens import RADIUS, SCALE, TERMS, offsets, tangents
+from starloop.fsw.camera.lens import RADIUS, SCALE, TERMS, offsets, tangents
 from starloop.fsw.jit import routine
 from starloop.fsw.jit.records import Array, Floats4, Floats9, Record
 from starloop.fsw.maths import linear as la

@@ -3,8 +3,8 @@
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.emulation.episodes import Effects
-from starloop.fsw.devices.tracker.star_field import Camera
+from starloop.fsw.emulators.star_field import Camera
+from starloop.fsw.world.episodes import Effects
 
 
 class StarEmulator(Camera):

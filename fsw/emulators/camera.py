@@ -8,20 +8,20 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.camera import lens as optics
-from starloop.fsw.devices.camera.identification import FEWEST_SPOTS
-from starloop.fsw.devices.camera.imager import Imager
-from starloop.fsw.devices.camera.spots import Pixels
-from starloop.fsw.devices.camera.tracking import Finder, full_sigmas, isolated
-from starloop.fsw.devices.emulation.delivery import Delivery
-from starloop.fsw.devices.emulation.episodes import Effects, for_each
+from starloop.fsw.camera import lens as optics
+from starloop.fsw.camera.identification import FEWEST_SPOTS
+from starloop.fsw.camera.imager import Imager
+from starloop.fsw.camera.spots import Pixels
+from starloop.fsw.camera.tracking import Finder, full_sigmas, isolated
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
-from starloop.fsw.devices.tracker.emulator import TrackerEmulator
-from starloop.fsw.devices.tracker.star_field import OK
+from starloop.fsw.emulators.delivery import Delivery
+from starloop.fsw.emulators.star_field import OK
+from starloop.fsw.emulators.tracker import TrackerEmulator
 from starloop.fsw.jit.records import Integers
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG
+from starloop.fsw.world.episodes import Effects, for_each
 from starloop.fsw.world.sky import all_stars
 
 _RATE, _FEW_STARS, _NO_PATTERN = map(FRAME_REASONS.index, ("rate", "few_stars", "no_pattern"))

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from starloop.bus import messages
+from starloop.fsw.devices.camera_keys import Camera
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor
 from starloop.fsw.devices.registry import register
-from starloop.fsw.devices.tracker.camera_keys import Camera
 from starloop.fsw.keys import Positive
 from starloop.fsw.units import ARCSEC
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
 
 Angle = Annotated[float, Field(ge=0, le=180)]
@@ -147,10 +147,10 @@ class Tracker(StarCamera, QuaternionSensor):
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
         if self.camera:
-            from starloop.fsw.devices.camera.emulator import PixelEmulator
+            from starloop.fsw.emulators.camera import PixelEmulator
 
             return PixelEmulator(scenario, name, self, start_s)
-        from starloop.fsw.devices.tracker.emulator import QuaternionEmulator, TrackerEmulator
+        from starloop.fsw.emulators.tracker import QuaternionEmulator, TrackerEmulator
 
         model = QuaternionEmulator if self.output == "quaternion" else TrackerEmulator
         return model(scenario, name, self, start_s)

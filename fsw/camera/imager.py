@@ -6,9 +6,9 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.devices.camera import lens as optics
-from starloop.fsw.devices.camera.spots import Pixels
-from starloop.fsw.devices.tracker.camera_keys import Camera
+from starloop.fsw.camera import lens as optics
+from starloop.fsw.camera.spots import Pixels
+from starloop.fsw.devices.camera_keys import Camera
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Integers
 from starloop.fsw.world.sky import Sky

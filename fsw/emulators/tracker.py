@@ -6,10 +6,9 @@ from typing import Any, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.emulation.episodes import Effects
-from starloop.fsw.devices.emulation.general import jitter
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
-from starloop.fsw.devices.tracker.star_field import OK, Camera
+from starloop.fsw.emulators.general import jitter
+from starloop.fsw.emulators.star_field import OK, Camera
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Integers
 from starloop.fsw.maths import linear as la
@@ -18,6 +17,7 @@ from starloop.fsw.maths.quest import quest
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
+from starloop.fsw.world.episodes import Effects
 
 _FEW_STARS: Final = FRAME_REASONS.index("few_stars")
 _GEOMETRY: Final = FRAME_REASONS.index("geometry")

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.gyro.file_form import GYRO_FILES
+from starloop.fsw.devices.gyro_files import GYRO_FILES
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
 from starloop.fsw.keys import (
@@ -25,7 +25,7 @@ from starloop.fsw.keys import (
 from starloop.fsw.units import DEG, DEG_PER_H, DEG_PER_SQRT_H, PPM, URAD
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
 
 MAX_CHANNELS: Final = 16
@@ -124,7 +124,7 @@ class Gyro(Sensor):
         return [(floor * math.sqrt(math.log(10) / math.log(4)), tau) for tau in taus]
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.devices.gyro.emulator import GyroEmulator
+        from starloop.fsw.emulators.gyro import GyroEmulator
 
         return GyroEmulator(scenario, name, self, start_s)
 

@@ -6,9 +6,8 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, sensor_attitude
-from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.photodiodes import Photodiodes
+from starloop.fsw.emulators.emulator import Emulator, effect_at, sensor_attitude
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Bools, Integers
 from starloop.fsw.keys import normalised
@@ -17,6 +16,7 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.world.ephemeris import EARTH_RADIUS_M
+from starloop.fsw.world.episodes import Effects
 
 # The Earth's disc is summed over this many rays, on a spiral that gives each the same solid angle.
 _RAYS: Final = 400

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.devices.camera import fitting, patterns
-from starloop.fsw.devices.camera.fitting import NONE, Fit, Match
-from starloop.fsw.devices.camera.lens import PARITY, RADIUS, SCALE, corner_cosine, direction
-from starloop.fsw.devices.camera.patterns import CELLS, CODE_UNIT, Code, Four, Pattern, cell_of
-from starloop.fsw.devices.camera.spots import Spot
+from starloop.fsw.camera import fitting, patterns
+from starloop.fsw.camera.fitting import NONE, Fit, Match
+from starloop.fsw.camera.lens import PARITY, RADIUS, SCALE, corner_cosine, direction
+from starloop.fsw.camera.patterns import CELLS, CODE_UNIT, Code, Four, Pattern, cell_of
+from starloop.fsw.camera.spots import Spot
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Array, Floats4, Floats9, Integers, Record
 from starloop.fsw.maths import linear as la

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.emulation.episodes import Episode
 from starloop.fsw.units import PPM, TIME_TOLERANCE_S
+from starloop.fsw.world.episodes import Episode
 
 
 class Delivery:

@@ -6,10 +6,9 @@ from typing import Annotated, Final
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.devices.emulation.emulator import Emulator, effect_at
-from starloop.fsw.devices.emulation.episodes import Effects, for_each
 from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.devices.gyro.flicker import Flicker
+from starloop.fsw.emulators.emulator import Emulator, effect_at
+from starloop.fsw.emulators.flicker import Flicker
 from starloop.fsw.jit import kernel
 from starloop.fsw.jit.records import Floats3, Floats4, Record
 from starloop.fsw.maths import linear as la
@@ -17,6 +16,7 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.noise import Noise
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG, PPM, URAD
+from starloop.fsw.world.episodes import Effects, for_each
 
 
 class _State(Record):

@@ -15,7 +15,7 @@ from starloop.fsw.devices.tracker import StarCamera
 from starloop.fsw.keys import RateHz
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
     from starloop.fsw.world.environment import Environment
 
@@ -48,6 +48,6 @@ class Star(StarCamera, DirectionSensor):
         return np.full((len(environment.t), 3), np.nan)
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.devices.star.emulator import StarEmulator
+        from starloop.fsw.emulators.star import StarEmulator
 
         return StarEmulator(scenario, name, self, start_s)

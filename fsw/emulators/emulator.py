@@ -8,9 +8,8 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.emulation.correlated import GaussMarkov
-from starloop.fsw.devices.emulation.delivery import Delivery
-from starloop.fsw.devices.emulation.episodes import Effect, Effects, Episode, Faults, for_each
+from starloop.fsw.emulators.correlated import GaussMarkov
+from starloop.fsw.emulators.delivery import Delivery
 from starloop.fsw.jit import routine
 from starloop.fsw.keys import normalised
 from starloop.fsw.maths import linear as la
@@ -21,6 +20,7 @@ from starloop.fsw.maths.rotations import Quat
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.fsw.world.environment import Surroundings
+from starloop.fsw.world.episodes import Effect, Effects, Episode, Faults, for_each
 from starloop.fsw.world.truth_track import TruthTrack
 
 # A seed must go on drawing the same misalignment, so its stream keeps this name.

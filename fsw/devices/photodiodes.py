@@ -14,7 +14,7 @@ from starloop.fsw.devices.registry import register
 from starloop.fsw.keys import Direction, Positive, Probability
 
 if TYPE_CHECKING:
-    from starloop.fsw.devices.emulation.emulator import Emulator
+    from starloop.fsw.emulators.emulator import Emulator
     from starloop.fsw.scenario import Scenario
     from starloop.fsw.world.environment import Environment
 
@@ -66,7 +66,7 @@ class Photodiodes(DirectionSensor):
         return super().gauss_markov_terms() + [albedo] * (self.albedo > 0)
 
     def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.devices.photodiodes.emulator import PhotodiodesEmulator
+        from starloop.fsw.emulators.photodiodes import PhotodiodesEmulator
 
         return PhotodiodesEmulator(scenario, name, self, start_s)
 

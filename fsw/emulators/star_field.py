@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.emulation.emulator import Emulator, effect_at, scattered, sensor_attitude
-from starloop.fsw.devices.emulation.episodes import Effects
 from starloop.fsw.devices.star import Star
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
+from starloop.fsw.emulators.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Floats3, Floats4, Integers, Record
 from starloop.fsw.maths import linear as la
@@ -21,6 +20,7 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.ephemeris import POSITION, SUN, earth_clearance
+from starloop.fsw.world.episodes import Effects
 from starloop.fsw.world.sky import guide_stars
 
 OK: Final = FRAME_REASONS.index("ok")
