@@ -8,7 +8,7 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.fsw.camera import lens as optics
 from starloop.fsw.camera.spots import Pixels
-from starloop.fsw.devices.camera_keys import Camera
+from starloop.fsw.devices.tracker import Camera
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Integers
 from starloop.fsw.world.sky import Sky

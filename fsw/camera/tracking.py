@@ -9,7 +9,7 @@ from starloop.bus.batch import Floats
 from starloop.fsw.camera import lens as optics
 from starloop.fsw.camera.identification import MOST_SPOTS, Identifier
 from starloop.fsw.camera.spots import TILE, Detector, Pixels, Spot
-from starloop.fsw.devices.camera_keys import FALSE_MATCH
+from starloop.fsw.devices.tracker import FALSE_MATCH
 from starloop.fsw.jit.records import Array, Integers
 from starloop.fsw.world.sky import Sky
 

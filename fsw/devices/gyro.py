@@ -1,7 +1,7 @@
 """The gyro: a sensor of the body rate."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, ClassVar, Final, Self
+from typing import Annotated, ClassVar, Final, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,7 +9,6 @@ from pydantic import Field, model_validator
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Measures
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.gyro_files import GYRO_FILES
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
 from starloop.fsw.keys import (
@@ -24,9 +23,18 @@ from starloop.fsw.keys import (
 )
 from starloop.fsw.units import DEG, DEG_PER_H, DEG_PER_SQRT_H, PPM, URAD
 
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
+# Files hold a gyro as rates, as increments, or as accumulated angles.
+RATE_WORDS: Final = "w ω om omega rate rates angvel velocity vel speed"
+INCREMENT_WORDS: Final = "d δ delta dtheta dangle dang inc incr increment increments"
+TOTAL_WORDS: Final = "accumulated accum cumulative cum total integrated counter"
+COUNT_WORDS: Final = "count counts cnt cts"
+ANGLE_WORDS: Final = f"angle angles theta θ {INCREMENT_WORDS} {TOTAL_WORDS}"
+_FILES: Final = FileForm(
+    "three axes of a gyro",
+    f"g gyr gyro gyroscope imu iru angular ch channel {RATE_WORDS} {ANGLE_WORDS} {COUNT_WORDS}",
+    sensor_names="gyr gyroscope imu iru fog rlg",
+    units=("deg/s", "deg/h", "urad", "counts"),
+)
 
 MAX_CHANNELS: Final = 16
 # Keys that state one quantity in two units. A table has one of them, so `--set` drops the other.
@@ -43,7 +51,7 @@ class Gyro(Sensor):
     offset_key: ClassVar[SizeKey] = SizeKey("size_deg_per_h", DEG_PER_H, "Size, deg/h")
     limit_key: ClassVar[SizeKey] = SizeKey("limit_deg_per_s", DEG, "Limit, deg/s")
     apid: ClassVar[int] = 0x040
-    file_form: ClassVar[FileForm] = GYRO_FILES
+    file_form: ClassVar[FileForm] = _FILES
 
     type: str = "gyro"
     rate_hz: RateHz = 100.0
@@ -122,11 +130,6 @@ class Gyro(Sensor):
         while taus[-1] < _LONGEST_FLICKER_S:
             taus.append(10 * taus[-1])
         return [(floor * math.sqrt(math.log(10) / math.log(4)), tau) for tau in taus]
-
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.emulators.gyro import GyroEmulator
-
-        return GyroEmulator(scenario, name, self, start_s)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,8 +1,9 @@
 """The general kinds of measurement. A sensor that derives from one needs no compiled code."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeGuard
+from typing import Annotated, Any, ClassVar, Protocol, TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from starloop.bus.batch import Floats
@@ -10,14 +11,26 @@ from starloop.bus.errors import InputError
 from starloop.bus.messages import Measures
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.gyro import Gyro
-from starloop.fsw.devices.sensor import Prior, Sensor, SizeKey
+from starloop.fsw.devices.sensor import GENERAL_KINDS, Prior, Sensor, SizeKey
 from starloop.fsw.keys import ZERO, PerAxis, Positive, PositivePerAxis, SigmaPerAxis, Table, Vector
 from starloop.fsw.units import ARCSEC, PPM
 
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
-    from starloop.fsw.world.environment import Environment
+
+class Environment(Protocol):
+    """The spacecraft's surroundings, with a row for each time, in inertial axes and SI units."""
+
+    @property
+    def t(self) -> Floats: ...
+    @property
+    def position(self) -> Floats: ...
+    @property
+    def velocity(self) -> Floats: ...
+    @property
+    def sun(self) -> Floats: ...
+    @property
+    def eclipse(self) -> NDArray[np.bool_]: ...
+    @property
+    def field(self) -> Floats: ...
 
 
 class Correlated(Table):
@@ -47,7 +60,7 @@ class AttitudeSensor(Sensor):
         """The 1σ of the white noise on each part of a sample, in SI units."""
         raise NotImplementedError
 
-    def visible(self, environment: "Environment", value: Floats) -> Any:
+    def visible(self, environment: Environment, value: Floats) -> Any:
         """For each sample, whether there is one. `value` is what a perfect sensor would give."""
         return np.ones(len(value), bool)
 
@@ -57,11 +70,6 @@ class AttitudeSensor(Sensor):
 
     def gauss_markov_terms(self) -> list[tuple[Floats, float]]:
         return [(np.array(term.sigma_arcsec) * ARCSEC, term.tau_s) for term in self.correlated]
-
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.emulators.general import EMULATORS
-
-        return EMULATORS[self.measures](scenario, name, start_s)
 
 
 class QuaternionSensor(AttitudeSensor):
@@ -94,7 +102,7 @@ class ReferenceSensor(AttitudeSensor):
     needs_orbit: ClassVar[bool] = True
     """Whether that vector depends much on where the spacecraft is."""
 
-    def reference(self, environment: "Environment") -> Floats:
+    def reference(self, environment: Environment) -> Floats:
         """That vector at each of the environment's times. It is the `ref` of the messages."""
         raise InputError(f"{type(self).__name__}: needs a method reference(self, environment)")
 
@@ -184,7 +192,7 @@ def measures_rate(sensor: Sensor | None) -> TypeGuard[Gyro]:
     return sensor is not None and sensor.measures == "rate"
 
 
-GENERAL_KINDS: Final[dict[str, type[Sensor]]] = {
-    kind.measures: kind
+GENERAL_KINDS.update(
+    (kind.measures, kind)
     for kind in (Gyro, QuaternionSensor, DirectionSensor, VectorSensor, CosineSensor)
-}
+)

@@ -1,18 +1,15 @@
 """The three-axis magnetometer."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Kind, sensor_kind
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.kinds import ScaledSensor
+from starloop.fsw.devices.kinds import Environment, ScaledSensor
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.sensor import Prior, SizeKey
 from starloop.fsw.keys import ZERO, PerAxis, Positive, SigmaPerAxis
 from starloop.fsw.units import NT
-
-if TYPE_CHECKING:
-    from starloop.fsw.world.environment import Environment
 
 
 @register
@@ -63,5 +60,5 @@ class Mag(ScaledSensor):
         bias = Prior(self.bias_nt, self.bias_sigma_nt, self.true_bias_nt, NT)
         return super().errors() | {"bias": bias}
 
-    def reference(self, environment: "Environment") -> Floats:
+    def reference(self, environment: Environment) -> Floats:
         return environment.field

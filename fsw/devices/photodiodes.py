@@ -1,7 +1,7 @@
 """Coarse Sun sensors: photodiodes, and the direction that they give together."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, Self
+from typing import Annotated, Any, ClassVar, Final, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,14 +9,9 @@ from pydantic import Field, model_validator
 from starloop.bus import messages
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.kinds import DirectionSensor
+from starloop.fsw.devices.kinds import DirectionSensor, Environment
 from starloop.fsw.devices.registry import register
 from starloop.fsw.keys import Direction, Positive, Probability
-
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
-    from starloop.fsw.world.environment import Environment
 
 _FACES: Final = [
     tuple(sign * (k == axis) + 0.0 for k in range(3)) for axis in range(3) for sign in (1, -1)
@@ -55,20 +50,16 @@ class Photodiodes(DirectionSensor):
             own_fields=(*super().message().own_fields, cosines),
         )
 
-    def reference(self, environment: "Environment") -> Floats:
+    def reference(self, environment: Environment) -> Floats:
         return environment.sun
 
-    def visible(self, environment: "Environment", value: Floats) -> Any:
+    def visible(self, environment: Environment, value: Floats) -> Any:
         return ~environment.eclipse
 
     def gauss_markov_terms(self) -> list[tuple[Floats, float]]:
         albedo = np.full(3, _TURN_PER_ALBEDO * self.albedo), _ALBEDO_TAU_S
-        return super().gauss_markov_terms() + [albedo] * (self.albedo > 0)
-
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.emulators.photodiodes import PhotodiodesEmulator
-
-        return PhotodiodesEmulator(scenario, name, self, start_s)
+        terms = super().gauss_markov_terms()
+        return [*terms, albedo] if self.albedo > 0 else terms
 
     @model_validator(mode="after")
     def _check(self) -> Self:

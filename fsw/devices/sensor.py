@@ -1,7 +1,7 @@
-"""What every type of sensor declares: its keys, message, errors, faults and emulator."""
+"""What every type of sensor declares: its keys, message, errors and faults."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, NamedTuple
+from typing import Annotated, Any, ClassVar, Final, NamedTuple
 
 from pydantic import Field
 
@@ -12,12 +12,10 @@ from starloop.fsw.devices.registry import Registered
 from starloop.fsw.keys import IDENTITY, NonNegative, Quaternion, RateHz
 from starloop.fsw.units import ARCSEC
 
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
-
 MAX_CLOCK_OFFSET_S: Final = 60.0
 ClockOffset = Annotated[float, Field(ge=-MAX_CLOCK_OFFSET_S, le=MAX_CLOCK_OFFSET_S)]
+# For each kind of measurement, the base of a stand-in for a plug-in. `kinds` fills it in.
+GENERAL_KINDS: Final[dict[str, type["Sensor"]]] = {}
 
 
 @dataclass(frozen=True)
@@ -103,10 +101,6 @@ class Sensor(Registered):
         """
         return []
 
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        """Its emulator from `start_s` on, with the errors and `seq` of a run from 0."""
-        raise NotImplementedError
-
     def can_have(self, fault_kind: str) -> bool:
         """Whether it can have one of the kinds of fault that only some sensors can."""
         return fault_kind in self.own_faults
@@ -121,8 +115,6 @@ class Sensor(Registered):
 
     @classmethod
     def from_outline(cls, outline: Any) -> Any:
-        from starloop.fsw.devices.kinds import GENERAL_KINDS
-
         if not isinstance(outline, dict) or str(outline.get("measures")) not in GENERAL_KINDS:
             raise ValueError("plugin: does not say what the sensor measures")
 

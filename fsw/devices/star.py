@@ -1,7 +1,7 @@
 """A star tracker that solves no attitude, and reports one star at a time."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,15 +9,10 @@ from pydantic import Field
 from starloop.bus import messages
 from starloop.bus.batch import Floats
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.kinds import DirectionSensor
+from starloop.fsw.devices.kinds import DirectionSensor, Environment
 from starloop.fsw.devices.registry import register
 from starloop.fsw.devices.tracker import StarCamera
 from starloop.fsw.keys import RateHz
-
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
-    from starloop.fsw.world.environment import Environment
 
 
 @register
@@ -43,11 +38,6 @@ class Star(StarCamera, DirectionSensor):
             own_fields=(valid, obs, replace(ref, optional=False), arrival, star_id),
         )
 
-    def reference(self, environment: "Environment") -> Floats:
+    def reference(self, environment: Environment) -> Floats:
         """Only the message can say which star it was."""
         return np.full((len(environment.t), 3), np.nan)
-
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        from starloop.fsw.emulators.star import StarEmulator
-
-        return StarEmulator(scenario, name, self, start_s)

@@ -1,19 +1,16 @@
 """The Sun sensor."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Kind, sensor_kind
 from starloop.fsw.devices.file_form import FileForm
-from starloop.fsw.devices.kinds import DirectionSensor
+from starloop.fsw.devices.kinds import DirectionSensor, Environment
 from starloop.fsw.devices.registry import register
 from starloop.fsw.units import DEG
-
-if TYPE_CHECKING:
-    from starloop.fsw.world.environment import Environment
 
 
 @register
@@ -34,9 +31,9 @@ class Sun(DirectionSensor):
     def message(cls) -> Kind:
         return sensor_kind(cls.label(), cls.measures, meaning="The direction of the Sun")
 
-    def reference(self, environment: "Environment") -> Floats:
+    def reference(self, environment: Environment) -> Floats:
         return environment.sun
 
-    def visible(self, environment: "Environment", value: Floats) -> Any:
+    def visible(self, environment: Environment, value: Floats) -> Any:
         edge = math.cos(self.fov_deg * DEG / 2) if self.fov_deg < 360 else -math.inf
         return ~environment.eclipse & (value[:, 2] >= edge)

@@ -1,21 +1,16 @@
 """The star tracker, which solves each frame for its attitude."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Final, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from starloop.bus import messages
-from starloop.fsw.devices.camera_keys import Camera
 from starloop.fsw.devices.file_form import FileForm
 from starloop.fsw.devices.kinds import AttitudeSensor, QuaternionSensor
 from starloop.fsw.devices.registry import register
-from starloop.fsw.keys import Positive
+from starloop.fsw.keys import NonNegative, Positive, Table
 from starloop.fsw.units import ARCSEC
-
-if TYPE_CHECKING:
-    from starloop.fsw.emulators.emulator import Emulator
-    from starloop.fsw.scenario import Scenario
 
 Angle = Annotated[float, Field(ge=0, le=180)]
 FRAME_REASONS = (
@@ -26,6 +21,53 @@ _OF_STARS = (
     "sigma_arcsec", "fov_deg", "magnitude_limit", "double_separation_arcsec", "vendor_sigma_arcsec",
     "max_stars", "min_stars", "taste_false_alarm",
 )  # fmt: skip
+Side = Annotated[int, Field(ge=128, le=4096)]
+Distortion = Annotated[float, Field(ge=-0.2, le=0.2)]
+_USUAL_EXPOSURE_S: Final = 0.1
+# The greatest probability that an accepted identification of an image is chance.
+FALSE_MATCH: Final = 1e-6
+
+
+def _pair(value: object) -> object:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("must be [width, height]")
+    return tuple(value)
+
+
+class Camera(Table):
+    """`[sensors.NAME.camera]`: the tracker works from pixels, with `fov_deg` across the width."""
+
+    pixels: Annotated[tuple[Side, ...], BeforeValidator(_pair)] = (1024, 1024)
+    """Width and height."""
+    psf_sigma_px: Annotated[float, Field(ge=0.3, le=4)] = 1.0
+    """The 1σ of the Gaussian point-spread function."""
+    exposure_s: Annotated[float, Field(gt=0, le=60)] | None = None
+    """By default 0.1, or the period if that is shorter. The time tag is at its middle."""
+    zero_magnitude_e_per_s: Positive = 2e6
+    """The electrons from a star of magnitude 0. The default suits an aperture of 15 mm."""
+    read_noise_e: NonNegative = 10.0
+    """Read noise, 1σ."""
+    dark_e_per_s: NonNegative = 100.0
+    """Dark current and sky background in each pixel."""
+    full_well_e: Positive = 20_000.0
+    """A pixel saturates at this."""
+    bits: Annotated[int, Field(ge=8, le=16)] = 12
+    """Of the converter, whose range is the full well."""
+    hot_pixels: Annotated[int, Field(ge=0, le=100_000)] = 100
+    """How many pixels are hot. They stay in place."""
+    hot_pixel_e_per_s: NonNegative = 10_000.0
+    """Their mean dark current; it is exponentially distributed."""
+    false_stars: Annotated[float, Field(ge=0, le=1000)] = 0.5
+    """The mean number in a frame, at new places each time, of magnitude 2 to 6."""
+    distortion: Distortion = 0.0
+    """Radial distortion k1 as calibrated; 0.01 draws the corners in by 1% (barrel)."""
+    true_distortion: Distortion | None = None
+    """The lens's own, if the calibration is wrong."""
+    preview_hz: NonNegative = 1.0
+    """The rate of the topic `frame/NAME`; 0 for none."""
+
+    def exposure_at(self, rate_hz: float) -> float:
+        return self.exposure_s or min(_USUAL_EXPOSURE_S, 1 / rate_hz)
 
 
 class StarCamera(AttitudeSensor):
@@ -144,13 +186,3 @@ class Tracker(StarCamera, QuaternionSensor):
     def can_have(self, fault_kind: str) -> bool:
         has_stars = self.output == "full" or fault_kind != "misidentified_star"
         return has_stars and super().can_have(fault_kind)
-
-    def emulator(self, scenario: "Scenario", name: str, start_s: float = 0.0) -> "Emulator":
-        if self.camera:
-            from starloop.fsw.emulators.camera import PixelEmulator
-
-            return PixelEmulator(scenario, name, self, start_s)
-        from starloop.fsw.emulators.tracker import QuaternionEmulator, TrackerEmulator
-
-        model = QuaternionEmulator if self.output == "quaternion" else TrackerEmulator
-        return model(scenario, name, self, start_s)

@@ -6,6 +6,7 @@ import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
+from starloop.fsw.devices.kinds import Environment
 from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.emulators.emulator import Emulator, effect_at, scattered, sensor_attitude
 from starloop.fsw.jit import kernel
@@ -14,7 +15,7 @@ from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, NT
-from starloop.fsw.world.environment import Environment, reference_of
+from starloop.fsw.world.environment import reference_of
 from starloop.fsw.world.episodes import Effects
 from starloop.fsw.world.held import Held
 

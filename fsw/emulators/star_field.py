@@ -6,7 +6,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.bus.batch import Floats
+from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
 from starloop.fsw.devices.star import Star
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
@@ -46,7 +46,7 @@ class _View(Record):
     nearby_count: int
 
 
-class Camera(Emulator):
+class StarCameraEmulator(Emulator):
     """The base of the two star sensors. `true_errors` has `theta`, the misalignment."""
 
     def __init__(
@@ -183,3 +183,20 @@ def _neighbour(sky: Floats, star: int) -> int:
         if other != star and closeness > best:
             nearest, best = other, closeness
     return nearest
+
+
+class StarEmulator(StarCameraEmulator):
+    """Reports one star a sample, each of the brightest in turn."""
+
+    def _measure(self, times: Floats, q: Floats, rate: Floats, effects: Effects) -> Batch:
+        counts, ids, obs, ref = self._expose(q, self._point(times, q, rate, effects), effects)
+        rows, valid = np.arange(len(times)), counts > 0
+        chosen = rows, (rows + self._cadence.index - len(times)) % np.maximum(counts, 1)
+        columns = {
+            "t": times,
+            "valid": valid,
+            "obs": np.where(valid[:, None], obs[chosen], 0.0),
+            "ref": np.where(valid[:, None], ref[chosen], 0.0),
+            "star_id": np.where(valid, ids[chosen], -1),
+        }
+        return Batch(self.topic, columns)

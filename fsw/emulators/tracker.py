@@ -8,7 +8,7 @@ import numpy as np
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.devices.tracker import FRAME_REASONS, Tracker
 from starloop.fsw.emulators.general import jitter
-from starloop.fsw.emulators.star_field import OK, Camera
+from starloop.fsw.emulators.star_field import OK, StarCameraEmulator
 from starloop.fsw.jit import kernel, routine
 from starloop.fsw.jit.records import Integers
 from starloop.fsw.maths import linear as la
@@ -26,7 +26,7 @@ _REASON_IF_INVALID: Final = np.array([None if r == "ok" else r for r in FRAME_RE
 _UNKNOWN: Final = (math.nan,) * 3
 
 
-class TrackerEmulator(Camera):
+class TrackerEmulator(StarCameraEmulator):
     """Solves each frame by QUEST, and tests it by TASTE (Shuster and Freesland 2005)."""
 
     def __init__(self, scenario: Scenario, name: str, tracker: Tracker, start_s: float) -> None:
@@ -63,7 +63,7 @@ class TrackerEmulator(Camera):
         return Batch(self.topic, columns, lengths)
 
 
-class QuaternionEmulator(Camera):
+class QuaternionTrackerEmulator(StarCameraEmulator):
     """A tracker that gives `q` alone, with a stated noise about each of its axes."""
 
     def __init__(self, scenario: Scenario, name: str, tracker: Tracker, start_s: float) -> None:

@@ -10,6 +10,7 @@ from typing import Final
 from starloop.bus.errors import InputError, suggest
 from starloop.bus.messages import Message
 from starloop.fsw.component import Component
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.estimator.estimator import Estimator
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import TIME_TOLERANCE_S
@@ -164,7 +165,7 @@ def _world(scenario: Scenario, start: Start) -> Component:
 
 
 def _emulator(scenario: Scenario, name: str, start: Start) -> Component:
-    return scenario.emulator(name, start.t)
+    return emulator_of(scenario, name, start.t)
 
 
 def _estimator(scenario: Scenario, start: Start) -> Component:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
-from typing import TYPE_CHECKING, Annotated, Any, Final, Literal, Self
+from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
@@ -10,6 +10,7 @@ from starloop.bus.errors import suggest
 from starloop.bus.messages import NAME_PATTERN
 from starloop.bus.recording import Header
 from starloop.fsw.devices.faults import Fault
+from starloop.fsw.devices.gyro import Gyro
 from starloop.fsw.devices.kinds import AttitudeSensor, measures_rate
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.keys import Matrix, NonNegative, Positive, RateHz, Table
@@ -17,10 +18,6 @@ from starloop.fsw.scenario.actuators import Actuator, Magnetorquer
 from starloop.fsw.scenario.checks import Check
 from starloop.fsw.scenario.data import DataFile
 from starloop.fsw.scenario.world import Orbit, World
-
-if TYPE_CHECKING:
-    from starloop.fsw.devices.gyro import Gyro
-    from starloop.fsw.emulators.emulator import Emulator
 
 DEFAULT_EPOCH: Final = datetime(2026, 3, 20, 12, tzinfo=UTC)
 MAX_SENSORS: Final = 64
@@ -130,7 +127,7 @@ class Scenario(Table):
         return self.epoch or (tle_epoch if tle_epoch and tle_epoch.year >= 1970 else DEFAULT_EPOCH)
 
     @property
-    def gyros(self) -> dict[str, "Gyro"]:
+    def gyros(self) -> dict[str, Gyro]:
         """The gyros that the estimator uses."""
         gyros = {n: s for n, s in self.sensors.items() if measures_rate(s)}
         return {n: s for n, s in gyros.items() if self.estimator.gyro in (None, "", n)}
@@ -164,9 +161,6 @@ class Scenario(Table):
     def emulator_inputs(self, sensor: str) -> tuple[str, ...]:
         supplied = ["environment"] * (self.world.external and sensor in self.attitude_sensors)
         return "command", "truth", *supplied, *self.stray_fields(sensor)
-
-    def emulator(self, sensor: str, start_s: float = 0.0) -> "Emulator":
-        return self.sensors[sensor].emulator(self, sensor, start_s)
 
     def idle_key_warnings(self) -> list[str]:
         """What has no effect on a simulation. Imported or external data may need such keys."""

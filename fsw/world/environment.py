@@ -8,7 +8,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.messages import Message
-from starloop.fsw.devices.kinds import ReferenceSensor
+from starloop.fsw.devices.kinds import Environment, ReferenceSensor
 from starloop.fsw.devices.plugins import checked_rows, users_code
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
@@ -25,7 +25,7 @@ from starloop.fsw.world.held import Held
 
 
 class Surroundings:
-    """Gives the Environment of a scenario's orbit, or of the `environment` that is supplied."""
+    """Gives the environment of a scenario's orbit, or of the `environment` that is supplied."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.has_orbit, self._scenario = scenario.orbit is not None, scenario
@@ -35,8 +35,8 @@ class Surroundings:
     def orbit(self) -> Ephemeris:
         return Ephemeris(self._scenario)
 
-    def at(self, times: Floats) -> "Environment":
-        return Environment(self, times)
+    def at(self, times: Floats) -> "SampledEnvironment":
+        return SampledEnvironment(self, times)
 
     def supply(self, message: Message) -> None:
         """Take an external world's message, with all of its fields."""
@@ -45,8 +45,8 @@ class Surroundings:
         self.has_orbit = True
 
 
-class Environment:
-    """Each attribute has a row for each time in `t`, in inertial axes and SI units."""
+class SampledEnvironment:
+    """The `Environment` that a sensor's model is given."""
 
     def __init__(self, surroundings: Surroundings, t: Floats) -> None:
         self._surroundings, self.t = surroundings, t
@@ -110,7 +110,7 @@ def modelled_field(sensor: Sensor) -> str | None:
     return "velocity" if sensor.is_aberrated else None
 
 
-def model_of(sensor: Sensor, environment: Environment) -> Floats:
+def model_of(sensor: Sensor, environment: SampledEnvironment) -> Floats:
     """The values of that field."""
     if isinstance(sensor, ReferenceSensor):
         return reference_of(sensor, environment)

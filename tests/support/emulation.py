@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.world.world import World
 
@@ -32,7 +33,7 @@ def truth_of(scenario, inputs=()):
 
 def output_of(scenario, truth=None, commands=()):
     """The batches of the sensor `it`: its messages, then any events."""
-    sensor = scenario.emulator("it")
+    sensor = emulator_of(scenario, "it")
     for message in commands:
         sensor.push_message("command", message)
     sensor.push(truth_of(scenario) if truth is None else truth)

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
 from starloop.bus.recording import Recorder
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.scenario import load_scenario
 from starloop.tools.validation.papers.figures import fly
 
@@ -15,7 +16,7 @@ def flight_of(*settings, name="demo", estimate=False):
 
 
 def true_errors(flight, sensor):
-    return flight.scenario.emulator(sensor).true_errors
+    return emulator_of(flight.scenario, sensor).true_errors
 
 
 def record(flight, path):

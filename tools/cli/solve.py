@@ -8,7 +8,7 @@ import click
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.bus.output import check_output, note_input, replacing
-from starloop.fsw.devices.camera_keys import FALSE_MATCH
+from starloop.fsw.devices.tracker import FALSE_MATCH
 from starloop.tools.cli import options
 from starloop.tools.images.drawing import draw_stars
 from starloop.tools.images.reading import read_photo

@@ -15,6 +15,7 @@ from starloop.bus.log import log
 from starloop.bus.output import Drafts, check_output
 from starloop.fsw.camera.imager import Imager
 from starloop.fsw.camera.lens import pointing
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.runtime.inline import run_inline
 from starloop.fsw.runtime.parts import parts_of
 from starloop.fsw.scenario import Scenario
@@ -48,7 +49,7 @@ def save_frames(
             f"{folder}: also holds other images, such as {min(others).name}; "
             "`starloop import` would take them for frames of this run"
         )
-    emulator: Any = scenario.emulator(name)
+    emulator: Any = emulator_of(scenario, name)
     tracker: Any = scenario.sensors[name]
     imager, count, everything = emulator.imager, 0, parts_of(scenario)
     parts = {"world": everything["world"], name: replace(everything[name], make=lambda _: emulator)}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
-from starloop.fsw.devices.camera_keys import FALSE_MATCH
+from starloop.fsw.devices.tracker import FALSE_MATCH
 from starloop.tools.images.reading import Photo, grey, read_photo
 
 REASONS: Final = {

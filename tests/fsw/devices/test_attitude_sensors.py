@@ -4,6 +4,7 @@ from emulation import MOUNT, TUMBLE, angles, measure, output_of, scenario_with, 
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
@@ -93,7 +94,7 @@ def test_the_misalignment_is_shusters_in_body_axes():
     scenario = scenario_with(
         {**sensor, "true_misalignment_arcsec": None, "misalignment_sigma_arcsec": 60}
     )
-    theta = scenario.emulator("it").true_errors["theta"]
+    theta = emulator_of(scenario, "it").true_errors["theta"]
     mount = Rotation.from_rotvec(-theta) * Rotation.from_quat(MOUNT)
     assert np.linalg.norm(theta) > 10 * ARCSEC
     assert angles(output_of(scenario)[0]["q"], mount.as_quat()).max() < 0.02 * ARCSEC

@@ -7,6 +7,7 @@ from estimation import Run
 from flights import assert_chi2
 
 from starloop.bus.errors import InputError
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.scenario import load_scenario, parse_scenario
 from starloop.fsw.units import DEG_PER_H
 from starloop.tools.analysis.extract import attitude_samples, gyro_rates
@@ -53,7 +54,7 @@ def test_the_allan_deviation_has_a_flat_floor():
 
 def test_a_restarted_gyro_keeps_its_wandering_bias():
     scenario = scenario_with(SHEET | {"arw_deg_per_sqrt_h": 0, "rrw_rad_per_s_sqrt_s": 0})
-    again = scenario.emulator("it", 6.0)
+    again = emulator_of(scenario, "it", 6.0)
     again.push(truth_of(scenario))
     assert (again.advance(10)[0]["rate"] == output_of(scenario)[0]["rate"][-401:]).all()
 

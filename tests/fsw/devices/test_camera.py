@@ -17,7 +17,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.errors import InputError
 from starloop.fsw.camera.imager import Imager
 from starloop.fsw.camera.spots import Detector
-from starloop.fsw.devices.camera_keys import Camera
+from starloop.fsw.devices.tracker import Camera
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import load_scenario
 from starloop.fsw.units import ARCSEC

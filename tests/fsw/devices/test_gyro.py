@@ -4,6 +4,7 @@ from emulation import MOUNT, PERFECT_GYRO, TUMBLE, measure, scenario_with, truth
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.units import DEG, DEG_PER_H
 
 RATE = np.array(TUMBLE["profile"][0]["rate_deg_per_s"]) * DEG
@@ -59,7 +60,7 @@ def test_its_errors_are_drawn_from_the_prior_and_wander_as_stated():
     }
     truth, scores = truth_of(scenario_with(sensor)), []
     for seed in range(200):
-        gyro = scenario_with(sensor, seed=seed).emulator("it")
+        gyro = emulator_of(scenario_with(sensor, seed=seed), "it")
         gyro.push(truth)
         gyro.advance(9)
         start, end = gyro.true_errors, gyro.current_errors

@@ -20,6 +20,7 @@ from starloop.bus.codec import pack, unpack, validate
 from starloop.bus.messages import kind_of
 from starloop.fsw.devices.faults import Fault
 from starloop.fsw.devices.sensor import Sensor
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.units import ARCSEC
@@ -74,7 +75,7 @@ def payloads(blocks):
 def one_by_one(scenario, times):
     """As on the bus: the truth arrives as single messages."""
     world = World(scenario)
-    sensors = [scenario.emulator(name) for name in scenario.sensors]
+    sensors = [emulator_of(scenario, name) for name in scenario.sensors]
     for t in times:
         batches = world.advance(t)
         truth = [m for batch in batches if batch.topic == "truth" for m in batch.messages()]
@@ -111,7 +112,7 @@ def test_each_message_comes_out_in_the_step_in_which_it_is_due(seed):
 
 def test_next_due_names_each_moment_at_which_there_is_something_to_send():
     scenario = scenario_with({"type": "sun", "rate_hz": 3, "latency_s": 0.5})
-    sensor = scenario.emulator("it")
+    sensor = emulator_of(scenario, "it")
     sensor.push(truth_of(scenario))
     for k in range(10):
         due = sensor.next_due
@@ -142,7 +143,7 @@ def test_external_truth_may_be_late_irregular_repeated_and_without_a_rate(with_r
     expected = measure(EXACT, world=SLEW)["q"][10 : 10 + len(frames)]
     assert angles(frames["q"], expected)[1:].max() < limit_arcsec * ARCSEC
 
-    sensor, singly = scenario.emulator("it"), []
+    sensor, singly = emulator_of(scenario, "it"), []
     for message in sent:
         sensor.push_message("truth", message)
         singly.append(sensor.advance(10))
@@ -166,7 +167,7 @@ def test_a_restarted_sensor_has_the_same_errors_and_numbers():
         for start_s in (1, 2, 8)
     ]
     scenario = scenario_with(gyro, world=TUMBLE, faults=faults)
-    whole, sensor = output_of(scenario)[0], scenario.emulator("it", start_s=6.0)
+    whole, sensor = output_of(scenario)[0], emulator_of(scenario, "it", start_s=6.0)
     sensor.push(World(scenario, start_s=6.5).advance(10)[0])
     resumed, events = sensor.advance(10)
     whole = whole.take(whole["t"] > 6.505)

@@ -5,6 +5,7 @@ import pytest
 from estimation import Run, shipped
 from scipy.stats import binom, chi2, norm
 
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.scenario import parse_scenario
 from starloop.fsw.units import ARCSEC
 
@@ -55,7 +56,7 @@ def test_the_gyros_true_calibration_is_within_3_sigma_as_often_as_it_should_be()
     scores = []
     for seed in range(60):
         scenario = shipped("slews", duration_s=1000, seed=seed)
-        truth, found = scenario.emulator("gyro").true_errors, Run(scenario)["calibration"]
+        truth, found = emulator_of(scenario, "gyro").true_errors, Run(scenario)["calibration"]
         for name in ("scale", "misalignment"):
             assert found[f"{name}_sigma"][-1].max() < 100e-6
             scores += list((found[name][-1] - truth[name]) / found[f"{name}_sigma"][-1])
@@ -90,7 +91,7 @@ def test_alignment_finds_the_relative_rotation_and_keeps_the_common_one_uncertai
         errors = []
         for name in ("st1", "st2"):
             found = run[f"alignment/{name}"]
-            errors.append(found["theta"][-1] - scenario.emulator(name).true_errors["theta"])
+            errors.append(found["theta"][-1] - emulator_of(scenario, name).true_errors["theta"])
             # Only the difference is seen, so each keeps the variance of the mean of two draws.
             np.testing.assert_allclose(found["cov"][-1][::4], (60 * ARCSEC) ** 2 / 2, rtol=0.01)
         assert np.linalg.norm(errors[0] - errors[1]) < 5 * ARCSEC

@@ -7,6 +7,7 @@ import pytest
 from estimation import Run, shipped
 from telemetry_files import invoke
 
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.estimator.io.configure import configured
 from starloop.fsw.jit.block import words_of
 from starloop.fsw.scenario import parse_scenario
@@ -35,7 +36,7 @@ def test_a_cubesat_starts_with_nothing_calibrated(seed):
 
 def test_a_magnetometers_scale_errors_are_found():
     scenario = shipped("cubesat", "sensors.mag.scale_sigma_ppm=30000")
-    found, truth = Run(scenario)["scale/mag"], scenario.emulator("mag").true_errors["scale"]
+    found, truth = Run(scenario)["scale/mag"], emulator_of(scenario, "mag").true_errors["scale"]
     assert (found["sigma"][-1] < 1e-3).all()
     assert (abs(found["scale"][-1] - truth) < 4 * found["sigma"][-1]).all()
 

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.errors import InputError
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.runtime.commands import check_command, emulated_in
 from starloop.fsw.units import ARCSEC, RPM
 from starloop.fsw.world.atmosphere import density
@@ -187,7 +188,7 @@ def test_a_magnetometer_feels_the_dipole_that_acts():
     def obs(rod):
         half = {"sensor": "rod", "kind": "gain_step", "start_s": 6}
         scenario = craft({"rod": rod}, 10, [half], {"type": "mag", "mount": MOUNT})
-        sensor = scenario.emulator("it")
+        sensor = emulator_of(scenario, "it")
         for topic, batch in fly(scenario, [drive("rod", 2, 9.0), drive("rod", 8, 0)]).items():
             if topic in sensor.inputs:
                 sensor.push(batch)

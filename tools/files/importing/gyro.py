@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from starloop.bus.batch import Floats
 from starloop.bus.codec import MAX_RATE_RAD_PER_S
-from starloop.fsw.devices.gyro_files import (
+from starloop.fsw.devices.gyro import (
     ANGLE_WORDS,
     COUNT_WORDS,
     INCREMENT_WORDS,

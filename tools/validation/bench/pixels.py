@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.fsw.camera.imager import Imager
-from starloop.fsw.devices.camera_keys import Camera
+from starloop.fsw.devices.tracker import Camera
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import DEG
 from starloop.fsw.world.sky import all_stars

@@ -5,6 +5,7 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
+from starloop.fsw.emulators import emulator_of
 from starloop.fsw.scenario import Scenario, load_scenario
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.align.absolute import launch_shock, pseudo_inverse
@@ -93,7 +94,7 @@ def _methods(scenario: Scenario) -> list[Figure]:
 
 
 def _true_misalignments(scenario: Scenario, found: Alignment) -> Floats:
-    return np.array([scenario.emulator(name).true_errors["theta"] for name in found.names])
+    return np.array([emulator_of(scenario, name).true_errors["theta"] for name in found.names])
 
 
 def _chi2(errors: Floats, cov: Floats) -> float:

@@ -6,7 +6,7 @@ from typing import Final, Literal
 
 import numpy as np
 
-from starloop.fsw.devices.gyro_files import RATE_WORDS
+from starloop.fsw.devices.gyro import RATE_WORDS
 from starloop.fsw.scenario.data import AttitudeForm, QuaternionDirection
 from starloop.tools.files.reading.names import Group, Name, find_groups, word_set
 from starloop.tools.files.reading.table import Table
