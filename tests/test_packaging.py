@@ -1,13 +1,17 @@
 """The project as pip installs it, run from outside the checkout."""
 
+import ast
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 import zipfile
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -53,6 +57,26 @@ def installed_and_run(requirement, folder, **env):
     done = call(*command, cwd=folder, env=os.environ | env)
     assert "compiling" in done.stderr or not env
     assert json.loads(done.stdout)["valid_fraction"] > 0.9
+
+
+def test_a_plain_install_brings_what_is_imported_and_nothing_else():
+    def plain(name):
+        return re.match(r"[\w.-]+", name)[0].lower().replace("_", "-")
+
+    imported = set()
+    for path in (path for name in FOLDERS for path in (ROOT / name).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.partition(".")[0])
+    # These two come as a part of another package.
+    owners = packages_distributions() | {"pydantic_core": ["pydantic"], "distributed": ["dask"]}
+    used = {plain(owner) for name in imported for owner in owners.get(name, ())} - {"starloop"}
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    required = set(map(plain, project["dependencies"]))
+    extras = {plain(name) for names in project["optional-dependencies"].values() for name in names}
+    assert required <= used <= required | extras
 
 
 @pytest.mark.timeout(600)

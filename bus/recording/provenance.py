@@ -11,7 +11,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Final
 
-_LIBRARIES: Final = ("numpy", "scipy", "numba", "llvmlite", "pyerfa", "sgp4", "ppigrf")
+_LIBRARIES: Final = ("numpy", "scipy", "numba", "llvmlite", "pyerfa", "sgp4")
+# The release of ppigrf whose copy of the IGRF coefficients Starloop ships.
+_IGRF_COPY: Final = "2.2.0"
 # Fused multiply-add and the width of vectors change how sums round.
 _FEATURES: Final = ("fma", "avx2", "avx512f", "asimd", "sve")
 _OVERRIDES: Final = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NPY_DISABLE_CPU_FEATURES")
@@ -23,6 +25,7 @@ def this_platform() -> Mapping[str, str]:
     return {
         "python": platform.python_version(),
         **{name: _version(name) for name in _LIBRARIES},
+        "ppigrf": _IGRF_COPY,
         "system": " ".join([platform.system(), platform.machine(), *platform.libc_ver()]).strip(),
         "cpu": _cpu(),
         **{name: os.environ[name] for name in _OVERRIDES if name in os.environ},

@@ -1,10 +1,9 @@
-"""The geomagnetic field of IGRF-14, with the coefficients that ppigrf ships.
+"""The geomagnetic field of IGRF-14.
 
-ppigrf's own evaluation brings in pandas and takes 24 ms a call, which is too slow for each message
-of an external world.
+`IGRF14.shc` holds the coefficients that the International Association of Geomagnetism and Aeronomy
+(IAGA) publishes, unchanged: https://doi.org/10.5281/zenodo.14012302.
 """
 
-import importlib.util
 import math
 from datetime import UTC, datetime
 from functools import cache, lru_cache
@@ -34,9 +33,7 @@ def igrf(position: Floats, when: datetime) -> Floats:
 @cache
 def _models() -> tuple[list[float], Floats]:
     """The Unix time of each model, and a row for each coefficient: n, m (negative for h), nT."""
-    package = importlib.util.find_spec("ppigrf")
-    assert package and package.origin
-    text = Path(package.origin).with_name("IGRF14.shc").read_text(encoding="utf-8")
+    text = Path(__file__).with_name("IGRF14.shc").read_text(encoding="utf-8")
     _, years, *rows = (line for line in text.splitlines() if not line.startswith("#"))
     times = [datetime(int(float(year)), 1, 1, tzinfo=UTC).timestamp() for year in years.split()]
     return times, np.loadtxt(rows)
