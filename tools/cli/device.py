@@ -10,8 +10,7 @@ from starloop.bus.errors import InputError
 from starloop.bus.security import ClientKeys
 from starloop.fsw.scenario.loading import apply_overrides, parse_table
 from starloop.tools.cli import options
-from starloop.tools.links.device.device import Device, WireFault
-from starloop.tools.links.device.framings import framing_of
+from starloop.tools.links.device.device import Device, WireFault, framing_of
 from starloop.tools.links.device.protocol import find_protocol, load_protocol, shipped_protocols
 from starloop.tools.links.link import Bus
 from starloop.tools.links.ports import Port, UdpPort

@@ -16,7 +16,8 @@ from starloop.fsw.scenario import Scenario
 from starloop.tools.links.device.emulated import Emulated, Frames
 from starloop.tools.links.device.external import External
 from starloop.tools.links.device.fields import MEASURED
-from starloop.tools.links.device.framings import Found, Framing, Scanner
+from starloop.tools.links.device.framings import Binary, Found, Framing, Scanner, Slip, Text
+from starloop.tools.links.device.protocol import Protocol
 from starloop.tools.links.device.sources import Source, find_sources
 from starloop.tools.links.link import Bus, Link
 from starloop.tools.links.ports import Port
@@ -36,6 +37,16 @@ class WireFault(Table):
     start_s: NonNegative = 0.0
     duration_s: Positive = math.inf
     probability: Probability = 1.0
+
+
+def framing_of(protocol: Protocol, origin: str) -> Framing:
+    if protocol.framing == "mavlink":
+        try:
+            from starloop.tools.links.device.mavlink import Mavlink
+        except ImportError:
+            raise InputError(f"{origin} needs pymavlink: pip install 'starloop[mavlink]'") from None
+        return Mavlink(protocol, origin)
+    return {"binary": Binary, "slip": Slip, "text": Text}[protocol.framing](protocol, origin)
 
 
 class Device(Link):

@@ -118,16 +118,6 @@ class Text(Framing):
         return b"%0*X" % (checksum.bits // 4, checksum.of(body) ^ spoil) if checksum else b""
 
 
-def framing_of(protocol: Protocol, origin: str) -> Framing:
-    if protocol.framing == "mavlink":
-        try:
-            from starloop.tools.links.device.mavlink import Mavlink
-        except ImportError:
-            raise InputError(f"{origin} needs pymavlink: pip install 'starloop[mavlink]'") from None
-        return Mavlink(protocol, origin)
-    return {"binary": Binary, "slip": Slip, "text": Text}[protocol.framing](protocol, origin)
-
-
 class Found(NamedTuple):
     """A frame: whether its checksum is right, and each template that it fits."""
 

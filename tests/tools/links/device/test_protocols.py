@@ -12,9 +12,10 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.errors import InputError
 from starloop.fsw.scenario import parse_scenario
+from starloop.tools.links.device.device import framing_of
 from starloop.tools.links.device.emulated import Emulated
 from starloop.tools.links.device.external import External
-from starloop.tools.links.device.framings import Scanner, framing_of
+from starloop.tools.links.device.framings import Scanner
 from starloop.tools.links.device.protocol import load_protocol, shipped_protocols
 from starloop.tools.links.device.sources import find_sources
 
