@@ -18,7 +18,7 @@ from starloop.fsw.devices.kinds import (
     ScaledSensor,
     measures_rate,
 )
-from starloop.fsw.devices.sensor import Prior
+from starloop.fsw.devices.sensor import Prior, Sensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.fsw.world.aberration import aberrate
@@ -36,6 +36,7 @@ from starloop.tools.ground.samples import (
     unit,
 )
 
+_NAMED_ERRORS: Final = ("clock_offset", "bias", "scale", "misalignment")
 _STUCK_SAMPLES: Final = 5
 _MOST_REPEATED_SHARE: Final = 0.02
 
@@ -129,6 +130,7 @@ def gyro_rates(flight: Flight, name: str | None = None) -> Rates | None:
         quantum=gyro.quantisation_urad * URAD,
         clock_offset_sigma=gyro.clock_offset_sigma_s,
         correlated=gyro.gauss_markov_terms(),
+        priors=_other_errors(gyro),
     )
     return rates if len(batch) else None
 
@@ -145,7 +147,13 @@ def _common(sensor: AttitudeSensor) -> dict[str, Any]:
         "mount": np.array(sensor.mount),
         "clock_offset_sigma": sensor.clock_offset_sigma_s,
         "correlated": sensor.gauss_markov_terms(),
+        "priors": _other_errors(sensor),
     }
+
+
+def _other_errors(sensor: Sensor) -> dict[str, Prior]:
+    """Those for which the samples have no field. The filter takes them as they are."""
+    return {name: prior for name, prior in sensor.errors().items() if name not in _NAMED_ERRORS}
 
 
 def _in_si(prior: Prior) -> Floats:

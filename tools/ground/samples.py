@@ -5,7 +5,7 @@ sensor components to body ones. A small attitude error ξ and a misalignment θ 
 measurement as ξ − θ (Shuster 1990, eq. 65).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Final, NamedTuple, Self
 
@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.bus.messages import Measures
+from starloop.fsw.devices.sensor import Prior
 
 Rows = NDArray[Any] | slice
 Mask = NDArray[np.bool_]
@@ -32,6 +33,11 @@ def _zeros() -> Floats:
     return np.zeros(3)
 
 
+def _prior(mean: Floats | float, sigma: Floats | float, walk: Floats | float = 0.0) -> Prior:
+    ones = np.ones(max(np.size(mean), 3))
+    return Prior(tuple(ones * mean), tuple(ones * sigma), None, 1.0, tuple(ones * walk))
+
+
 class Residuals(NamedTuple):
     """Observed minus predicted (N, 3) and its derivative by ξ (N, 3, 3), both in units of σ."""
 
@@ -42,13 +48,40 @@ class Residuals(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class _Timed:
     clock_offset_sigma: float = 0.0
-    """The 1σ of an offset of all of `t`, which the smoother estimates."""
+    """The 1σ of an offset of all of `t`."""
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    """Errors by the name of their block of states, beside or in place of the other fields."""
+
+    def errors_by_block(self) -> dict[str, Prior]:
+        """What the filter is told of the sensor's errors, as `Sensor.errors` gives it."""
+        return self._named_errors() | dict(self.priors)
+
+    def prior_sigma(self, block: str) -> Floats:
+        prior = self.errors_by_block().get(block) or _prior(0.0, 0.0)
+        return np.multiply(prior.sigma, prior.unit)
+
+    def with_sigmas(self, sigmas: Mapping[str, Floats | float]) -> Self:
+        """With other sigmas for some blocks, which then no longer follow the other fields."""
+        known, priors = self.errors_by_block(), dict(self.priors)
+        for block, sigma in sigmas.items():
+            prior = known.get(block) or _prior(0.0, 0.0)
+            priors[block] = replace(
+                prior, sigma=tuple(np.ones(len(prior.mean)) * sigma / prior.unit)
+            )
+        return replace(self, priors=priors)
+
+    def _named_errors(self) -> dict[str, Prior]:
+        return {"clock_offset": Prior((0.0,), (self.clock_offset_sigma,), None, 1.0)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Aiding(_Timed):
     correlated: Sequence[tuple[Floats | float, float]] = ()
-    """For the smoother: the σ about each axis and the correlation time of Gauss-Markov errors."""
+    """The σ about each axis and the correlation time of Gauss-Markov errors."""
+
+    def length(self) -> float:
+        """What turns the sensor's angles into its own unit."""
+        return 1.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +100,10 @@ class Attitudes(_Aiding):
         cov = np.broadcast_to(self.cov, (len(self.t), 3, 3))[rows]
         cov = cov + np.reshape(blur, (-1, 1, 1)) * np.eye(3)
         return replace(self, t=self.t[rows], q=self.q[rows], cov=cov)
+
+    def white(self) -> Floats:
+        """The usual white noise about each axis, in radians."""
+        return np.sqrt(np.median(np.reshape(self.cov, (-1, 9))[:, ::4], axis=0))
 
     def directions(self) -> tuple[Floats, Floats]:
         """The boresight, in sensor axes and in inertial axes."""
@@ -103,6 +140,9 @@ class Directions(_Aiding):
         variance = np.broadcast_to(self.sigma, self.t.shape)[rows] ** 2
         sigma = np.sqrt(variance + blur * np.sum(self.ref[rows] ** 2, axis=1))
         return replace(self, t=self.t[rows], obs=self.obs[rows], ref=self.ref[rows], sigma=sigma)
+
+    def white(self) -> Floats:
+        return np.full(3, np.median(self.sigma) / self.length())
 
     def corrected(self) -> Floats:
         """`obs` without the sensor's known errors."""
@@ -147,6 +187,9 @@ class Fields(Directions):
     dof: ClassVar[int] = 3
     measures: ClassVar[Measures] = "vector"
 
+    def length(self) -> float:
+        return float(np.median(np.linalg.norm(self.ref, axis=1)))
+
     def corrected(self) -> Floats:
         return (self.obs - self.bias) / (1 + self.scale)
 
@@ -160,6 +203,12 @@ class Fields(Directions):
         by_scale = self.predict(attitude, mount) * self.scale_sigma / self._sigma
         by_bias = np.broadcast_to(self.bias_sigma / self._sigma, by_scale.shape)
         return np.concatenate([part[:, :, None] * np.eye(3) for part in (by_bias, by_scale)], 2)
+
+    def _named_errors(self) -> dict[str, Prior]:
+        return super()._named_errors() | {
+            "bias": _prior(self.bias, self.bias_sigma),
+            "scale": _prior(self.scale, self.scale_sigma),
+        }
 
 
 @dataclass(frozen=True)
@@ -178,6 +227,9 @@ class Cosines(_Aiding):
         sigma = np.sqrt(np.broadcast_to(self.sigma, self.t.shape)[rows] ** 2 + blur)
         cosine, ref = self.cosine[rows], self.ref[rows]
         return replace(self, t=self.t[rows], cosine=cosine, ref=ref, sigma=sigma)
+
+    def white(self) -> Floats:
+        return np.full(3, np.median(self.sigma))
 
 
 @dataclass(frozen=True)
@@ -206,6 +258,7 @@ class Rates(_Timed):
     """The smoother's Jacobians take the mean rate over at least this long, to keep noise out."""
     correlated: Sequence[tuple[Floats | float, float]] = ()
     """Bias instability: the σ and the correlation time of each Gauss-Markov part of the bias."""
+    measures: ClassVar[Measures] = "rate"
 
     @property
     def bias_walk_bound(self) -> Floats:
@@ -216,6 +269,14 @@ class Rates(_Timed):
     def take(self, rows: Rows) -> Self:
         dt = np.broadcast_to(self.dt, self.t.shape)[rows]
         return replace(self, t=self.t[rows], dt=dt, rate=self.rate[rows])
+
+    def _named_errors(self) -> dict[str, Prior]:
+        matrices = self.errors, self.errors_sigma, self.errors_walk
+        return super()._named_errors() | {
+            "bias": _prior(self.bias, self.bias_sigma, self.rrw),
+            "scale": _prior(*(np.diag(matrix) for matrix in matrices)),
+            "misalignment": _prior(*(matrix[OFF_DIAGONAL] for matrix in matrices)),
+        }
 
 
 Samples = Attitudes | Directions
@@ -233,7 +294,9 @@ def check_samples(name: str, samples: Aiding | Rates) -> None:
         "errors": [(3, 3)], "errors_sigma": [(3, 3)], "errors_walk": [(3, 3)],
         "cosine": [(n,)], "clock_offset_sigma": [()], "quantum": [()], "correlated tau": [()],
     }  # fmt: skip
-    values = [(key, value) for key, value in vars(samples).items() if key != "correlated"]
+    values = [
+        (key, value) for key, value in vars(samples).items() if key not in ("correlated", "priors")
+    ]
     for term in getattr(samples, "correlated", ()):
         if not isinstance(term, Sequence) or len(term) != 2:
             raise InputError(f"{name}: correlated must be a list of pairs of a sigma and a tau")
@@ -271,6 +334,11 @@ def unit(vectors: Floats) -> Floats:
 def matrix(q: Floats) -> Floats:
     matrices: Floats = Rotation.from_quat(np.array(q, dtype=float)).as_matrix()
     return matrices
+
+
+def quaternion(rotation: Floats) -> Floats:
+    q: Floats = Rotation.from_matrix(rotation).as_quat(canonical=True)
+    return q
 
 
 def turn(vectors: Floats) -> Floats:

@@ -36,17 +36,6 @@ _NEIGHBOURS: Final = 8
 _TREND_S: Final = 0.5
 
 
-class Drift(NamedTuple):
-    """How the track's error, in the track's axes, grows up to each time from the one before.
-
-    `by_bias` is (N, 3, 3), `by_matrix` (N, 3, 9) and the covariance `walk` (N, 3, 3).
-    """
-
-    by_bias: Floats
-    by_matrix: Floats
-    walk: Floats
-
-
 class Gaps(NamedTuple):
     """Where a gyro has no samples. The first is before its data, and the last after it."""
 
@@ -184,19 +173,6 @@ class GyroTrack:
         grown: Floats = np.interp(end, self._edges, total) - np.interp(start, self._edges, total)
         return np.abs(grown)
 
-    def drift(self, times: Floats) -> Drift:
-        """For sorted times. The first row is zero."""
-        by_bias, walk = np.zeros((2, len(times), 9))
-        by_matrix = np.zeros((len(times), 3, 9))
-        rates, q = self._attitudes
-        steady = (self.steady - self.gyro.bias) @ self.to_body.T @ matrix(self.gyro.mount)
-        in_gaps = self._walk_densities() - np.mean(self.gyro.arw**2)
-        _integrate(
-            self._edges, q, rates, steady, in_gaps,
-            self.to_body.ravel(), np.ones(3) * self.gyro.arw**2, times, by_bias, by_matrix, walk,
-        )  # fmt: skip
-        return Drift(by_bias.reshape(-1, 3, 3), by_matrix, walk.reshape(-1, 3, 3))
-
     @cached_property
     def _edges(self) -> Floats:
         """Of the pieces that are integrated: each is a sample and any gap before it."""
@@ -278,38 +254,3 @@ def _accumulate(angles: Floats, q: Floats) -> None:
     rot.put_quat(q[0], rot.IDENTITY)
     for k in range(len(angles)):
         rot.put_quat(q[k + 1], rot.turned(rot.quat(q[k]), la.vec(angles[k])))
-
-
-@kernel
-def _integrate(
-    edges: Floats,
-    q: Floats,
-    rates: Floats,
-    own_rates: Floats,
-    gap_density: Floats,
-    to_body: Floats,
-    density: Floats,
-    times: Floats,
-    by_bias: Floats,
-    by_matrix: Floats,
-    walk: Floats,
-) -> None:
-    """Shuster 1990, eqs. 53 and 120, in the track's axes, where the error does not rotate."""
-    piece = 0
-    for k in range(1, len(times)):
-        start = times[k - 1]
-        while start < times[k]:
-            while piece < len(rates) - 1 and edges[piece + 1] <= start:
-                piece += 1
-            end = times[k] if piece == len(rates) - 1 else min(times[k], edges[piece + 1])
-            dt, to_middle = end - start, (start + end) / 2 - edges[piece]
-            middle = rot.turned(rot.quat(q[piece]), la.scale(la.vec(rates[piece]), to_middle))
-            axes = la.product(la.transpose(rot.matrix(middle)), la.mat(to_body))
-            for i in range(3):
-                walk[k, 4 * i] += gap_density[piece] * dt
-                for j in range(3):
-                    by_bias[k, 3 * i + j] -= axes[i][j] * dt
-                    walk[k, 3 * i + j] += la.dot(la.times(axes[i], axes[j]), la.vec(density)) * dt
-                    for m in range(3):
-                        by_matrix[k, i, 3 * j + m] -= axes[i][j] * own_rates[piece, m] * dt
-            start = end

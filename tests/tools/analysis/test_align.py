@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from flights import assert_chi2, flight_of, misaligned, true_errors
 from scipy.spatial.transform import Rotation
+from scipy.stats import chi2
 
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.align import absolute
@@ -135,10 +136,12 @@ def test_the_three_dynamic_forms_agree_and_find_the_gyro_and_magnetometer_errors
         '{mode="spin", rate_deg_per_s=[0, 0, 1], duration_s=80}]'
     )
     flight = flight_of(*SHOCKED, SUN, MAG, tumble)
-    augmented, *staged = (align_flight(flight, method) for method in METHODS[1:])
-    for found in staged:
-        np.testing.assert_allclose(found.absolute, augmented.absolute, atol=1e-4 * ARCSEC)
-        np.testing.assert_allclose(found.gyro_matrix.value, augmented.gyro_matrix.value, atol=1e-9)
+    augmented, two_stage, friedland = (align_flight(flight, method) for method in METHODS[1:])
+    np.testing.assert_allclose(friedland.absolute, two_stage.absolute, atol=1e-4 * ARCSEC)
+    np.testing.assert_allclose(friedland.gyro_matrix.value, two_stage.gyro_matrix.value, atol=1e-9)
+    # The flight filter linearises about its own estimates, which tells in the second order.
+    np.testing.assert_allclose(augmented.absolute, two_stage.absolute, atol=1e-3 * ARCSEC)
+    np.testing.assert_allclose(augmented.gyro_matrix.value, two_stage.gyro_matrix.value, atol=2e-8)
     assert_chi2(relative_chi2(flight, augmented), 9)
 
     gyro, mag = true_errors(flight, "gyro"), true_errors(flight, "mag")
@@ -149,6 +152,32 @@ def test_the_three_dynamic_forms_agree_and_find_the_gyro_and_magnetometer_errors
         assert np.all(np.abs(estimate.value - true) < 4 * estimate.sigma)
     assert np.all(np.diag(augmented.gyro_matrix.sigma) < 50e-6)
     assert np.all(augmented.magnetometers["mag"][0].sigma < 10e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_at_a_steady_rate_a_clock_s_sigma_is_that_of_the_alignment_too(method):
+    spin = 'world.profile=[{mode="spin", rate_deg_per_s=[0, 0.2, 0]}]', "world.repeat=false"
+    clock = "sensors.st2.clock_offset_sigma_s=0.02", "sensors.st2.true_clock_offset_s=0.016"
+    flight = flight_of(*SHOCKED, *spin, *clock, "duration_s=100")
+    found = align_flight(flight, method)
+    x, y, z = np.sqrt(np.diag(found.relative_cov)[3:]) / ARCSEC
+    assert y == pytest.approx(720 * 0.02, rel=0.05) and max(x, z) < 1
+    assert_chi2(relative_chi2(flight, found), 3)
+
+
+@pytest.mark.parametrize("method", ["batch", "filter"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        "st1.clock_offset_sigma_s=0.01",
+        "gyro.clock_offset_sigma_s=0.05",
+        "st2.correlated=[{sigma_arcsec=3, tau_s=30}]",
+    ],
+)
+def test_other_declared_errors_are_within_the_covariance(method, error):
+    flights = (flight_of(*SHOCKED, f"sensors.{error}", f"seed={seed}") for seed in range(4))
+    total = sum(relative_chi2(flight, align_flight(flight, method)) for flight in flights)
+    assert total < chi2.isf(1e-4, 3 * 4)
 
 
 def test_an_alignment_that_changes_widens_the_error_bars():

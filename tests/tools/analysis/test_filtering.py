@@ -51,7 +51,8 @@ def test_the_likelihood_peaks_at_the_true_noise_in_spite_of_outliers(kind):
 def test_it_gives_each_block_by_sensor_and_name():
     make, terms = Sensors(2), [(5 * ARCSEC, 3.0), (5 * ARCSEC, 100.0)]
     sensors = {"st": make.tracker(correlated=terms, late=0.02, clock_offset_sigma=0.05)}
-    found = filter_attitude(sensors, make.gyro(), Options(misalignment_sigma={"st": 1e-4}))
+    sensors["st"] = sensors["st"].with_sigmas({"theta": 1e-4})
+    found = filter_attitude(sensors, make.gyro())
     assert list(found.errors["st"]) == ["theta", "clock_offset", "correlated", "correlated_2"]
     bias, (offset, sigma) = found.errors["gyro"]["bias"], found.clock_offsets["st"]
     miss = bias.mean - make.bias[-1]

@@ -114,12 +114,12 @@ def test_it_equals_a_numerical_rauch_tung_striebel_with_every_kind_of_state(has_
     make, rows, jerk, tau = Sensors(4, in_step=True), slice(115, 140), 1e-9, 7.0
     errors = {"correlated": [(1e-4, tau)], "misalignment": 1e-4, "clock_offset_sigma": 0.01}
     sensors = {
-        "st": make.tracker(1, **errors).take(rows),
+        "st": make.tracker(1, **errors).take(rows).with_sigmas({"theta": 1e-4}),
         "mag": make.magnetometer(sigma=3e-9, bias_sigma=1e-8, scale_sigma=1e-3).take(rows),
         "diode": make.photodiode(sigma=1e-4).take(rows),
     }
     gyro = replace(make.gyro(1, clock_offset_sigma=0.01).take(rows), rrw=0.0) if has_gyro else None
-    options = Options(misalignment_sigma={"st": 1e-4}, jerk=Jerk(np.zeros(0), np.array([jerk])))
+    options = Options(jerk=Jerk(np.zeros(0), np.array([jerk])))
     forward = ForwardPass(sensors, {"gyro": gyro} if gyro else {}, options, sensors["st"].t)
     found, _, spread = run_passes(forward)
 

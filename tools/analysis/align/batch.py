@@ -13,10 +13,10 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.align.frames import Frames, Indices
+from starloop.tools.analysis.align.frames import SIMULTANEOUS_S, Frames, Indices
 from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
 from starloop.tools.ground.robust import outlier_limits
-from starloop.tools.ground.samples import apply, best_attitudes
+from starloop.tools.ground.samples import apply, best_attitudes, rotation_vector
 
 # A frame's information below this share of its largest is rounding: its directions are parallel.
 _RANK_TOLERANCE: Final = 1e-12
@@ -35,7 +35,9 @@ class BatchEstimator:
         self._measurements = present @ np.array([sensor.dof for sensor in model.sensors])
         self._patterns = np.unique(present, axis=0, return_inverse=True)[1].ravel()
         self._stretch = np.argsort(np.argsort(frames.t)) * STRETCHES // max(len(frames.t), 1)
-        self._normals = np.zeros((STRETCHES, model.size + 1, model.size + 1))
+        self._clocks = [k for k, sensor in enumerate(model.sensors) if sensor.clock_offset_sigma]
+        self._width = model.size + 1 + len(self._clocks)
+        self._normals = np.zeros((STRETCHES, self._width, self._width))
 
     def evidence(self, point: Floats, screen: bool) -> Evidence:
         """The normal equations about `point`. With `screen`, outliers are chosen anew."""
@@ -57,23 +59,24 @@ class BatchEstimator:
             for frames, left in eliminated(part)[2]:
                 for stretch, total in enumerate(self._normals):
                     rows = left[good[frames] & (stretches[frames] == stretch)]
-                    rows = rows.reshape(-1, model.size + 1)
+                    rows = rows.reshape(-1, self._width)
                     total += rows.T @ rows
         # Whatever the gyro adds about a common turn is no part of this method.
         self._normals[:, :3], self._normals[:, :, :3] = 0, 0
-        normal = self._normals.sum(axis=0)
+        normal = self._normals.sum(axis=0)[: model.size]
         return Evidence(
-            normal[:-1, :-1],
-            normal[:-1, -1],
+            normal[:, : model.size],
+            normal[:, model.size],
             used=[int(self.good[member.frames].sum()) for member in members],
             rejected=[int((~self.good[member.frames]).sum()) for member in members],
             squares=float(squares[self.good].sum()),
             dof=int(dof[self.good].sum()),
+            by_clocks=normal[:, model.size + 1 :] if self._clocks else None,
         )
 
     def stretches(self) -> Floats:
         """The last normal equations, by stretch of time."""
-        return self._normals
+        return self._normals[:, : self.model.size + 1, : self.model.size + 1]
 
     def directions(self, index: int, point: Floats) -> tuple[Floats, Floats]:
         """A sensor's calibrated observations in the body axes of their frames, and references."""
@@ -104,17 +107,24 @@ class BatchEstimator:
     def _eliminated(
         self, span: slice, point: Floats
     ) -> tuple[Floats, Indices, list[tuple[Indices, Floats]]]:
-        """Each frame's χ² and the rank of its attitude, and each sensor's [C r] without that."""
+        """Each frame's χ² and the rank of its attitude, and each sensor's [C r D] without that.
+
+        D is the derivative by each clock offset, in units of its sigma.
+        """
         model, part = self.model, self.frames.part(span)
         attitudes, count = self._attitudes(part, point), len(part.t)
         # Each frame's [H C r]ᵀ[H C r], of which only the rows of H are kept apart.
-        fisher, coupling = np.zeros((count, 3, 3)), np.zeros((count, 3, model.size + 1))
+        fisher, coupling = np.zeros((count, 3, 3)), np.zeros((count, 3, self._width))
         squares, blocks = np.zeros(count), []
+        rates = _rates(part.t, attitudes) if self._clocks else np.zeros((count, 3))
         for index, (samples, frames, turns, _) in enumerate(part.members):
             if not len(frames):
                 continue
             value, h, c = model.linearise(index, samples, attitudes[frames] @ turns, point)
-            h, block = h @ turns.mT, np.concatenate([c, value[:, :, None]], axis=2)
+            h, sigmas = h @ turns.mT, np.equal(self._clocks, index) * samples.clock_offset_sigma
+            block = np.concatenate(
+                [c, value[:, :, None], -h @ (rates[frames, :, None] * sigmas)], axis=2
+            )
             fisher[frames] += h.mT @ h
             coupling[frames] += h.mT @ block
             squares[frames] += np.sum(value**2, axis=1)
@@ -124,7 +134,7 @@ class BatchEstimator:
         seen = strengths > _RANK_TOLERANCE * strengths[:, -1:]
         inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=seen)
         absorbed = (axes * inverse[:, None, :]) @ axes.mT @ coupling
-        squares -= np.sum(coupling[:, :, -1] * absorbed[:, :, -1], axis=1)
+        squares -= np.sum(coupling[:, :, model.size] * absorbed[:, :, model.size], axis=1)
         lefts = [(frames, block - h @ absorbed[frames]) for frames, h, block in blocks]
         return squares, seen.sum(axis=1), lefts
 
@@ -135,3 +145,12 @@ class BatchEstimator:
             if len(frames):
                 profiles[frames] += self.model.profile(index, samples, point) @ turns.mT
         return best_attitudes(profiles)
+
+
+def _rates(t: Floats, attitudes: Floats) -> Floats:
+    """The body rate at each frame, from those before and after it. Its noise averages out."""
+    order = np.argsort(t)
+    before, after = np.empty((2, len(t)), np.int64)
+    before[order], after[order] = np.append(order[0], order[:-1]), np.append(order[1:], order[-1])
+    turns = rotation_vector(attitudes[before].mT @ attitudes[after])
+    return turns / np.maximum(t[after] - t[before], SIMULTANEOUS_S)[:, None]

@@ -1,224 +1,162 @@
 """The estimators that follow the attitude with the gyro (Shuster 1990, eqs. 45 to 121).
 
-All are linearised about one reference trajectory. The paper's is the gyro's alone, which holds
-only for very good gyros; here it follows the attitude filter of the iteration before.
+All run the flight filter. The paper's reference trajectory is the gyro's alone, which holds only
+for very good gyros; here it is the filter's own attitude.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Final, NamedTuple
+from typing import Final
 
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.align.kalman import Filtered, System, run_filter
 from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
-from starloop.tools.ground.robust import outlier_limits
-from starloop.tools.ground.samples import (
-    Rates,
-    apply,
-    best_attitudes,
-    rotation_vector,
-    turn,
-)
+from starloop.tools.ground import calibration
+from starloop.tools.ground.calibration import Equations, Free
+from starloop.tools.ground.passes.filtering import Filtered, Options
+from starloop.tools.ground.robust import FALSE_ALARM, chi2_excess
+from starloop.tools.ground.samples import OFF_DIAGONAL, Fields, Rates, Samples, quaternion, turn
 from starloop.tools.ground.track import GyroTrack
 
-# The variances of an attitude (rad²) and of a gyro bias (rad²/s²) of which nothing is known.
-_UNKNOWN: Final = np.repeat([1e-2, 1e-6], 3)
+_GYRO: Final = "/gyro"
 _GATE_PASSES: Final = 5
-
-
-class Problem(NamedTuple):
-    """The six-state system and its start, with the parameters' D (eq. 120) and C (eq. 84).
-
-    `limits` only accept or reject; `wide` are the variances of a prior that can be taken out.
-    """
-
-    system: System
-    x: Floats
-    variances: Floats
-    limits: Floats
-    d: Floats
-    c: Floats
-    wide: Floats
-
-
-# From a problem to the information and the gradient of its parameters.
-Form = Callable[[Problem], tuple[Floats, Floats]]
-
-
-def augmented_filter(problem: Problem) -> tuple[Floats, Floats]:
-    """The parameters as states of the filter (eqs. 54 to 76)."""
-    system = problem.system._replace(
-        coupling=np.concatenate([problem.system.coupling, problem.d], axis=2),
-        h=np.concatenate([problem.system.h, problem.c], axis=2),
-    )
-    x = np.vstack([problem.x, np.zeros((len(problem.wide), 1))])
-    end = run_filter(system, x, np.concatenate([problem.variances, problem.wide]), problem.limits)
-    return _without_prior(end.x[6:, 0], end.p[6:, 6:], problem.wide)
-
-
-def gupta_mehra(problem: Problem) -> tuple[Floats, Floats]:
-    """Least squares on the six-state filter's innovations (eq. 100)."""
-    rows = _innovations(problem).reshape(-1, len(problem.wide) + 1)
-    normal = rows[:, :-1].T @ rows
-    return normal[:, :-1], normal[:, -1]
-
-
-def friedland(problem: Problem) -> tuple[Floats, Floats]:
-    """A second filter, of the parameters alone, on those innovations (eqs. 101 to 109)."""
-    rows, still = _innovations(problem), np.zeros((len(problem.c), 3, 1))
-    noise = np.zeros_like(problem.system.noise)
-    system = System(still, still, noise, rows[:, :, :-1], rows[:, :, -1:])
-    end = run_filter(system, np.zeros((len(problem.wide), 1)), problem.wide, problem.limits)
-    return _without_prior(end.x[:, 0], end.p, problem.wide)
-
-
-def _innovations(problem: Problem) -> Floats:
-    """[F ν] of eqs. 92 and 98, whitened.
-
-    By eqs. 95 and 121, −T obeys the filter's own equations with C as the data and −D as the
-    drive, so the filter carries it as more columns of its state.
-    """
-    system = problem.system._replace(
-        drive=np.concatenate([-problem.d, problem.system.drive], axis=2),
-        z=np.concatenate([problem.c, problem.system.z], axis=2),
-    )
-    x = np.hstack([np.zeros((6, len(problem.wide))), problem.x])
-    return run_filter(system, x, problem.variances, problem.limits).innovations
-
-
-def _without_prior(mean: Floats, cov: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    information = np.linalg.inv(cov)
-    information = (information + information.T) / 2
-    return information - np.diag(1 / prior), np.asarray(np.linalg.solve(cov, mean))
+_SAME_GATE: Final = 1.25
+# Near the solution each parameter's prior is this narrow, as an angle, to keep the filter linear.
+_NARROW: Final = 5e-6
+# The 1σ of the rate in an outage of the gyro (rad/s), after which the attitude so starts afresh.
+_UNKNOWN_RATE: Final = 1.0
+_SAMPLES_AT_ONCE: Final = 16
 
 
 class DynamicEstimator:
-    """Holds the reference trajectory. `outliers` are times, by sensor, to leave out at first."""
+    """`misfit` is by what factor the sensors' variances seem to be understated."""
 
-    def __init__(self, model: Model, form: Form, outliers: Sequence[Floats]) -> None:
+    def __init__(self, model: Model, misfit: float) -> None:
         assert model.gyro is not None
-        self.model, self.form, self._prior, self.gyro = model, form, model.gyro, model.gyro
+        # The parameters are constants.
+        self.model, self._gyro = model, replace(model.gyro, errors_walk=np.zeros((3, 3)))
+        self.gyro = self._gyro
+        """With the bias that the last pass found."""
         track = GyroTrack(self.gyro)
         self._samples = [sensor.take(track.segment(sensor.t) >= 0) for sensor in model.sensors]
-        counts = [len(samples.t) for samples in self._samples]
-        times = np.concatenate([samples.t for samples in self._samples])
-        order = np.argsort(times, kind="stable")
-        self._t, self._sensor = times[order], np.repeat(np.arange(len(counts)), counts)[order]
-        self._dof = np.array([samples.dof for samples in self._samples])[self._sensor]
-        self._segment = track.segment(self._t)
-        known = [np.isin(s.t, bad) for s, bad in zip(self._samples, outliers, strict=True)]
-        self._good = ~np.concatenate(known)[order]
-        self._restarts = np.zeros((len(times), 6))
-        self._reference: Floats | None = None
-        self._last: Problem | None = None
+        excess = dict.fromkeys(model.names, max(misfit, 1))
+        self._options = Options(
+            false_alarm=FALSE_ALARM, excess=excess, outage_rate_sigma=_UNKNOWN_RATE
+        )
+
+    def approach(self, point: Floats, outliers: Sequence[Floats]) -> Evidence:
+        """By one pass with wide priors, whose gate allows for what is yet to be found.
+
+        `outliers` are times, by sensor, to leave out, as one could pass for a misalignment.
+        """
+        sensors = self._calibrated(point)
+        for name, times in zip(self.model.names, outliers, strict=True):
+            if len(times):
+                sensors[name] = sensors[name].take(~np.isin(sensors[name].t, times))
+        free = self._free_blocks(point, narrow=False)
+        filtered = calibration.filter_with(sensors, free, self._options)
+        self._options = self._learnt(filtered)
+        return self._evidence(filtered, calibration.from_estimates(filtered, free))
 
     def evidence(self, point: Floats, screen: bool) -> Evidence:
-        """The normal equations about `point`. With `screen`, outliers are chosen anew."""
-        problem, nis = self.problem(point, screen)
-        self._last = problem
-        used, rejected = (
-            np.bincount(self._sensor[rows], minlength=len(self._samples)).tolist()
-            for rows in (self._good, ~self._good)
-        )
-        squares, dof = float(nis[self._good].sum()), int(self._dof[self._good].sum())
-        return Evidence(*self.form(problem), used, rejected, squares, dof)
+        """The normal equations about `point` (eq. 100). With `screen`, the gate is set anew."""
+        self._sensors, self._free = self._calibrated(point), self._free_blocks(point, narrow=True)
+        for _ in range(_GATE_PASSES):
+            self._last_options = options = self._options
+            filtered, found = calibration.from_innovations(self._sensors, self._free, options)
+            self._options = self._learnt(filtered)
+            if not screen:
+                self._options = replace(self._options, excess=options.excess)
+            changes = (self._options.excess[name] / own for name, own in options.excess.items())
+            if all(1 / _SAME_GATE < change < _SAME_GATE for change in changes):
+                break
+        self.gyro = replace(self.gyro, bias=filtered.errors[_GYRO]["bias"].mean)
+        order = np.argsort(np.concatenate([self._sensors[name].t for name in found]), kind="stable")
+        rows, values = (np.concatenate(own)[order] for own in zip(*found.values(), strict=True))
+        self.innovations = Equations(rows, values)
+        return self._evidence(filtered, self.innovations)
 
     def stretches(self) -> Floats:
         """The last normal equations, by stretch of time."""
-        assert self._last is not None
-        parts = np.array_split(_innovations(self._last), STRETCHES)
+        rows, values = self.innovations
+        parts = np.array_split(np.concatenate([rows, values[:, :, None]], axis=2), STRETCHES)
         flat = (part.reshape(-1, self.model.size + 1) for part in parts)
-        return np.array([rows.T @ rows for rows in flat])
+        return np.array([part.T @ part for part in flat])
 
-    def problem(self, point: Floats, screen: bool) -> tuple[Problem, Floats]:
-        """The linear problem about `point` and each sample's NIS. The reference then moves on."""
-        track = GyroTrack(self.model.calibrated_gyro(self.gyro, point))
-        by_gyro = track.at(self._t)
-        if self._reference is None:
-            self._reference = self._first_reference(point, by_gyro)
-        problem = self._linearise(point, track, by_gyro, self._reference)
-        if screen:
-            self._screen(problem)
-        problem.system.noise[:, range(6), range(6)] += self._restarts
-        problem = problem._replace(limits=np.where(self._good, np.inf, -1.0))
-        filtered = run_filter(problem.system, problem.x, problem.variances, problem.limits)
-        self._reference = self._reference @ turn(apply(by_gyro.mT, filtered.states[:, :3]))
-        bias = self.gyro.bias + np.median(filtered.states[:, 3:], axis=0)
-        self.gyro = replace(self.gyro, bias=bias)
-        return problem, filtered.nis
+    def augmented_filter(self) -> tuple[Floats, Floats]:
+        """The parameters as states of the filter (eqs. 54 to 76)."""
+        filtered = calibration.filter_with(self._sensors, self._free, self._last_options)
+        return calibration.from_estimates(filtered, self._free).normal()
 
-    def _linearise(
-        self, point: Floats, track: GyroTrack, by_gyro: Floats, reference: Floats
-    ) -> Problem:
-        """The states are the attitude's error, in the track's axes, and that of the gyro bias."""
-        model, count = self.model, len(self._t)
-        z, h = np.zeros((count, 3, 1)), np.zeros((count, 3, 6))
-        c, d = np.zeros((2, count, 3, model.size))
-        for index, samples in enumerate(self._samples):
-            if len(rows := np.flatnonzero(self._sensor == index)):
-                value, by_attitude, c[rows] = model.linearise(
-                    index, samples, reference[rows], point
-                )
-                z[rows, :, 0], h[rows, :, :3] = value, by_attitude @ by_gyro[rows].mT
+    def gupta_mehra(self) -> tuple[Floats, Floats]:
+        """Least squares on the innovations of a filter without them (eq. 100)."""
+        return self.innovations.normal()
 
-        drift = track.drift(self._t)
+    def friedland(self) -> tuple[Floats, Floats]:
+        """A second filter, of the parameters alone, on those innovations (eqs. 101 to 109)."""
+        prior, (rows, values) = self.model.wide_variances, self.innovations
+        x, p = np.zeros(len(prior)), np.diag(prior)
+        for at in range(0, len(rows), _SAMPLES_AT_ONCE):
+            h = rows[at : at + _SAMPLES_AT_ONCE].reshape(-1, len(x))
+            gain = np.linalg.solve(h @ p @ h.T + np.eye(len(h)), h @ p).T
+            x += gain @ (values[at : at + _SAMPLES_AT_ONCE].ravel() - h @ x)
+            keep = np.eye(len(x)) - gain @ h
+            p = keep @ p @ keep.T + gain @ gain.T
+        information = np.linalg.inv(p)
+        gradient = np.asarray(np.linalg.solve(p, x))
+        return (information + information.T) / 2 - np.diag(1 / prior), gradient
+
+    def _learnt(self, filtered: Filtered) -> Options:
+        """With the clock offsets that a pass found, and a gate for the noise that it showed."""
+        excess = {
+            name: max(chi2_excess(np.sum(own**2, axis=1), one.dof), 1)
+            for (name, own), one in zip(filtered.innovations.items(), self._samples, strict=True)
+        }
+        guesses = {name: offset for name, (offset, _) in filtered.clock_offsets.items()}
+        return replace(self._options, clock_guesses=guesses, excess=excess)
+
+    def _evidence(self, filtered: Filtered, equations: Equations) -> Evidence:
+        used = [int(own.sum()) for own in filtered.fused.values()]
+        rejected = [len(one.t) - count for one, count in zip(self._samples, used, strict=True)]
+        dof = sum(one.dof * count for one, count in zip(self._samples, used, strict=True))
+        squares = sum(
+            np.sum(filtered.innovations[n][own] ** 2) for n, own in filtered.fused.items()
+        )
+        return Evidence(*equations.normal(), used, rejected, float(squares), dof)
+
+    def _calibrated(self, point: Floats) -> dict[str, Samples | Rates]:
+        model, sensors = self.model, dict[str, Samples | Rates]()
+        for index, (name, one) in enumerate(zip(model.names, self._samples, strict=True)):
+            mount = quaternion(model.mount(index, point))
+            sensors[name] = replace(model.calibrated(index, one, point), mount=mount)
+        return sensors | {_GYRO: model.calibrated_gyro(self._gyro, point)}
+
+    def _free_blocks(self, point: Floats, narrow: bool) -> list[Free]:
+        model, free, pick = self.model, [], np.eye(self.model.size)
+
+        def add(name: str, block: str, rows: Floats, length: float = 1.0) -> None:
+            if rows.any():
+                wide = float(np.max(np.abs(rows) * model.wide_variances**0.5))
+                free.append(Free(name, block, rows, _NARROW * length if narrow else wide))
+
+        for index, (name, one) in enumerate(zip(model.names, model.sensors, strict=True)):
+            own = turn(-point[:3]) @ pick[3 * index : 3 * index + 3] if index else 0.0
+            add(name, "theta", pick[:3] + own)
+            if index in model.field_errors and isinstance(one, Fields):
+                bias, scale = np.split(pick[model.field_errors[index]], 2)
+                add(name, "bias", (bias.T * one.bias_sigma).T, one.length())
+                add(name, "scale", (scale.T * one.scale_sigma).T)
         if model.gyro_errors is not None:
-            d[:, :, model.gyro_errors] = drift.by_matrix * self.gyro.errors_sigma.ravel()
-        noise = _process_noise(self.gyro, self._t, drift.by_bias, drift.walk)
-        offsets, drive = reference @ by_gyro.mT, np.zeros((count, 3, 1))
-        drive[1:, :, 0] = rotation_vector(offsets[1:].mT @ offsets[:-1])
-        # Across a gap in the gyro's data the attitude starts afresh.
-        fresh = np.flatnonzero(np.diff(self._segment)) + 1
-        drift.by_bias[fresh], d[fresh], drive[fresh], noise[fresh, :3] = 0, 0, 0, 0
-        noise[fresh, :3, :3] = np.diag(_UNKNOWN[:3])
-
-        x = np.concatenate([np.zeros(3), np.ones(3) * self._prior.bias - self.gyro.bias])[:, None]
-        variances = np.concatenate([_UNKNOWN[:3], np.ones(3) * self.gyro.bias_sigma**2])
-        system = System(drift.by_bias, drive, noise, h, z)
-        return Problem(system, x, variances, np.full(count, np.inf), d, c, model.wide_variances)
-
-    def _screen(self, problem: Problem) -> None:
-        """Gate the attitude filter, tightening the limits until they settle."""
-
-        def gated(limits: Floats) -> Filtered:
-            return run_filter(problem.system, problem.x, problem.variances, limits, _UNKNOWN)
-
-        filtered, limits = gated(problem.limits), problem.limits
-        for _ in range(_GATE_PASSES):
-            tighter = outlier_limits(filtered.nis, self._dof, self._sensor)
-            if np.all(tighter > 0.9 * limits):
-                break
-            filtered, limits = gated(tighter), tighter
-        self._good = filtered.nis <= limits
-        self._restarts = np.diagonal(filtered.noise - problem.system.noise, axis1=1, axis2=2)
-
-    def _first_reference(self, point: Floats, by_gyro: Floats) -> Floats:
-        """Wahba's problem on the samples around each one, carried there by the gyro.
-
-        Wider windows weigh far less, so they decide only an axis that the narrow ones leave open.
-        """
-        profiles = np.zeros((len(self._t), 3, 3))
-        for index, samples in enumerate(self._samples):
-            if len(samples.t):
-                profiles[self._sensor == index] = self.model.profile(index, samples, point)
-        profiles[~self._good] = 0
-        sums = np.concatenate([np.zeros((1, 3, 3)), np.cumsum(profiles @ by_gyro.mT, axis=0)])
-        first = np.searchsorted(self._segment, self._segment, "left")
-        last = np.searchsorted(self._segment, self._segment, "right")
-        windows = np.zeros_like(profiles)
-        for reach_s, weight in ((3, 1), (30, 1e-3), (300, 1e-6), (np.inf, 1e-9)):
-            start = np.maximum(np.searchsorted(self._t, self._t - reach_s), first)
-            end = np.minimum(np.searchsorted(self._t, self._t + reach_s), last)
-            windows += weight * (sums[end] - sums[start])
-        return best_attitudes(windows) @ by_gyro
+            rows = pick[model.gyro_errors].reshape(3, 3, -1) * self.gyro.errors_sigma[:, :, None]
+            add(_GYRO, "scale", np.diagonal(rows).T)
+            add(_GYRO, "misalignment", rows[OFF_DIAGONAL])
+        return free
 
 
-def _process_noise(gyro: Rates, t: Floats, by_bias: Floats, walk: Floats) -> Floats:
-    """The upper triangle of Q. The bias's walk within a step is taken at the mean attitude."""
-    wander = np.diff(t, prepend=t[0])[:, None, None] * np.diag(gyro.bias_walk_bound)
-    noise = np.zeros((len(t), 6, 6))
-    noise[:, :3, :3] = walk + by_bias @ wander @ by_bias.mT / 3
-    noise[:, :3, 3:], noise[:, 3:, 3:] = by_bias @ wander / 2, wander
-    return noise
+# Each gives the information and the gradient of the parameters, about the last point.
+FORMS: Final[dict[str, Callable[[DynamicEstimator], tuple[Floats, Floats]]]] = {
+    "filter": DynamicEstimator.augmented_filter,
+    "two-stage": DynamicEstimator.gupta_mehra,
+    "friedland": DynamicEstimator.friedland,
+}

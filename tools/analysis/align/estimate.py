@@ -13,7 +13,8 @@ from starloop.bus.errors import InputError, suggest
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.absolute import Eigenmisalignments, LaunchShock
-from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, FORMS, Fit, Method, fit
+from starloop.tools.analysis.align.dynamic import FORMS
+from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, Fit, Method, fit
 from starloop.tools.analysis.align.frames import SIMULTANEOUS_S
 from starloop.tools.analysis.align.model import WIDE_SIGMA, Model
 from starloop.tools.analysis.align.start import FAR, start_of
@@ -23,6 +24,7 @@ from starloop.tools.ground.samples import (
     Rates,
     Samples,
     check_samples,
+    matrix,
     rotation_vector,
     turn,
 )
@@ -223,7 +225,7 @@ def _conclude(
     evidence, count = found.evidence, len(model.names)
     misfit = _excess(evidence.squares, evidence.dof)
     factor = max(misfit, _excess(*model.scatter(found.stretches)))
-    information, gradient = evidence.information / factor, evidence.gradient / factor
+    information, gradient = model.with_clocks_unknown(evidence, factor)
     angles, relatives = slice(model.angles), slice(3, model.angles)
 
     # The wide prior is taken off the relative misalignments.
@@ -240,6 +242,13 @@ def _conclude(
     thetas, from_point = model.absolute(point)
     theta_cov = from_point @ cov[angles, angles] @ from_point.T
 
+    if method == "batch":  # the other methods have states for correlated errors
+        slow = block_diag(*map(_mean_error, model.sensors))
+        less_first = absolute.differences(count)
+        slow_relative = less_first @ slow @ less_first.T
+    else:
+        slow, slow_relative = 0.0, 0.0
+
     notes = _notes(model, found, misfit, factor)
     if free @ np.linalg.solve(free_cov + whole_prior, free) > chdtri(model.size, FALSE_ALARM):
         notes.append(
@@ -250,9 +259,9 @@ def _conclude(
     return Alignment(
         names=model.names,
         relative=np.vstack([np.zeros(3), relative]),
-        relative_cov=block_diag(np.zeros((3, 3)), relative_cov),
+        relative_cov=block_diag(np.zeros((3, 3)), relative_cov + slow_relative),
         absolute=thetas + 0.0,
-        absolute_cov=theta_cov,
+        absolute_cov=theta_cov + slow,
         prior_cov=prior,
         pseudo_inverse=absolute.pseudo_inverse(relative),
         launch_shock=absolute.launch_shock(relative, relative_cov, prelaunch_sigma),
@@ -268,6 +277,15 @@ def _conclude(
         missing={},
         notes=notes,
     )
+
+
+def _mean_error(sensor: Samples) -> Floats:
+    """The covariance, in body axes, of its correlated errors' mean, which passes for a mount's."""
+    variances, to_body = np.zeros(3), matrix(sensor.mount)
+    for sigma, tau in sensor.correlated:
+        x = max(np.ptp(sensor.t) / tau, 1e-6)
+        variances += sigma**2 * 2 * (x + np.expm1(-x)) / x**2
+    return to_body * variances @ to_body.T
 
 
 def _excess(squares: float, dof: float) -> float:

@@ -4,23 +4,17 @@ from dataclasses import replace
 from typing import Final, Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.align import dynamic
 from starloop.tools.analysis.align.batch import BatchEstimator
 from starloop.tools.analysis.align.frames import SIMULTANEOUS_S, gather
 from starloop.tools.analysis.align.model import Evidence, Model
-from starloop.tools.ground.samples import Attitudes, Rates, matrix
+from starloop.tools.ground.samples import Attitudes, Rates, matrix, quaternion
 from starloop.tools.ground.track import GyroTrack, rates_from_tracker
 
 Method = Literal["batch", "filter", "two-stage", "friedland"]
 
-FORMS: Final[dict[str, dynamic.Form]] = {
-    "filter": dynamic.augmented_filter,
-    "two-stage": dynamic.gupta_mehra,
-    "friedland": dynamic.friedland,
-}
 # Noise alone makes a fixed direction seem to move, which feigns an information of about 1 per
 # sample and rad² on the turn about it. Only this much or more is believed.
 FEIGNED_INFORMATION: Final = 10.0
@@ -55,16 +49,19 @@ def fit(model: Model, method: Method) -> Fit:
         return _fit_batch(model, _stand_in(model, rough.point), rough.point)
 
     outliers = [rough.batch.outliers(index) for index in range(len(model.sensors))]
-    estimator = dynamic.DynamicEstimator(model, FORMS.get(method, dynamic.gupta_mehra), outliers)
-    # Ungated at first, or what the batch cannot see, such as the gyro's errors, would be rejected.
-    point = _iterate(model, estimator, rough.point, screened=0, most=3)[0]
+    estimator = dynamic.DynamicEstimator(model, rough.evidence.misfit)
+    point = model.moved(
+        rough.point, _step(model, rough.point, estimator.approach(rough.point, outliers))
+    )
     point, evidence, converged = _iterate(model, estimator, point)
     if method != "batch":
+        information, gradient = dynamic.FORMS[method](estimator)
+        evidence = evidence._replace(information=information, gradient=gradient)
         return Fit(point, evidence, converged, estimator.stretches(), rough.batch)
     # The batch takes only the gyro's calibration from that, in the first sensor's body axes.
     gyro = model.calibrated_gyro(estimator.gyro, point)
     mount = model.misalignment(0, point).T @ matrix(gyro.mount)
-    return _fit_batch(model, replace(gyro, mount=_quaternion(mount)), rough.point)
+    return _fit_batch(model, replace(gyro, mount=quaternion(mount)), rough.point)
 
 
 def _fit_batch(model: Model, gyro: Rates | None, point: Floats) -> Fit:
@@ -79,7 +76,7 @@ def _stand_in(model: Model, point: Floats | None = None) -> Rates | None:
         return None
     index, tracker = max(trackers, key=lambda pair: len(pair[1].t))
     if point is not None:
-        tracker = replace(tracker, mount=_quaternion(model.mount(index, point)))
+        tracker = replace(tracker, mount=quaternion(model.mount(index, point)))
     return rates_from_tracker(tracker)
 
 
@@ -87,14 +84,12 @@ def _iterate(
     model: Model,
     estimator: BatchEstimator | dynamic.DynamicEstimator,
     point: Floats,
-    screened: int = _SCREENED_ITERATIONS,
-    most: int = _MOST_ITERATIONS,
 ) -> tuple[Floats, Evidence, bool]:
     """Step until the next step is well within the error bars. That one is left to the caller."""
     step = np.zeros(model.size)
-    for iteration in range(most):
+    for iteration in range(_MOST_ITERATIONS):
         point = model.moved(point, step)
-        evidence = estimator.evidence(point, iteration < screened)
+        evidence = estimator.evidence(point, iteration < _SCREENED_ITERATIONS)
         step = _step(model, point, evidence)
         feigned = FEIGNED_INFORMATION * sum(evidence.used) * np.sum(step[: model.angles] ** 2)
         if step @ evidence.information @ step - feigned < 0.1 * max(evidence.misfit, 1):
@@ -106,8 +101,3 @@ def _step(model: Model, point: Floats, evidence: Evidence) -> Floats:
     wide = 1 / model.wide_variances
     normal = evidence.information + np.diag(wide)
     return np.asarray(np.linalg.solve(normal, evidence.gradient - wide * point))
-
-
-def _quaternion(mount: Floats) -> Floats:
-    q: Floats = Rotation.from_matrix(mount).as_quat()
-    return q

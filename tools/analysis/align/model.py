@@ -35,6 +35,8 @@ class Evidence(NamedTuple):
     rejected: list[int]
     squares: float
     dof: int
+    by_clocks: Floats | None = None
+    """A column for each clock offset that is not estimated: what 1σ of it adds to `gradient`."""
 
     @property
     def misfit(self) -> float:
@@ -122,6 +124,20 @@ class Model:
         if index in self.field_errors and isinstance(samples, Fields):
             by_point[:, :, self.field_errors[index]] = samples.by_errors(attitude, mount)
         return value, by_attitude, by_point
+
+    def with_clocks_unknown(self, evidence: Evidence, widening: float) -> tuple[Floats, Floats]:
+        """The information and the gradient, for noise of so many times the stated variance.
+
+        Whatever part of a clock offset's effect could pass for a step counts as an error of the
+        step. At a steady rate that is all of it.
+        """
+        information, gradient = evidence.information / widening, evidence.gradient / widening
+        if evidence.by_clocks is None:
+            return information, gradient
+        by_clocks, scale = evidence.by_clocks / widening, np.sqrt(self.wide_variances)[:, None]
+        steps = scale * np.linalg.lstsq(information * scale * scale.T, by_clocks * scale)[0]
+        gain = by_clocks @ np.linalg.inv(np.eye(by_clocks.shape[1]) + by_clocks.T @ steps)
+        return information - gain @ by_clocks.T, gradient - gain @ steps.T @ gradient
 
     def scatter(self, normals: Floats) -> tuple[float, float]:
         """The χ² between the solutions of stretches of the data, and its degrees of freedom.

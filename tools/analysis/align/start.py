@@ -9,7 +9,6 @@ import numpy as np
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit.model import quaternion
 from starloop.tools.ground.coarse.links import FEWEST
 from starloop.tools.ground.coarse.placement import Data, place
 from starloop.tools.ground.samples import (
@@ -17,6 +16,7 @@ from starloop.tools.ground.samples import (
     Rates,
     Samples,
     matrix,
+    quaternion,
     rotation_vector,
 )
 

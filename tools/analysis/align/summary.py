@@ -5,12 +5,9 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.devices.kinds import AttitudeSensor
 from starloop.fsw.units import ARCSEC, NT, PPM, URAD
 from starloop.tools.analysis.align.estimate import Alignment, Calibrated, estimate_alignment
 from starloop.tools.analysis.align.fit import Method
@@ -36,25 +33,7 @@ def align_flight(
         raise InputError(f"{reasons}, so {first} has no second sensor")
     priors = {name: np.array(s.misalignment_sigma_arcsec) * ARCSEC for name, s in stated.items()}
     alignment = estimate_alignment(sensors, gyro_rates(flight), method, priors, prelaunch_sigma)
-    slow = [_mean_error(stated[name], float(np.ptp(sensors[name].t))) for name in alignment.names]
-    own = block_diag(*slow)
-    less_first = np.eye(len(own)) - np.tile(np.eye(3, len(own)), (len(slow), 1))
-    return replace(
-        alignment,
-        relative_cov=alignment.relative_cov + less_first @ own @ less_first.T,
-        absolute_cov=alignment.absolute_cov + own,
-        missing=empty | alignment.missing,
-    )
-
-
-def _mean_error(sensor: AttitudeSensor, span_s: float) -> Floats:
-    """The covariance, in body axes, of its correlated errors' mean, which passes for a mount's."""
-    variances = np.zeros(3)
-    for sigma, tau in sensor.gauss_markov_terms():
-        x = max(span_s / tau, 1e-6)
-        variances += sigma**2 * 2 * (x + np.expm1(-x)) / x**2
-    to_body = Rotation.from_quat(sensor.mount).as_matrix()
-    return np.asarray(to_body * variances @ to_body.T)
+    return replace(alignment, missing=empty | alignment.missing)
 
 
 def summarise(alignment: Alignment) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit import start
 from starloop.tools.analysis.fit.constants import Solution
-from starloop.tools.analysis.fit.model import Key, Model, quaternion
+from starloop.tools.analysis.fit.model import Key, Model
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.refinement import most_likely
 from starloop.tools.analysis.fit.statement import Statement
@@ -18,7 +18,7 @@ from starloop.tools.analysis.fit.telemetry import FEWEST_SAMPLES, TRUTH
 from starloop.tools.ground.coarse import placement
 from starloop.tools.ground.coarse.placement import Data
 from starloop.tools.ground.passes import coverage
-from starloop.tools.ground.samples import Attitudes, Fields, Rates, matrix
+from starloop.tools.ground.samples import Attitudes, Fields, Rates, matrix, quaternion
 
 
 @dataclass(frozen=True)

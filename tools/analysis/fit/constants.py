@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit.evidence import Places, evidence
-from starloop.tools.analysis.fit.model import Key, Kind, Model, length_of
+from starloop.tools.analysis.fit.model import Key, Kind, Model
 from starloop.tools.ground.coarse.links import VECTOR_BIAS_SHARE
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.samples import Rates
@@ -84,7 +84,7 @@ def widest(model: Model) -> dict[Key, float]:
             usual = np.linalg.norm(np.median(sensor.rate, axis=0))
             widths[key] = float(np.max(sensor.bias_sigma) / 3 + _WIDEST["scale"] * usual)
         elif key.kind == "bias":
-            widths[key] = _WIDEST["scale"] * length_of(sensor)
+            widths[key] = _WIDEST["scale"] * model.aiding[key.sensor].length()
         elif key.kind != "skew":
             widths[key] = _WIDEST[key.kind]
     return widths
@@ -141,7 +141,7 @@ def _prior(model: Model, key: Key) -> float:
     sensor = model.sensors[key.sensor]
     if isinstance(sensor, Rates):
         return float(np.max(sensor.bias_sigma)) if key.kind == "bias" else _PRIORS[key.kind]
-    own = {"bias": VECTOR_BIAS_SHARE * length_of(sensor), "scale": _VECTOR_SCALE_PRIOR}
+    own = {"bias": VECTOR_BIAS_SHARE * sensor.length(), "scale": _VECTOR_SCALE_PRIOR}
     return own.get(key.kind) or _PRIORS[key.kind]
 
 

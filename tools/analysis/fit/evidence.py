@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit.model import Key, Model, symmetric, white_of
+from starloop.tools.analysis.fit.model import Key, Model, symmetric
 from starloop.tools.ground import signals
+from starloop.tools.ground.calibration import Free, from_estimates
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.samples import (
     OFF_DIAGONAL,
@@ -48,20 +49,7 @@ class Places:
 
 def evidence(model: Model, filtered: Filtered, places: Places) -> tuple[Floats, Floats]:
     """The normal equations `information @ step = gradient` of a step in the constants."""
-    states, by_step, moves, widths = list[int](), [], [], []
-    for name, block, rows, before, width in _states(model, places):
-        estimate = filtered.errors[name][block]
-        states += range(estimate.states.start, estimate.states.stop)
-        by_step.append(rows)
-        moves.append(estimate.mean - before)
-        widths += [width] * len(rows)
-    scale = np.array(widths)
-    inverse = np.linalg.inv(filtered.cov[np.ix_(states, states)] / np.outer(scale, scale))
-    strengths, axes = np.linalg.eigh((inverse + inverse.T) / 2 - np.eye(len(scale)))
-    # As a square root, in which weak directions keep their digits beside the strong ones.
-    told = strengths > 1e-9
-    root = (axes[:, told] * strengths[told] ** 0.5).T @ (np.vstack(by_step) / scale[:, None])
-    values = axes[:, told].T @ inverse @ (np.concatenate(moves) / scale) / strengths[told] ** 0.5
+    root, values = from_estimates(filtered, [*_free_blocks(model, places)])
     if doubts := list(_doubts(model, places)):
         left, sizes, _ = np.linalg.svd(_unexplained(root, np.array(doubts)), full_matrices=False)
         soften = np.eye(len(root)) - (left * (1 - 1 / np.hypot(1, sizes))) @ left.T
@@ -91,23 +79,17 @@ def _unexplained(root: Floats, steps: Floats) -> Floats:
     return np.asarray(effects - others @ np.linalg.lstsq(others, effects)[0])
 
 
-def _states(model: Model, places: Places) -> Iterator[tuple[str, str, Floats, Floats, float]]:
-    """Each block of states: its owner, name, derivative by the step, first value and width."""
-    keeper = places.select(Key(model.timekeeper, "offset"))
-    for key in model.constants(model.timekeeper):
-        name, sensor, width = key.sensor, model.sensors[key.sensor], model.widths.get(key, 0.0)
+def _free_blocks(model: Model, places: Places) -> Iterator[Free]:
+    for key in (key for key in model.constants(model.timekeeper) if key.kind != "skew"):
+        name, sensor, rows = key.sensor, model.sensors[key.sensor], places.select(key)
         if key.kind == "offset":
-            yield name, "clock_offset", places.select(key) - keeper, np.zeros(1), width
-        elif key.kind == "mount" and isinstance(sensor, Rates):
-            rows = gyro_matrix_by_step(sensor, name, places)[OFF_DIAGONAL]
-            yield name, "misalignment", rows, sensor.errors[OFF_DIAGONAL], width
-        elif key.kind == "scale" and isinstance(sensor, Rates):
-            rows = np.diagonal(gyro_matrix_by_step(sensor, name, places)).T
-            yield name, "scale", rows, model.value(key), width
+            rows = rows - places.select(Key(model.timekeeper, "offset"))
+        elif key.kind != "bias" and isinstance(sensor, Rates):
+            by_step = gyro_matrix_by_step(sensor, name, places)
+            rows = by_step[OFF_DIAGONAL] if key.kind == "mount" else np.diagonal(by_step).T
         elif key.kind == "mount":
-            yield name, "theta", -places.select(key), np.zeros(3), width
-        elif key.kind != "skew":
-            yield name, key.kind, places.select(key), model.value(key), width
+            rows = -rows
+        yield Free(name, model.block(key), rows, model.widths[key])
 
 
 def _doubts(model: Model, places: Places) -> Iterator[Floats]:
@@ -116,7 +98,7 @@ def _doubts(model: Model, places: Places) -> Iterator[Floats]:
         if isinstance(sensor, Directions):
             seen = unit(sensor.corrected())
             mean = unit(np.median(seen, axis=0) + 1e-12)
-            ratio = float(np.sum(signals.spread(seen - mean) ** 2) / 2 / white_of(sensor)[0] ** 2)
+            ratio = float(np.sum(signals.spread(seen - mean) ** 2) / 2 / sensor.white()[0] ** 2)
             yield _allowance(ratio) * (matrix(sensor.mount) @ mean) @ _turn_of(model, name, places)
     if (motion := _motion(model)) is None:
         return
@@ -170,7 +152,7 @@ def _motion(model: Model) -> _Motion | None:
         noise, drift = arw**2 / window + min(rrw**2 * span / 6, arw * rrw), rrw**2 * span / 2
     elif isinstance(best, Attitudes):
         rates, window = signals.rates_of(best), 5 * sample_period(best.t)
-        noise = 2 * float(np.mean(white_of(best) ** 2)) / window**2
+        noise = 2 * float(np.mean(best.white() ** 2)) / window**2
     else:
         return None
     angles, starts = Angles(rates), np.linspace(rates.t[0], rates.t[-1], 2000)
@@ -183,4 +165,4 @@ def _motion(model: Model) -> _Motion | None:
 
 
 def _density(sensor: Attitudes | Directions) -> float:
-    return float(np.median(white_of(sensor)) * sample_period(sensor.t) ** 0.5)
+    return float(np.median(sensor.white()) * sample_period(sensor.t) ** 0.5)

@@ -12,7 +12,7 @@ from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.tools.analysis.fit.calibration import Calibration
 from starloop.tools.analysis.fit.evidence import gyro_matrix_by_step
-from starloop.tools.analysis.fit.model import Key, length_of, quaternion, white_of
+from starloop.tools.analysis.fit.model import Key
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.statement import Statement, gyro_matrix, key_of, unit_of
 from starloop.tools.analysis.fit.telemetry import TRUTH
@@ -23,6 +23,7 @@ from starloop.tools.ground.samples import (
     Rates,
     Samples,
     matrix,
+    quaternion,
     rotation_vector,
 )
 
@@ -255,7 +256,7 @@ class _Sensor:
             return np.array([errors[Level(self.name, kind, a, term)] for a in axes]).squeeze()
 
         key, unit = _noise_key(self.stated, sensor)
-        white = white_of(sensor) * length_of(sensor) / unit
+        white = sensor.white() * sensor.length() / unit
         yield self._level(key, white if per_axis else white[0], error("white"))
         values, sigmas = [], []
         for term, (sigma, tau) in enumerate(sensor.correlated):

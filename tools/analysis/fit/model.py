@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Final, Literal, NamedTuple, Self
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
+from starloop.tools.ground.calibration import filter_with
 from starloop.tools.ground.coarse.placement import Data
-from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.passes.filtering import Filtered, Options
 from starloop.tools.ground.passes.steps import Jerk
 from starloop.tools.ground.samples import (
     Attitudes,
@@ -17,6 +17,7 @@ from starloop.tools.ground.samples import (
     Rates,
     Samples,
     matrix,
+    quaternion,
     rotation_vector,
     turn,
 )
@@ -120,29 +121,20 @@ class Model:
         return {n: replace(s, t=s.t - self.offsets[n]) for n, s in self.sensors.items()}
 
     def filtered(self, false_alarm: float) -> Filtered:
-        """The filter has a state for each constant that has a width."""
-        sensors: dict[str, Samples] = {}
-        gyros: dict[str, Rates] = {}
-        turns = {}
+        """The filter has a state for each constant that has a width, and for no other."""
+        sensors = {}
         for name, one in self.on_time().items():
-            width = {key.kind: value for key, value in self.widths.items() if key.sensor == name}
-            if isinstance(one, Rates):
-                matrix_width = np.full((3, 3), width.get("mount", 0.0))
-                np.fill_diagonal(matrix_width, width.get("scale", 0.0))
-                gyros[name] = replace(
-                    one, bias_sigma=width["bias"], errors_sigma=matrix_width, clock_offset_sigma=0.0
-                )
-                continue
-            if isinstance(one, Fields):
-                bias, scale = (np.full(3, width.get(kind, 0.0)) for kind in ("bias", "scale"))
-                one = replace(one, bias_sigma=bias, scale_sigma=scale)
-            late = width.get("offset", 0.0) * (name != self.timekeeper)
-            sensors[name], turns[name] = (
-                replace(one, clock_offset_sigma=late),
-                width.get("mount", 0.0),
-            )
-        options = Options(misalignment_sigma=turns, false_alarm=false_alarm, jerk=self.jerk)
-        return filter_attitude(sensors, gyros, options)
+            own = {
+                self.block(key): width for key, width in self.widths.items() if key.sensor == name
+            }
+            sensors[name] = replace(one, clock_offset_sigma=0.0).with_sigmas({"theta": 0.0} | own)
+        return filter_with(sensors, [], Options(false_alarm=false_alarm, jerk=self.jerk))
+
+    def block(self, key: Key) -> str:
+        """The filter's block of states for a constant."""
+        if key.kind == "mount":
+            return "misalignment" if key.sensor == self.gyro else "theta"
+        return "clock_offset" if key.kind == "offset" else key.kind
 
 
 def symmetric(kind: Kind, values: Floats) -> Floats:
@@ -152,25 +144,6 @@ def symmetric(kind: Kind, values: Floats) -> Floats:
     upper = np.zeros((3, 3))
     upper[SKEW] = values
     return upper + upper.T
-
-
-def quaternion(rotation: Floats) -> Floats:
-    q: Floats = Rotation.from_matrix(rotation).as_quat(canonical=True)
-    return q
-
-
-def length_of(sensor: Data) -> float:
-    """What turns a sensor's angles into its own unit."""
-    return (
-        float(np.median(np.linalg.norm(sensor.ref, axis=1))) if isinstance(sensor, Fields) else 1.0
-    )
-
-
-def white_of(sensor: Samples) -> Floats:
-    """The white noise about each axis, in radians."""
-    if isinstance(sensor, Attitudes):
-        return np.sqrt(np.median(np.reshape(sensor.cov, (-1, 9))[:, ::4], axis=0))
-    return np.full(3, np.median(sensor.sigma) / length_of(sensor))
 
 
 def noisier(sensor: Samples, factors: Floats | float) -> Samples:

@@ -12,7 +12,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.fit.model import Model, noisier, white_of
+from starloop.tools.analysis.fit.model import Model, noisier
 from starloop.tools.ground.samples import Attitudes, Rates, Samples, sample_period
 
 # Data without noise gets these, or rounding would pass for outliers.
@@ -111,7 +111,7 @@ def scaled(model: Model, level: Level, exponent: float) -> Model:
         walk = np.maximum(getattr(sensor, level.kind) * factors, LEAST_ARW * (level.kind == "arw"))
         return model.changed(level.sensor, **{level.kind: walk})
     if level.kind == "white":
-        factors = np.maximum(factors, LEAST_NOISE / white_of(sensor)) if exponent < 0 else factors
+        factors = np.maximum(factors, LEAST_NOISE / sensor.white()) if exponent < 0 else factors
         return model.having({level.sensor: noisier(sensor, factors)})
     terms = list(sensor.correlated)
     sigma, tau = terms[level.term]
@@ -181,7 +181,7 @@ class _Problem:
             period, best = sample_period(sensor.t), _SCORE
             tau = 2 * period
             while tau < np.ptp(sensor.t) / 2:
-                sigma = 0.3 * white_of(sensor) * (period / tau) ** 0.5
+                sigma = 0.3 * sensor.white() * (period / tau) ** 0.5
                 change = self._change(_with_terms(self.model, {name: (sigma, tau)}))
                 change -= self._scores @ np.linalg.lstsq(self._scores, change)[0]
                 if (score := change.sum() / (np.linalg.norm(change) + 1e-12)) > best:

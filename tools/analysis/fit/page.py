@@ -10,7 +10,6 @@ from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import summary
 from starloop.tools.analysis.fit.fitting import Fitted
-from starloop.tools.analysis.fit.model import length_of
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.pages.chart import TIME, Chart, colour
@@ -64,7 +63,7 @@ def _residuals(one: Samples, attitude: Floats) -> Floats:
     if isinstance(one, Attitudes):
         one = replace(one, cov=np.eye(3))
     else:
-        one = replace(one, sigma=length_of(one))
+        one = replace(one, sigma=one.length())
     return one.residuals(attitude, matrix(one.mount)).value / ARCSEC
 
 

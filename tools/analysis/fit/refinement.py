@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import thinning
 from starloop.tools.analysis.fit.constants import Given, Solution, refine, widest
-from starloop.tools.analysis.fit.model import Model, noisier, white_of
+from starloop.tools.analysis.fit.model import Model, noisier
 from starloop.tools.analysis.fit.noise import Level, best_rrw, fit_noise, scaled
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.ground.passes.filtering import Filtered
@@ -50,7 +50,7 @@ def excess(sensor: Samples, filtered: Filtered, name: str) -> float:
 
 def _approached(model: Model, given: Given) -> Model:
     """The first steps are not linear to within a fine sensor's noise, so they allow more."""
-    factors = {n: np.maximum(_ROUGH_NOISE / white_of(s), 1) for n, s in model.aiding.items()}
+    factors = {n: np.maximum(_ROUGH_NOISE / s.white(), 1) for n, s in model.aiding.items()}
     rough = _with_widths(model.having({n: noisier(s, factors[n]) for n, s in model.aiding.items()}))
     if max(map(np.max, factors.values())) < 2:
         return replace(model, widths=rough.widths)
@@ -141,7 +141,7 @@ def _stands_alone(model: Model) -> bool:
 def _with_levels(model: Model, before: Model, after: Model) -> Model:
     """Change the noise as it has changed in another model, which has some of the samples."""
     for name, sensor in after.aiding.items():
-        factors = white_of(sensor) / white_of(before.aiding[name])
+        factors = sensor.white() / before.aiding[name].white()
         changed = noisier(model.aiding[name], factors)
         model = model.having({name: replace(changed, correlated=sensor.correlated)})
     if after.gyro and after.rates:

@@ -8,7 +8,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.fit import thinning
-from starloop.tools.analysis.fit.model import Model, length_of, noisier, quaternion, white_of
+from starloop.tools.analysis.fit.model import Model, noisier
 from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE, RRW_PER_ARW
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.ground import signals
@@ -20,6 +20,7 @@ from starloop.tools.ground.samples import (
     Rates,
     Samples,
     matrix,
+    quaternion,
     sample_period,
 )
 
@@ -50,10 +51,10 @@ def first_model(
     """`axes` is the exchange of the gyro's axes."""
     aiding = {n: _sensor(s, placed[n]) for n, s in sensors.items() if not isinstance(s, Rates)}
     real = [sensor for name, sensor in aiding.items() if name != TRUTH]
-    finest = min(float(white_of(sensor).min()) for sensor in real)
+    finest = min(float(sensor.white().min()) for sensor in real)
     if TRUTH in aiding:
         truth = thinning.at_most(aiding[TRUTH], max(1 / sample_period(s.t) for s in real))
-        aiding[TRUTH] = noisier(truth, np.maximum(0.2 * finest / white_of(truth), 1))
+        aiding[TRUTH] = noisier(truth, np.maximum(0.2 * finest / truth.white(), 1))
     gyros = {
         name: _gyro(gyro, placed[name], axes, finest)
         for name, gyro in sensors.items()
@@ -74,14 +75,14 @@ def own_walk(gyro: Rates) -> tuple[Floats, float]:
 
 
 def _sensor(sensor: Samples, at: Placement) -> Samples:
-    white = np.maximum(signals.white_noise(sensor), LEAST_NOISE * length_of(sensor))
+    white = np.maximum(signals.white_noise(sensor), LEAST_NOISE * sensor.length())
     flip = reversal(matrix(sensor.mount).T @ at.mount)
     sensor = replace(sensor, mount=quaternion(at.mount @ flip), correlated=())
     if isinstance(sensor, Attitudes):
         # Frames that state their own covariance keep their proportions.
         varies = np.ptp(np.reshape(sensor.cov, (-1, 9)), axis=0).any()
         sensor = sensor if varies else replace(sensor, cov=np.eye(3))
-        return noisier(sensor, white / white_of(sensor))
+        return noisier(sensor, white / sensor.white())
     if isinstance(sensor, Fields):
         sensor = replace(sensor, bias=at.bias, scale=at.gain * np.diag(flip) - 1)
     return replace(sensor, sigma=float(white[0]))

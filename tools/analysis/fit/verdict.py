@@ -8,7 +8,6 @@ import numpy as np
 from starloop.bus.errors import InputError
 from starloop.fsw.units import ARCSEC, DEG
 from starloop.tools.analysis.fit.calibration import Calibration
-from starloop.tools.analysis.fit.model import length_of, white_of
 from starloop.tools.analysis.fit.telemetry import SHORTEST_S, TRUTH, Telemetry
 from starloop.tools.ground import signals
 from starloop.tools.ground.samples import Attitudes, Rates
@@ -48,8 +47,8 @@ def doubts(
     for name, fit in fits.items():
         sensor, share = model.aiding[name], fit.outliers / fit.samples
         slow = max((float(np.max(sigma)) for sigma, _ in sensor.correlated), default=0.0)
-        own = signals.white_noise(sensor).max() / length_of(sensor)
-        error = float(np.hypot(slow, white_of(sensor).max()))
+        own = signals.white_noise(sensor).max() / sensor.length()
+        error = float(np.hypot(slow, sensor.white().max()))
         unexplained = name != TRUTH and error > _UNEXPLAINED * own and error > 10 * ARCSEC
         if share > _MOST_OUTLIERS or (unexplained and error > _HOPELESS):
             raise InputError(
@@ -71,7 +70,7 @@ def doubts(
             )
         stated = telemetry.sensors[name]
         if isinstance(stated, Attitudes) and "inv_cov" in telemetry.files[name].columns:
-            ratio = float(np.mean(white_of(sensor) / white_of(stated)))
+            ratio = float(np.mean(sensor.white() / stated.white()))
             if abs(np.log(ratio)) > np.log(_NOTABLE_NIS) / 2:
                 found.append(
                     f"{name} is {ratio:.2g} times as noisy as its inv_cov says, which the "

@@ -6,7 +6,7 @@ variance. So the filter is run once more for each source, with that one slightly
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
@@ -32,7 +32,7 @@ from starloop.tools.analysis.smooth.redundancy import screen_gyros
 from starloop.tools.analysis.smooth.smoother import options_of
 from starloop.tools.ground.passes.coverage import usable
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
-from starloop.tools.ground.samples import Aiding, Attitudes, Fields, Mask, Rates
+from starloop.tools.ground.samples import Aiding, Attitudes, Mask, Rates
 from starloop.tools.progress import progress
 
 _NUDGE: Final = 1.001
@@ -42,6 +42,7 @@ _JUST_BEFORE_S: Final = 1e-4
 # The start lasts until σ is first within this factor of its median.
 _SETTLED: Final = 1.25
 _UNSEEN: Final = "motion that no gyro sees"
+_SOURCE_OF_BLOCK: Final = {"theta": "alignment", "clock_offset": "clock"}
 _NOTABLE_SHARE: Final = 0.02
 _EXPLANATION: Final = (
     "In arcsec about the body axes, as the root mean square over each phase. The sources add in "
@@ -82,38 +83,47 @@ class _Filter:
         options = replace(self.options, false_alarm=gate, jerk=jerk)
         return _Filter(passed, self.gyros, options), restarts, outages
 
-    def nudged(self, names: Any, fields: tuple[str, ...]) -> "_Filter | None":
-        """With those sigmas of those sensors a little larger; None if they are all zero."""
-        every: dict[str, Any] = {**self.sensors, **self.gyros}
-        found = False
-        for name in names:
-            own = {key: value for key, value in vars(every[name]).items() if key in fields}
-            terms = own.pop("correlated", None)
-            found |= bool(terms) or any(np.any(value) for value in own.values())
-            own = {key: value * _NUDGE ** (1 + (key == "cov")) for key, value in own.items()}
-            if terms:
-                own["correlated"] = [(sigma * _NUDGE, tau) for sigma, tau in terms]
-            every[name] = replace(every[name], **own)
-        sensors, gyros = (
-            {name: every[name] for name in part} for part in (self.sensors, self.gyros)
-        )
-        return _Filter(sensors, gyros, self.options) if found else None
-
     def sources(self) -> Iterator[tuple[str, "_Filter | None"]]:
-        everyone = [*self.sensors, *self.gyros]
-        for name, one in (self.sensors | self.gyros).items():
-            yield (
-                f"{name} noise",
-                self.nudged([name], ("cov", "sigma", "arw", "rrw", "errors_walk")),
-            )
-            if one.correlated:
+        """For each source of error, the filter with that one a little larger; None if it is 0."""
+        everyone = self.sensors | self.gyros
+        for name, one in everyone.items():
+            yield f"{name} noise", self._having({name: _noisier(one)})
+            if terms := [(sigma * _NUDGE, tau) for sigma, tau in one.correlated]:
                 slow = "bias instability" if name in self.gyros else "correlated errors"
-                yield f"{name} {slow}", self.nudged([name], ("correlated",))
-        yield "calibration", self.nudged(everyone, ("bias_sigma", "errors_sigma", "scale_sigma"))
-        turns = {name: s * _NUDGE for name, s in self.options.misalignment_sigma.items()}
-        turned = replace(self, options=replace(self.options, misalignment_sigma=turns))
-        yield "alignment", turned if any(map(np.any, turns.values())) else None
-        yield "clock", self.nudged(everyone, ("clock_offset_sigma",))
+                yield f"{name} {slow}", self._having({name: replace(one, correlated=terms)})
+        for source in ("calibration", *_SOURCE_OF_BLOCK.values()):
+            changed = {}
+            for name, one in everyone.items():
+                blocks = (
+                    b
+                    for b in one.errors_by_block()
+                    if _SOURCE_OF_BLOCK.get(b, "calibration") == source
+                )
+                sigmas = {block: one.prior_sigma(block) * _NUDGE for block in blocks}
+                if any(map(np.any, sigmas.values())):
+                    changed[name] = one.with_sigmas(sigmas)
+            yield source, self._having(changed) if changed else None
+
+    def _having(self, changed: Mapping[str, Aiding | Rates]) -> "_Filter":
+        sensors = {name: one for name, one in changed.items() if not isinstance(one, Rates)}
+        gyros = {name: one for name, one in changed.items() if isinstance(one, Rates)}
+        return _Filter(self.sensors | sensors, self.gyros | gyros, self.options)
+
+
+def _noisier(one: Aiding | Rates) -> Aiding | Rates:
+    """With its white noise and its random walks a little larger."""
+    priors = one.errors_by_block().items()
+    one = replace(
+        one,
+        priors={
+            n: replace(p, walk=tuple(np.ones(len(p.mean)) * p.walk * _NUDGE)) for n, p in priors
+        },
+    )
+    if isinstance(one, Rates):
+        return replace(one, arw=one.arw * _NUDGE)
+    if isinstance(one, Attitudes):
+        return replace(one, cov=one.cov * _NUDGE**2)
+    return replace(one, sigma=one.sigma * _NUDGE)
 
 
 def error_budget(
@@ -287,7 +297,7 @@ def _filter_of(flight: Flight) -> _Filter:
     sensors, gyros = filter_samples(flight)
     if not sensors:
         raise InputError("no attitude sensor has valid samples")
-    finest = min(_finest(one) for one in sensors.values())
+    finest = min(float(one.white().min()) for one in sensors.values())
     gyros = {name: merged(one, finest) for name, one in gyros.items()}
     gyros, doubts, _ = screen_gyros(sensors, gyros, options := options_of(flight.scenario))
     rows = usable(sensors, gyros.values(), options.acceleration)
@@ -295,12 +305,6 @@ def _filter_of(flight: Flight) -> _Filter:
     if not sensors:
         raise InputError("the data never fixes all three axes")
     return _Filter(sensors, gyros, replace(options, doubts=doubts))
-
-
-def _finest(one: Aiding) -> float:
-    if isinstance(one, Attitudes):
-        return float(np.sqrt(np.diagonal(one.cov, axis1=-2, axis2=-1).min()))
-    return float(np.min(one.sigma) / (np.abs(one.ref).max() if isinstance(one, Fields) else 1))
 
 
 def _phases(surroundings: Surroundings, t: Floats, settled: float) -> dict[str, Any]:

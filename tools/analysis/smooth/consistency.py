@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import bdtrc, chdtrc, chdtri
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.smooth.mounts import COARSER, noise_of
+from starloop.tools.analysis.smooth.mounts import COARSER
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.samples import Aiding, Attitudes, Rates, sample_period
 
@@ -27,13 +27,18 @@ def check_innovations(
     sensors: Mapping[str, Aiding], gyros: Mapping[str, Rates], filtered: Filtered
 ) -> Widening:
     """The smoother averages each sensor over a window, so its error grows as such averages do."""
-    finest = min((noise_of(s) for s in sensors.values() if isinstance(s, Attitudes)), default=1.0)
+    finest = min(
+        (s.white().min() for s in sensors.values() if isinstance(s, Attitudes) and len(s.t)),
+        default=1.0,
+    )
     factor, warnings = 1.0, []
     for name, sensor in sensors.items():
+        if not len(sensor.t):
+            continue
         whitened = filtered.innovations[name][filtered.fused[name]]
         excess = {n: _excess(whitened, sensor.dof, n) for n in _block_sizes(sensor, gyros)}
         if (worst := max(excess.values())) > 1:
-            counts = noise_of(sensor) < COARSER * finest
+            counts = sensor.white().min() < COARSER * finest
             factor = max(factor, worst) if counts else factor
             warnings.append(_warning(name, worst, excess[1], counts))
     return Widening(factor, warnings)
@@ -44,7 +49,7 @@ def _block_sizes(sensor: Aiding, gyros: Mapping[str, Rates]) -> list[int]:
     if not gyros or len(sensor.t) < _FEWEST_BLOCKS:
         return [1]
     arw = max(min(float(np.mean(gyro.arw)) for gyro in gyros.values()), 1e-15)
-    window = 4 * noise_of(sensor) / (arw * sample_period(sensor.t) ** 0.5)
+    window = 4 * sensor.white().min() / (arw * sample_period(sensor.t) ** 0.5)
     longest = max(min(window, len(sensor.t) / _FEWEST_BLOCKS), 1)
     return [1, *(int(longest / 2**k) for k in range(int(np.log2(longest))))]
 

@@ -1,7 +1,6 @@
 """Attitude sensors that disagree by a fixed turn, which means that a mount is wrong."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -44,17 +43,17 @@ def check_mounts(
     names = [name for name, one in sensors.items() if len(one.t) >= _FEWEST]
     if len(names) < 2 or not any(_is_suspect(given, name) for name in names):
         return Mounts({}, 0.0, [])
-    noise = {name: noise_of(sensors[name]) for name in names}
+    noise = {name: sensors[name].white().min() for name in names}
     peers = [name for name in names if noise[name] < COARSER * min(noise.values())]
     anchor = max(peers, key=lambda name: given.fused[name].mean())
     others = [name for name in names if name != anchor]
-    stated = {name: np.ones(3) * options.misalignment_sigma.get(name, 0.0) for name in sensors}
-    free = stated | {name: np.maximum(stated[name], _WIDEST) for name in others}
-    trial = filter_attitude(sensors, gyros, replace(options, misalignment_sigma=free))
+    stated = {name: one.prior_sigma("theta") for name, one in sensors.items()}
+    free = {n: sensors[n].with_sigmas({"theta": np.maximum(stated[n], _WIDEST)}) for n in others}
+    trial = filter_attitude({**sensors, **free}, gyros, options)
 
     turns, beyond = dict[str, float](), dict[str, float]()
     for name in others:
-        mean, cov, _ = trial.errors[name]["theta"]
+        mean, cov, *_ = trial.errors[name]["theta"]
         allowed = cov + np.diag(stated[name] ** 2 + stated[anchor] ** 2)
         if trial.fused[name].mean() < 0.5:
             if angle := _fixed_angle(sensors[name], trial.residuals[name]):
@@ -94,13 +93,6 @@ def _fixed_angle(sensor: Aiding, residuals: Floats) -> float:
     # Near half a turn, a rotation vector flips its sign.
     apart = np.minimum(*(np.linalg.norm(residuals + s * others, axis=1) for s in (1, -1)))
     return size if size > _WIDEST and np.median(apart) < size / 4 else 0.0
-
-
-def noise_of(sensor: Aiding) -> float:
-    """The σ of one sample about its best axis, as an angle."""
-    if isinstance(sensor, Attitudes):
-        return float(np.sqrt(np.median(np.reshape(sensor.cov, (-1, 9))[:, ::4].min(axis=1))))
-    return float(np.median(sensor.sigma / np.linalg.norm(sensor.ref, axis=1)))
 
 
 def _warning(name: str, anchor: str, angle: float, either: bool, left_out: bool) -> str:

@@ -77,7 +77,11 @@ def smooth_attitude(
     gyro's misalignments only count in `cov`, and with 6 its scale factors too. The other options
     are the estimator's, in SI units. `done` is told the fraction that is done.
     """
-    options = Options(states, misalignment_sigma or {}, false_alarm, lost_after_s, acceleration)
+    turns = misalignment_sigma or {}
+    sensors = {
+        n: s.with_sigmas({"theta": turns[n]}) if n in turns else s for n, s in sensors.items()
+    }
+    options = Options(states, false_alarm, lost_after_s, acceleration)
     return Smoother(sensors, gyro, t, options, valid_sigma).whole(done)
 
 
@@ -93,7 +97,7 @@ class Smoother:
         valid_sigma: float,
     ) -> None:
         gyros, self.t, self._valid_sigma = checked(sensors, gyro), _checked_times(t), valid_sigma
-        layout = layout_of(sensors, list(gyros.values()), options.misalignment_sigma)
+        layout = layout_of([*sensors.values(), *gyros.values()])
         states, options = options.states, replace(options, states=15)
         smaller = last_tier(layout, states) != last_tier(layout, 15)
         used, doubts, self.warnings = screen_gyros(sensors, gyros, options)
@@ -119,7 +123,9 @@ class Smoother:
         self.warnings += mounts.warnings
         self._unexplained = mounts.unexplained
         if mounts.sigmas:
-            options = replace(options, misalignment_sigma=mounts.sigmas)
+            sensors = {
+                n: one.with_sigmas({"theta": mounts.sigmas[n]}) for n, one in sensors.items()
+            }
             self._full = run(options)
         self._widening, notes = check_innovations(sensors, used, self._full.result())
         self.warnings += notes

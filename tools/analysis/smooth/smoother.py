@@ -5,18 +5,18 @@ from dataclasses import replace
 from typing import Final
 
 import numpy as np
-from scipy.special import chdtri
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.fsw.scenario import Scenario
-from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
+from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.extract import filter_samples
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.smooth.passes import Done, Smoothed, Smoother
 from starloop.tools.ground.passes.filtering import Options
 from starloop.tools.ground.passes.prior import States
+from starloop.tools.ground.robust import chi2_excess
 from starloop.tools.ground.samples import Aiding, Attitudes
 
 # There is no output where no sensor says anything for this long.
@@ -59,10 +59,9 @@ def smoother_of(flight: Flight, states: States | None = None) -> Smoother:
 
 
 def options_of(scenario: Scenario, states: States = 15) -> Options:
-    estimator, sensors = scenario.estimator, scenario.attitude_sensors
+    estimator = scenario.estimator
     return Options(
         states,
-        {name: np.array(one.misalignment_sigma_arcsec) * ARCSEC for name, one in sensors.items()},
         estimator.gate_false_alarm,
         estimator.lost_after_s,
         estimator.angular_accel_deg_per_s2 * DEG,
@@ -88,7 +87,7 @@ def _as_noisy_as_seen(flight: Flight, name: str, samples: Aiding) -> Aiding:
     if not (rows := np.isfinite(batch["taste"]) & (batch["n_stars"] >= 2)).any():
         return samples
     dof = 2 * batch["n_stars"][rows] - 3
-    ratio = np.median(batch["taste"][rows] / chdtri(np.arange(dof.max() + 1), 0.5)[dof])
+    ratio = chi2_excess(batch["taste"][rows], dof)
     return (
         replace(samples, cov=samples.cov * ratio) if ratio > 1 + 8 / dof.sum() ** 0.5 else samples
     )

@@ -34,7 +34,6 @@ class Options:
     """As for `smooth_attitude`. The other priors are fields of the samples."""
 
     states: States = 15
-    misalignment_sigma: Mapping[str, Floats | float] = field(default_factory=dict)
     false_alarm: float = 1e-6
     lost_after_s: float = 1.0
     acceleration: float = 1e-3 * DEG
@@ -44,6 +43,11 @@ class Options:
     """Offsets about which to linearise the sensors' clocks. They leave the priors as they are."""
     doubts: Sequence[Doubt] = ()
     """Where gyros disagree, and nothing says which is right."""
+    excess: Mapping[str, float] = field(default_factory=dict)
+    """Factors on the limits of the sensors' NIS."""
+    outage_rate_sigma: float = 0.0
+    """By how much the rate may change at once when the gyros go out."""
+    with_covariances: bool = False
 
 
 class Estimate(NamedTuple):
@@ -52,6 +56,7 @@ class Estimate(NamedTuple):
     mean: Floats
     cov: Floats
     states: slice
+    prior_mean: Floats
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ class Filtered:
     """Whitened, (N, 3). Their squares sum to the NIS, which has the samples' `dof`."""
     residuals: dict[str, Floats]
     """The same before the whitening, in radians."""
+    covariances: dict[str, Floats]
+    """Of each fused and whitened innovation with the states, (N, 3, n), if asked for."""
     errors: dict[str, dict[str, Estimate]]
     """The final estimate of each block, by the names of `blocks.BLOCKS`. It includes the known
     value, but a `clock_offset` counts from the samples' `t`. Later Gauss-Markov terms are
@@ -126,13 +133,15 @@ class ForwardPass:
         self._guesses = [options.clock_guesses.get(name, 0.0) for name in self._names]
         aiding = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in sensors.items()]
         rates = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in gyros.items()]
-        self._layout = layout_of(sensors, rates, options.misalignment_sigma)
+        self._layout = layout_of([*aiding, *rates])
         self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
         self._sensors, self.outages = aiding, line.gyros.outages
         self.passes = initial_pass(
             self._layout, options.states, self._guesses, len(self.outages) > 0
         )
+        self.outages["rate_variance"] += options.outage_rate_sigma**2
         gate = self.passes["gate"]
+        view(gate[0]["excess"])[:] = [options.excess.get(name, 1.0) for name in self._names]
         gate["limits"], gate["lost_after"] = (
             chi2_limits(options.false_alarm, 3),
             options.lost_after_s,
@@ -143,6 +152,8 @@ class ForwardPass:
         self.n, self.blocks = len(view(self.passes[0]["filter"]["cov"])), -(-len(line.t) // BLOCK)
         self.fused = np.zeros(len(line.t), bool)
         self.innovations = np.zeros(line.firsts[-1], INNOVATION)
+        count = len(self.innovations) if options.with_covariances else 0
+        self._covariances = np.zeros((count, 3, int(self.passes["size"][0])))
         self._state = np.asarray(self.passes.base)
         self._saved = [self._state.copy()]
 
@@ -177,8 +188,8 @@ class ForwardPass:
         return run_forward(
             self.passes, part.steps, part.readings, part.measurements, line.comparisons.parts,
             self.restarts.records, self.outages, part.first, first,
-            min(first + count, len(part.steps)), self.fused[part.first :], self.innovations, traces,
-            tables,
+            min(first + count, len(part.steps)), self.fused[part.first :], self.innovations,
+            self._covariances, traces, tables,
         )  # fmt: skip
 
     def result(self) -> Filtered:
@@ -193,7 +204,9 @@ class ForwardPass:
             mean += self._guesses[placed.owner] * (name == "clock_offset")
             spread = cov[placed.states, placed.states] if placed.at < n else np.zeros((size, size))
             count = sum(key.startswith(name) for key in own)
-            own[f"{name}_{count + 1}" if count else name] = Estimate(mean, spread, placed.states)
+            own[f"{name}_{count + 1}" if count else name] = Estimate(
+                mean, spread, placed.states, placed.mean
+            )
         places = dict(zip(self._names, self.line.places, strict=False))
         rows = dict(zip(places, np.split(self.innovations, self.line.firsts[1:-1]), strict=False))
         return Filtered(
@@ -201,6 +214,7 @@ class ForwardPass:
             {name: self.fused[at] for name, at in places.items()},
             {name: own["whitened"] for name, own in rows.items()},
             {name: own["residual"] for name, own in rows.items()},
+            dict(zip(places, np.split(self._covariances, self.line.firsts[1:-1]), strict=False)),
             {name: errors.get(name, {}) for name in self._names},
             cov,
             self.restarts.times[1:],

@@ -20,7 +20,7 @@ from starloop.fsw.estimator.model.dynamics import (
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
 from starloop.fsw.estimator.model.records import MODEL, QUATERNION
 from starloop.fsw.jit import Record, Records, kernel, record_type, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.jit.block import span, view
 from starloop.fsw.jit.simd import WIDTH, load, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
@@ -39,6 +39,7 @@ INNOVATION: Final = record_type(residual=(float, 3), whitened=(float, 3), log_li
 
 GATE: Final = record_type(
     limits=(float, 4),  # of the NIS, by degrees of freedom
+    excess=span(float),  # each sensor's factor on them
     lost_after=float,
     ceiling=float,  # the attitude variance beyond which the filter's linearisation fails
     trusting=bool,  # the first measurement after a restart is not gated
@@ -100,10 +101,13 @@ def run_forward(
     end: int,
     fused: NDArray[np.bool_],
     innovations: Records,
+    covariances: Floats,
     traces: Records,
     tables: Floats,
 ) -> int:
     """Run from step `first` to `end`, and trace each step if `traces` is not empty.
+
+    Unless it is empty, `covariances` gets that of each whitened innovation with the states.
 
     The steps, their readings and `fused` are those from number `offset` on. Returns -1, or as soon
     as the attitude is lost, the number of the step at which that began.
@@ -137,7 +141,7 @@ def run_forward(
                 m = measurements[step.measurement]
                 linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
                 innovation.log_likelihood = log_likelihood(ekf.predict(model, f, linear), m)
-                limit = gate.limits[degrees_of_freedom(m)]
+                limit = gate.limits[degrees_of_freedom(m)] * view(gate.excess)[step.sensor]
                 fused[k] = _passes(f, gate, linear, limit, step, offset + k)
                 reorient = m.kind != QUATERNION
                 if not fused[k] and _is_lost(gate, step.t):
@@ -152,6 +156,9 @@ def run_forward(
                 _trace_update(model, f, linear, reorient, traces[row], tables[row])
             elif fused[k]:
                 ekf.correct(model, f, reorient)
+            for i in range(3 if len(covariances) else 0):
+                for j in range(covariances.shape[2]):
+                    covariances[step.sample, i, j] = view(f.rows)[i, j] if fused[k] else 0.0
         if tracing and step.output >= 0:
             _trace_state(model, f, traces[row], tables[row])
     return -1

@@ -75,7 +75,7 @@ class Restarts:
             gaps += [*guessed[:1].tolist(), *guessed[-1:].tolist()]
         since, at = (gaps[0], gaps[-1]) if gaps else (after_good, lost)
         self._mark(since, at, lost)
-        if self._coasts(lost) or len(self.spans) < 3 or self.records["bias_variance"][-3]:
+        if self._coasts(at) or len(self.spans) < 3 or self.records["bias_variance"][-3]:
             return int(at)
         if self.times[-1] - self.times[-3] > _IN_A_ROW_S:
             return int(at)
@@ -117,7 +117,7 @@ class Restarts:
 
     def _record(self, at: int, first: int) -> tuple[Records, bool]:
         record, tracks = np.zeros(1, RESTART), self._line.gyros.tracks
-        drift = max((float(np.max(one.gyro.bias_sigma)) for one in tracks), default=0.0)
+        drift = max((float(one.gyro.prior_sigma("bias").max()) for one in tracks), default=0.0)
         if self._coasts(at):
             unknown = min(_RATE_SIGMA, _LINEAR_TURN / self._fix_period)
             part = self._line.part(first // self._line.part_size)

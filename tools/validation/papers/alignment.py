@@ -83,12 +83,16 @@ def _trials(scenario: Scenario, trials: int, done: Progress) -> list[Figure]:
 def _methods(scenario: Scenario) -> list[Figure]:
     flight = fly(scenario)
     batch, augmented = align_flight(flight, "batch"), align_flight(flight, "filter")
-    staged = [align_flight(flight, "two-stage"), align_flight(flight, "friedland")]
-    apart = np.array([np.abs(one.absolute - augmented.absolute).max() for one in staged])
+    two_stage, friedland = align_flight(flight, "two-stage"), align_flight(flight, "friedland")
+    apart = [
+        np.abs(one.absolute - two_stage.absolute).max() / ARCSEC for one in (augmented, friedland)
+    ]
     sigmas = np.sqrt(np.diag(batch.relative_cov)[3:])
     in_sigmas = np.abs(batch.relative - augmented.relative)[1:].ravel() / sigmas
     return [
-        Figure("filter less two-stage, less friedland", "0", apart / ARCSEC * 1e6, 0, 1, " µas", 3),
+        # The flight filter linearises about its own estimates, which tells in the second order.
+        Figure("filter less two-stage", "0", apart[0], 0, 0.01, "″", 4),
+        Figure("friedland less two-stage", "0", apart[1] * 1e6, 0, 1, " µas", 3),
         Figure("filter less batch, at most", "-", in_sigmas.max(), 0, SIGMAS, "σ"),
     ]
 
