@@ -18,6 +18,8 @@ Message = dict[str, Any]
 Measures = Literal["rate", "attitude", "direction", "vector", "cosine"]
 
 VARIABLE: Final = -1
+# A message that comes within this time of when it is due counts as on time.
+PROMPT_S: Final = 0.5
 NAME_PATTERN: Final = re.compile(r"[^\x00-\x1f\x7f/]{1,64}")
 
 XYZ: Final = ("x", "y", "z")
@@ -129,8 +131,11 @@ _TABLE = (
         real("field", "T", "Magnetic field, inertial axes", XYZ, optional=True, in_packets=False),
     ), inbound=True),
     Kind("attitude", "The estimate, one a tick", _attitude_fields(optional=False)),
-    Kind("estimate", "The output of an external estimator", _attitude_fields(optional=True),
-         named=True, inbound=True),
+    Kind("estimate", "The output of an external estimator", (
+        *_attitude_fields(optional=True),
+        real("arrival_t", "s", f"Set by the run: when it came, if over {PROMPT_S} s after t",
+             optional=True, in_packets=False),
+    ), named=True, inbound=True),
     Kind("smoothed", "The smoother's estimate", (
         _VALID,
         _Q,

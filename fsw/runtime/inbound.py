@@ -7,7 +7,7 @@ from collections import Counter
 from typing import Any, Final
 
 from starloop.bus.codec import MalformedError, pack, unpack_untrusted, validate
-from starloop.bus.messages import Kind, Message, kind_of
+from starloop.bus.messages import PROMPT_S, Kind, Message, kind_of
 from starloop.fsw.runtime.completion import Completion
 from starloop.fsw.runtime.health import HealthMeter
 from starloop.fsw.runtime.parts import Parts
@@ -104,6 +104,8 @@ class InboundChecks:
         if kind.name == "estimate" and topic not in self.rates_hz:
             self.rates_hz[topic] = self._tick_hz
             self._estimates += 1
+        if kind.name == "estimate" and now_t - message["t"] > PROMPT_S:
+            message["arrival_t"] = now_t
         return message | {"t": float(message["t"])}
 
     def numbered(self, topic: str, message: Message) -> Message:

@@ -85,8 +85,10 @@ class Check(Table):
             raise ValueError("min is above max")
         if self.end_s is not None and self.end_s <= self.start_s:
             raise ValueError("end_s must come after start_s")
-        if self.every_s and (self.end_s is None or "every_s" not in METRIC_KEYS[self.metric]):
-            raise ValueError("every_s needs end_s, and a metric that is not a time")
+        if self.every_s and "every_s" not in METRIC_KEYS[self.metric]:
+            raise ValueError(f"every_s does not apply to {self.metric}, which counts from start_s")
+        if self.every_s and self.end_s is None:
+            raise ValueError("every_s needs end_s")
         if self.axis and "axis" not in METRIC_KEYS[self.metric]:
             raise ValueError(f"axis applies only to {_metrics_with('axis')}")
         return self

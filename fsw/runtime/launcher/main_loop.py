@@ -190,10 +190,13 @@ class Launcher:
             admitted = self._checks.admit(frames, self._keeper.now())
         except MalformedError as error:
             self._meter.counts["malformed"] += 1
+            # Each of the run's own topics has its complaint, and all others share one.
+            topic = frames[0][:80].decode(errors="replace")
+            known = topic if topic in self._checks.rates_hz else ""
             if isinstance(error, RefusedCommandError):
                 self._commander.refuse(error.label, str(error))
-            elif self._is_due("malformed", _COMPLAINT_S):
-                text = f"dropped a message on {frames[0][:80].decode(errors='replace')!r}: {error}"
+            elif self._is_due(f"malformed {known}", _COMPLAINT_S):
+                text = f"dropped a message on {topic!r}: {error}"
                 self._relay.report("malformed", "warning", LAUNCHER, text)
             if invalid := self._checks.admit_as_invalid(frames, self._keeper.now()):
                 self._relay.publish(*invalid)

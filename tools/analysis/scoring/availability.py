@@ -20,7 +20,7 @@ _LEARNING_MESSAGES: Final = 33
 _LONGEST_USUAL_PERIOD_S: Final = 10.0
 _SHORTEST_PERIOD_S: Final = 5e-5
 # In periods: an interval this long has lost a message, and a shorter one is jitter.
-_GAP: Final = 1.75
+_GAP: Final = 1.95
 # In periods: times this close are the same tick, and silence this long at the end is a stop.
 _SAME_TICK: Final = 0.01
 _STOP: Final = 3
@@ -146,6 +146,13 @@ class Availability:
         """Whether a message later than `t` is long overdue, by default at the end of the run."""
         age_s = (self._end_s if now_s is None else now_s) - t
         return age_s > self._schedule.latency_s + self._schedule.lag_s + _STOP * self.period_s
+
+    def coverage(self, window: Window) -> float | None:
+        """The usable share of a window. No repeat of it can hide an outage behind the others."""
+        count, length_s = self._counts[window], window.end_s - window.start_s
+        if count.share is None or math.isinf(window.every_s) or count.longest_outage < 2:
+            return count.share
+        return max(min(count.share, 1 - count.longest_outage * self.period_s / length_s), 0.0)
 
     def longest_outage_s(self, window: Window) -> float | None:
         count = self._counts[window]

@@ -51,10 +51,16 @@ class Measure(ABC):
         self.window = Window(check.start_s, check.end_s or math.inf, check.every_s or math.inf)
         self.subject = check.sensor or topic_of(check.estimate)
         self.evidence: list[Evidence] = []
-        self.unmeasured: str | None = None
+        self._unmeasured: str | None = None
         """Why this kind of run cannot measure it."""
         if check.estimate is not None and subjects.scope.is_replay:
-            self.unmeasured = "a replay does not run an external estimator"
+            self._unmeasured = "a replay does not run an external estimator"
+
+    def why_unmeasured(self) -> str | None:
+        """This kind of run cannot measure it, or the recording has lost messages that it reads."""
+        scenario, sensor = self._subjects.scenario, self.check.sensor
+        topics = self.families or (scenario.topic(sensor) if sensor else self.subject,)
+        return self._unmeasured or self._subjects.scope.thinning_of(topics)
 
     def push(self, batch: Batch) -> None:  # noqa: B027
         """Take messages of its `families`."""
@@ -94,7 +100,7 @@ class _OfEstimate(Measure):
     def __init__(self, check: Check, subjects: Subjects, needs: Needs, only_grows: bool) -> None:
         super().__init__(check, subjects)
         self.subject, self.only_grows = topic_of(check.estimate), only_grows
-        if self.unmeasured:
+        if self._unmeasured:
             return
         tally = subjects.estimate(check.estimate)
         tally.watch(self.window, check.threshold_arcsec)
@@ -106,7 +112,7 @@ class _OfEstimate(Measure):
 
     def value(self) -> float | None:
         check, tally = self.check, self._subjects.estimates.get(self.check.estimate)
-        if self.unmeasured or tally is None:
+        if self._unmeasured or tally is None:
             return None
         return tally.figures(self.window, check.threshold_arcsec, check.axis)[check.metric]
 
@@ -119,7 +125,7 @@ class _Validity(Measure):
         self.only_grows, self._availability = is_outage, Availability(Schedule(0.0, 1.0))
         if check.sensor is not None:
             self._availability = subjects.sensors[check.sensor].availability
-        elif not self.unmeasured:
+        elif not self._unmeasured:
             self._availability = subjects.estimate(check.estimate).availability("valid")
         self._count = self._availability.watch(self.window)
 
@@ -207,7 +213,7 @@ class _Peak(Measure):
             names = (name for name in scenario.actuators if check.sensor in (None, name))
             topics = [t for t in map(scenario.topic, names) if t.startswith(f"{family}/")]
             if subjects.scope.is_replay:
-                self.unmeasured = "a replay does not run the actuators"
+                self._unmeasured = "a replay does not run the actuators"
         self.families, self._read, self._peak = (family,), read, math.nan
         self.subject = ", ".join(topics) or check.sensor or f"any {family}"
         schedule = subjects.scope.usual(scenario.truth_rate_hz)
@@ -249,7 +255,7 @@ class _Overruns(_OfProcesses):
         super().__init__(check, subjects)
         self._total, self._before = 0, dict[str, tuple[int, int]]()
         if not subjects.scope.speed:
-            self.unmeasured = "only a real-time run has deadlines"
+            self._unmeasured = "only a real-time run has deadlines"
 
     def push(self, batch: Batch) -> None:
         for report in batch.messages():
@@ -295,7 +301,7 @@ class _Restarts(_Stoppages, _OfProcesses):
     def __init__(self, check: Check, subjects: Subjects) -> None:
         super().__init__(check, subjects)
         if not subjects.scope.has_processes:
-            self.unmeasured = "this kind of run has no separate processes"
+            self._unmeasured = "this kind of run has no separate processes"
 
     def push(self, batch: Batch) -> None:
         if batch.topic == "event":
@@ -320,7 +326,7 @@ class _Silences(_Stoppages):
         schedule = subjects.scope.usual(1 / period_s)._replace(is_stated=True)
         self._heard = self._rest_on("a message from a participant", schedule)
         if not subjects.scope.speed:
-            self.unmeasured = "only a real-time run watches for silence"
+            self._unmeasured = "only a real-time run watches for silence"
 
     def push(self, batch: Batch) -> None:
         if batch.topic == "event":

@@ -1,17 +1,17 @@
 """What kind of run is scored, and from that, when each of its topics is due."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Final
 
 import numpy as np
 
+from starloop.bus.messages import PROMPT_S
 from starloop.bus.recording import Recording
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.availability import Schedule
 
-# How long a message may be on its way when a run ends: in the run's time, and by the wall clock.
-_LAG_S: Final = 0.5
+# In real time a message may also be held up this long by the wall clock.
 _LAG_WALL_S: Final = 0.25
 _THINNING_MESSAGES: Final = 32
 
@@ -28,7 +28,15 @@ class Scope:
     """Run time per wall time; 0 unless the run is paced by the wall clock."""
     is_replay: bool = False
     one_in: Mapping[str, int] = field(default_factory=dict)
-    """For each topic that a recording has thinned, one message in how many it kept."""
+    """For each topic that a recording has thinned, one message in how many it kept. 0: none."""
+
+    def thinning_of(self, topics: Iterable[str]) -> str | None:
+        """Why a recording cannot show what happened on these topics, or families of them."""
+        for topic, one_in in self.one_in.items():
+            if {topic, topic.partition("/")[0]} & set(topics):
+                kept = f"only one in {one_in}" if one_in else "none"
+                return f"the recording has {kept} of the messages of {topic}"
+        return None
 
     def of_estimate(self, scenario: Scenario, name: str | None) -> Schedule:
         """The schedule of `estimate/NAME`, or with None of `attitude`."""
@@ -49,7 +57,7 @@ class Scope:
 
     def usual(self, rate_hz: float) -> Schedule:
         """The schedule of a topic that keeps its own rate, which may well be this one."""
-        return Schedule(self.start_s, 1 / rate_hz, False, lag_s=_LAG_S + _LAG_WALL_S * self.speed)
+        return Schedule(self.start_s, 1 / rate_hz, False, lag_s=PROMPT_S + _LAG_WALL_S * self.speed)
 
     def _stated(self, topic: str, rate_hz: float) -> Schedule:
         return self.usual(rate_hz / self.one_in.get(topic, 1))._replace(is_stated=True)
@@ -66,4 +74,6 @@ def recorded_scope(recording: Recording, end_s: float) -> Scope:
             if topic == "clock":
                 speed = float(first["speed"][0])
     has_processes = any(topic.startswith("health/") for topic in recording.topics)
+    if has_processes and "event" not in recording.topics:  # a run has events, unless omitted
+        one_in["event"] = 0
     return Scope(start_s, end_s, has_processes, speed, one_in=one_in)

@@ -16,7 +16,7 @@ from starloop.tools.analysis.scoring.tally import Tally
 from starloop.tools.analysis.scoring.verdicts import Course, all_clear, verdict_of
 
 # The texts of these events are warnings of the run: every error, and others up to a number.
-_FINDINGS: Final = ("inconsistent", "waiting", "failed")
+_FINDINGS: Final = ("inconsistent", "waiting", "failed", "malformed")
 _MOST_FINDINGS: Final = 8
 # With a smaller share of valid ticks, the summary says why.
 _FEW_VALID: Final = 0.5
@@ -84,6 +84,8 @@ class Scorer:
         checks = [verdict_of(measure, course) for measure in self._measures]
         findings = [*self._findings.values(), *self._blindings()]
         findings += [*self._silences(), *self._seldom_valid(bool(findings))]
+        if thinning := self._scope.thinning_of(("attitude", "estimate")):
+            findings.append(f"The figures may miss the worst moments, as {thinning}.")
         return {
             "passed": all_clear([c["status"] for c in checks]) and not self._events["failed"],
             "seed": scenario.seed,
@@ -133,6 +135,11 @@ class Scorer:
                 yield (
                     f"{topic} stopped at {valid.last_s:g} s, and the run went on to "
                     f"{self.end_s:g} s. {share}."
+                )
+            elif tally.late:
+                yield (
+                    f"{tally.late} messages of {topic} came late, and count as not valid. If it "
+                    f"is meant to lag, set estimates.{name}.latency_s."
                 )
             elif name is not None and count.usable < _FEW_VALID * count.due:
                 yield (

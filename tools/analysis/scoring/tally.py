@@ -56,6 +56,8 @@ class Tally:
         self._waiting: list[Batch] = []
         self._marks, self._now_s = marks, 0.0
         self.first_valid_s: float | None = None
+        self.late = 0
+        """How many valid estimates came too late to count as such."""
         self.latest = np.full(7, math.nan)
         self.at_marks = np.full((len(marks), 7), math.nan)
         """Error (3), sigma (3) and NEES of the last tick in the stretch that ends at each mark."""
@@ -142,9 +144,14 @@ class Tally:
         errors = np.empty((len(t), 7))
         _compare(truth.sample(t)[0], valid, q, cov, inv_cov, errors)
         _accumulate(self._windows, t, valid, errors)
+        on_time = valid
+        if "arrival_t" in batch.columns:
+            allowed_s = self._schedule.latency_s + self._schedule.lag_s
+            on_time = valid & ~(batch["arrival_t"] - t > allowed_s)
+            self.late += int(np.count_nonzero(valid & ~on_time))
         for needs, availability in self._availabilities.items():
             known = np.asarray(~np.isnan(errors[:, _COLUMNS[needs]]).any(axis=1))
-            availability.push(t, valid & known, self._now_s)
+            availability.push(t, on_time & known, self._now_s)
         self.latest = errors[-1].copy()
         if self.first_valid_s is None and valid.any():
             self.first_valid_s = float(t[valid.argmax()])
@@ -163,7 +170,7 @@ class Tally:
 def _compare(
     truth: Floats, valid: Records, q: Floats, cov: Floats, inv_cov: Floats, errors: Floats
 ) -> None:
-    """NaN stands for what is unknown. A covariance that is not positive has infinite NEES."""
+    """NaN stands for what is unknown. A covariance that is not positive has infinite σ and NEES."""
     for i in range(len(q)):
         row = errors[i]
         for k in range(7):
@@ -178,7 +185,9 @@ def _compare(
             p = la.inverse(la.mat(inv_cov[i]))
         else:
             continue
-        la.put(row, (math.sqrt(p[0][0]), math.sqrt(p[1][1]), math.sqrt(p[2][2])), _SIGMA)
+        la.put(row, (math.inf, math.inf, math.inf), _SIGMA)
+        if p[0][0] > 0 and p[1][1] > 0 and p[2][2] > 0:
+            la.put(row, (math.sqrt(p[0][0]), math.sqrt(p[1][1]), math.sqrt(p[2][2])), _SIGMA)
         if not math.isnan(error[0]):
             white = la.apply(la.whitener(p), error)
             nees = la.dot(white, white)
@@ -216,4 +225,5 @@ def _accumulate(windows: Records, t: Floats, valid: Records, errors: Floats) -> 
                 window.with_cov += 1
                 window.nees += errors[i, _NEES]
                 for axis in range(3):
-                    window.within += abs(error[axis]) <= 3 * errors[i, _SIGMA + axis]
+                    limit = 3 * errors[i, _SIGMA + axis]
+                    window.within += abs(error[axis]) <= limit and limit < math.inf

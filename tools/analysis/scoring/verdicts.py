@@ -38,7 +38,7 @@ class Course(NamedTuple):
 def verdict_of(measure: Measure, course: Course) -> Verdict:
     check = measure.check
     status, reason = next(_objections(measure, course), ("passed", None))
-    shares = (source.availability.watch(measure.window).share for source in measure.evidence)
+    shares = (source.availability.coverage(measure.window) for source in measure.evidence)
     coverage = min((share for share in shares if share is not None), default=None)
     return Verdict(
         name=check.name or _name(check),
@@ -47,7 +47,7 @@ def verdict_of(measure: Measure, course: Course) -> Verdict:
         value=None if status == "not_measured" else measure.value(),
         min=check.min,
         max=check.max,
-        coverage=None if measure.unmeasured else coverage,
+        coverage=None if status == "not_measured" else coverage,
         status=status,
         passed=status == "passed",
         reason=reason,
@@ -64,19 +64,20 @@ def _objections(measure: Measure, course: Course) -> Iterator[tuple[Status, str 
     check, value, least = measure.check, measure.value(), measure.at_least()
     for key, need in check.idle_keys().items():
         yield "failed", f"{key} has no effect on {check.metric}; it needs {need}"
-    faults = list(filter(None, [_excess(check, value), *_lacks(measure)]))[:2]
+    lack = next(filter(None, _lacks(measure)), None)
+    faults = list(filter(None, [_excess(check, value), lack]))
     reason = (": " if value is None else "; ").join(faults)
     if least is not None and check.max is not None and least > check.max:
         yield "failed", reason
-    if measure.unmeasured:
-        yield "not_measured", measure.unmeasured
+    if why := measure.why_unmeasured():
+        yield "not_measured", why
     is_open = check.end_s is None or check.every_s is not None
     if course.broke_down_s < (math.inf if is_open else measure.window.end_s):
         yield "failed", f"the run broke down at {course.broke_down_s:g} s, within its window"
     needed_s = max(check.start_s + course.tick_s, check.end_s or 0.0, measure.deadline_s())
     needed_s = max(needed_s, course.planned_end_s if is_open else 0.0)
     if course.end_s + course.tick_s < needed_s + TIME_TOLERANCE_S and not measure.is_final():
-        yield "not_reached", f"the run ends at {course.end_s:g} s, before its window does"
+        yield "not_reached", f"the run ends at {course.end_s:g} s, and it needs {needed_s:g} s"
     if 0 < check.start_s < course.start_s - course.tick_s:
         yield "not_reached", f"the data begins at {course.start_s:g} s, after its window does"
     if faults:
@@ -104,7 +105,7 @@ def _lacks(measure: Measure) -> Iterator[str | None]:
         count = availability.watch(measure.window)
         # A check that allows for outages allows for one at the end too, but not for silence.
         last_s = availability.last_usable_s if stated is None else availability.last_s
-        if count.share is None:
+        if (share := availability.coverage(measure.window)) is None:
             continue
         if not count.usable:
             yield f"none of its window has {what}"
@@ -112,9 +113,10 @@ def _lacks(measure: Measure) -> Iterator[str | None]:
             availability.is_stale(last_s) and count.last_due_s > last_s + availability.period_s / 2
         ):
             yield f"none of its window after {last_s:g} s has {what}"
-        elif count.share < least:
-            share = math.floor(1000 * count.share) / 1000
-            yield f"only {share:.1%} of its window has {what}, and min_coverage is {least:g}"
+        elif share < least:
+            part = "its window" if share == count.share else "one repeat of its window"
+            share = math.floor(1000 * share) / 1000
+            yield f"only {share:.1%} of {part} has {what}, and min_coverage is {least:g}"
 
 
 def _name(check: Check) -> str:

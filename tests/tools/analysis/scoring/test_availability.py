@@ -79,6 +79,12 @@ def test_an_estimator_that_misses_ticks_cannot_make_up_for_them(times, at_most):
     assert 0 < count.share <= at_most
 
 
+def test_time_tags_that_jitter_by_most_of_a_stated_period_miss_no_tick():
+    t = np.arange(601) / 10 - np.random.default_rng(3).uniform(0, 0.09, 601)
+    _, (count,) = counted(t, np.ones(601, bool), 60, Schedule(0, 0.1, lag_s=0.5))
+    assert count.usable == count.due >= 599
+
+
 def test_an_invalid_message_between_two_ticks_is_not_overlooked():
     t = np.arange(1001) / 100
     _, (count,) = counted(t, t != 5.03, 10, Schedule(0, 0.1))

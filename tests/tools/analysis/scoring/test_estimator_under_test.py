@@ -30,6 +30,14 @@ def hangs(run, t):
     if t < 2.95:
         copies(run, t)
 
+backlog = []
+
+def hoards(run, t):
+    backlog.append(run.latest("attitude"))
+    while round(10 * t) % 50 == 0 and backlog:
+        ours = backlog.pop(0)
+        run.publish("estimate/fsw", t=ours["t"], valid=True, q=ours["q"])
+
 def glitches(run, t):
     q = [0.005, 0, 0, 1] if round(10 * t) == 143 else run.latest("attitude")["q"]
     run.publish("estimate/fsw", t=t, valid=True, q=q)
@@ -64,11 +72,19 @@ def test_an_estimator_that_hangs_fails_in_the_run_and_in_its_report(rig, tmp_pat
     assert "fails for estimate/fsw" in report["warnings"][0]
 
 
+def test_an_estimate_that_comes_late_is_not_valid(rig):
+    result = json.loads(rig("simulate", "hoards", "--json", status=1))
+    assert result["estimates"]["fsw"]["valid_ticks"] == 1 + 6 * 6
+    assert "264 messages of estimate/fsw came late" in result["warnings"][0]
+    rig("simulate", "hoards", "--set", "estimates.fsw.latency_s=5", status=0)
+
+
 def test_a_thinned_recording_is_not_taken_for_a_silent_estimator(rig, tmp_path):
     rig("simulate", "copies", "--out", "run.mcap", "--thin", "attitude,tracker=7", status=0)
     words = "report", "run.mcap", "--out", "run.html", "--json"
     report = json.loads(starloop(*words, cwd=tmp_path).stdout)
-    assert report["passed"] and report["valid_fraction"] == 1
+    assert report["valid_fraction"] == 1 and "only one in 7" in report["findings"][0]
+    assert statuses(report) == ["not_measured", "passed", "passed", "not_measured"]
     assert report["sensors"]["st"]["valid_fraction"] == 1
 
 

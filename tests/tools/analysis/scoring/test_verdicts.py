@@ -169,6 +169,28 @@ def test_a_long_outage_fails_a_metric_unless_the_check_allows_for_it():
     assert verdict("longest_outage_s", {"max": 30}, batches=gapped)["value"] == pytest.approx(20)
 
 
+def test_one_repeat_without_data_is_not_hidden_by_the_others():
+    holed = [b.take((b["t"] < 20) | (b["t"] > 22)) if b.topic == "attitude" else b for b in flown()]
+    check = verdict("nees_mean", {"max": 20, "end_s": 2, "every_s": 4}, batches=holed)
+    assert check["coverage"] == 0 and "one repeat" in check["reason"]
+
+
+def test_a_covariance_that_is_at_times_not_positive_keeps_no_limit():
+    *others, ours = sorted(flown(), key=lambda batch: batch.topic == "attitude")
+    signs = np.where(ours["seq"] % 20 == 7, -1, 1)[:, None]
+    batches = [*others, Batch("attitude", ours.columns | {"cov": signs * ours["cov"]})]
+    assert verdict("attitude_3_sigma_max_arcsec", {"max": 200}, batches=batches)["value"] == np.inf
+    assert verdict("within_3_sigma", {"min": 0.5}, batches=batches)["value"] <= 571 / 601
+
+
+@pytest.mark.parametrize("metric", ROWS)
+def test_a_recording_that_has_thinned_its_topic_cannot_pass_it(metric):
+    family = ROWS[metric].topics[0]
+    topic = next(batch.topic for batch in flown() if batch.topic.startswith(family))
+    scope = Scope(has_processes=True, speed=1.0, one_in={topic: 5})
+    assert verdict(metric, ROWS[metric].kept, scope=scope)["status"] == "not_measured"
+
+
 def test_a_stated_rate_makes_a_slower_estimator_miss_ticks():
     slow = [b.take(slice(0, None, 2)) if b.topic == "estimate/fsw" else b for b in flown()]
     keys = {"estimate": "fsw", "min": 0.9}
