@@ -11,7 +11,7 @@ from typing import Final
 
 from starloop.bus.client import Client
 from starloop.bus.codec import unpack
-from starloop.bus.errors import InputError, suggest
+from starloop.bus.errors import InputError, RunError, suggest
 from starloop.bus.log import log
 from starloop.bus.messages import Message, kind_of
 from starloop.bus.recording import FLUSH_S, Recorder
@@ -83,16 +83,29 @@ def host_participant(
 
 
 def record(feed: Telemetry, out: Path, force: bool) -> int:
-    """Be a logger. Returns the number of messages."""
-    count, flush_at = 0, 0.0
+    """Be a logger. Returns the number of messages, or raises RunError if it has missed some."""
+    count, flush_at, missed_at = 0, 0.0, None
+    # The newest seq of the topics in which no sensor's fault can leave a gap.
+    seqs = {"clock": math.inf, "event": math.inf, "attitude": math.inf}
     with Recorder(out, feed.scenario.header(), force) as recorder:
         for topic, payload in feed:
             if topic != "scenario":
-                recorder.write(topic, unpack(payload)["t"], payload)
+                recorder.write(topic, (message := unpack(payload))["t"], payload)
                 count += 1
+            if topic in seqs:
+                if message["seq"] > seqs[topic] + 1 and missed_at is None:
+                    missed_at = message["t"]
+                seqs[topic] = message["seq"]
+                if message.get("name") == "process_died":  # then the run itself skips ticks
+                    seqs.pop("attitude", None)
             if time.monotonic() >= flush_at:
                 flush_at = time.monotonic() + FLUSH_S / 2  # `clock` keeps this loop turning
                 recorder.flush()
+    if missed_at is not None:
+        raise RunError(
+            f"{out}: is incomplete: this logger fell behind or lost its connection, and missed "
+            f"messages before t = {missed_at:g} s; the run's own --out loses none"
+        )
     return count
 
 

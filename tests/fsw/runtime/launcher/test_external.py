@@ -2,6 +2,7 @@
 
 import math
 import random
+import signal
 import sys
 
 import msgpack
@@ -11,6 +12,8 @@ import space_packets
 from devices import SerialDevice, UdpDevice, bridge
 from harness import ROOT, STARLOOP, starloop
 from live import Live, payloads, recorded, wait_until
+
+from starloop.bus.recording import Recording
 
 EXAMPLES = ROOT / "docs/examples"
 EXTERNAL_GYRO = "--set", "sensors.gyro.external=true"
@@ -137,6 +140,24 @@ def test_components_over_tcp_give_the_results_of_simulate(simulated, tmp_path):
         assert payloads(tmp_path / name, "attitude") == payloads(simulated, "attitude")
     assert recorded(tmp_path / "run.mcap", "estimate/remote") == recorded(simulated, "attitude")
     assert result["estimates"]["remote"]["nees_mean"] == result["nees_mean"]
+
+
+def test_a_logger_elsewhere_that_misses_messages_says_so(tmp_path):
+    out, log = tmp_path / "far.mcap", tmp_path / "log"
+    with Live("--speed", "max", "--duration", 1e6, "--paused", topics=["event", "clock"]) as run:
+        with log.open("w") as file:
+            words = "component", "logger", "--out", out, *run.options
+            logger = run.start(*STARLOOP, *words, stderr=file)
+        wait_until(out.exists, "the logger")
+        logger.send_signal(signal.SIGSTOP)
+        run.command("resume")
+        run.until("clock", lambda message: message["t"] > 500)  # three times what a queue holds
+        run.command("pause")
+        end_s = run.until("clock", paused=True)["t"]
+        logger.send_signal(signal.SIGCONT)
+        wait_until(lambda: out.stat().st_size > 1e5 and Recording(out).span[1] >= end_s, "the end")
+        run.command("stop")
+        assert logger.wait(60) == 1 and "far.mcap: is incomplete" in log.read_text()
 
 
 def test_components_in_real_time():
