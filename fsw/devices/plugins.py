@@ -23,27 +23,27 @@ if TYPE_CHECKING:
 ENTRY_POINT_GROUP: Final = "starloop.plugins"
 
 
-class Source(NamedTuple):
+class PythonFile(NamedTuple):
     """A Python file with its text, so that a worker on another host can load it."""
 
     path: str
     text: bytes
 
 
-_loaded: list[Source] = []
+_loaded: list[PythonFile] = []
 # A dask worker makes several runs at once, in threads.
 _loading: Final = threading.Lock()
 
 
-def read_source(path: str | Path) -> Source:
+def read_source(path: str | Path) -> PythonFile:
     note_input(Path(path))
     try:
-        return Source(str(Path(path).resolve()), Path(path).read_bytes())
+        return PythonFile(str(Path(path).resolve()), Path(path).read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
 
 
-def run_source(source: Source) -> types.ModuleType:
+def run_source(source: PythonFile) -> types.ModuleType:
     """Run a user's file as a module. An exception in it is reported with its own traceback."""
     digest = hashlib.sha256(source.path.encode() + source.text).hexdigest()[:12]
     module = types.ModuleType(f"starloop_user_{digest}")
@@ -107,7 +107,7 @@ def checked_rows(
     )
 
 
-def load_sources(sources: Iterable[Source]) -> None:
+def load_sources(sources: Iterable[PythonFile]) -> None:
     """The last to register a name has it, so a file runs again if another has run since."""
     wanted = list(dict.fromkeys(sources))
     with _loading:
@@ -123,7 +123,7 @@ def load_files(paths: Iterable[str | Path]) -> None:
     load_sources(map(read_source, paths))
 
 
-def loaded() -> tuple[Source, ...]:
+def loaded() -> tuple[PythonFile, ...]:
     """The files loaded so far, for another process to load too."""
     return tuple(_loaded)
 

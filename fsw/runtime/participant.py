@@ -16,7 +16,7 @@ from starloop.bus.batch import Batch
 from starloop.bus.codec import MalformedError, pack, unpack
 from starloop.bus.errors import InputError, UserCodeError, suggest
 from starloop.bus.messages import Message
-from starloop.fsw.devices.plugins import Source, own_traceback, read_source, run_source
+from starloop.fsw.devices.plugins import PythonFile, own_traceback, read_source, run_source
 from starloop.fsw.maths.cadence import Cadence
 from starloop.fsw.runtime.commands import acceptance, check_command, emulated_in
 from starloop.fsw.runtime.inbound import InboundChecks
@@ -33,7 +33,7 @@ class UserCode:
 
     option: str
     name: str
-    source: Source
+    source: PythonFile
     attribute: str
 
     @classmethod

@@ -44,7 +44,7 @@ class Run:
     settings: tuple[str, ...]
     marks: tuple[float, ...]
     version: str
-    plugin_sources: tuple[plugins.Source, ...] = ()
+    plugin_sources: tuple[plugins.PythonFile, ...] = ()
     participants: tuple[UserCode, ...] = ()
 
     def scenario(self, origin: str = "scenario") -> Scenario:

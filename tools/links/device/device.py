@@ -18,7 +18,7 @@ from starloop.tools.links.device.external import External
 from starloop.tools.links.device.fields import MEASURED
 from starloop.tools.links.device.framings import Binary, Found, Framing, Scanner, Slip, Text
 from starloop.tools.links.device.protocol import Protocol
-from starloop.tools.links.device.sources import Source, find_sources
+from starloop.tools.links.device.sources import DevicePart, find_sources
 from starloop.tools.links.link import Bus, Link
 from starloop.tools.links.ports import Port
 
@@ -67,7 +67,7 @@ class Device(Link):
         super().__init__(bus, port, "command")
         self._names, self._framing, self._faults = names, framing, faults
         self._chance = random.Random(seed)
-        self._sources: dict[str, Source] = {}
+        self._sources: dict[str, DevicePart] = {}
         self._side: Emulated | External | None = None
         self._scanner = Scanner(framing, ())
         self._clock: Message = {"t": 0.0}

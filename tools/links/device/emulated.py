@@ -8,7 +8,7 @@ from starloop.bus.messages import Message
 from starloop.tools.links.device.bodies import Counts
 from starloop.tools.links.device.fields import COMMANDED, MEASURED
 from starloop.tools.links.device.protocol import Protocol, Stream
-from starloop.tools.links.device.sources import Source
+from starloop.tools.links.device.sources import DevicePart
 
 Frames = list[tuple[str, Counts]]
 
@@ -22,11 +22,11 @@ class Emulated:
     """`t` is the run's time. It knows nothing of ports, and `publish` is its way to the bus."""
 
     def __init__(
-        self, protocol: Protocol, sources: list[Source], publish: Callable[[str, Message], None]
+        self, protocol: Protocol, sources: list[DevicePart], publish: Callable[[str, Message], None]
     ) -> None:
         self._protocol, self._sources, self._publish = protocol, sources, publish
         self._registers = {name: field.initial for name, field in protocol.fields.items()}
-        self._newest: dict[Source, tuple[float, Message]] = {}
+        self._newest: dict[DevicePart, tuple[float, Message]] = {}
         self._periods: dict[int, int] = {}
         self._requests, self._target_speed, self._target_momentum = 0, math.nan, math.nan
         self._fields = {text: protocol.fields_in(text) for _, text in protocol.templates()}
@@ -35,7 +35,7 @@ class Emulated:
         self._streams = self._choose_streams()
         self.t = 0.0
 
-    def hear(self, source: Source, message: Message) -> Frames:
+    def hear(self, source: DevicePart, message: Message) -> Frames:
         """The frames that this sample sets off."""
         self._newest[source] = self.t, message
         if source.wheel_inertia:
@@ -68,12 +68,12 @@ class Emulated:
         counts = self._fill(text, self._sources[0]) if text else None
         return [(text, counts)] if text and counts is not None else []
 
-    def _lead(self, template: str) -> Source | None:
+    def _lead(self, template: str) -> DevicePart | None:
         """The source whose time and validity a frame has: the first that it has a quantity of."""
         measured = self._protocol.quantities_in(template) & MEASURED.keys()
         return next((s for s in self._sources if not measured or measured & {*s.quantities}), None)
 
-    def _choose_streams(self) -> list[tuple[int, Stream, Source | None]]:
+    def _choose_streams(self) -> list[tuple[int, Stream, DevicePart | None]]:
         """Those that the registers turn on, each with its number and the source that paces it."""
         return [
             (number, s, self._owners.get(s.sample_of) if s.sample_of else self._leads[s.frame])
@@ -90,14 +90,14 @@ class Emulated:
         last, self._periods[number] = self._periods.get(number), math.floor(t * rate_hz + 1e-6)
         return bool(rate_hz > 0 and last != self._periods[number])
 
-    def _sample(self, source: Source | None) -> Message:
+    def _sample(self, source: DevicePart | None) -> Message:
         """Empty if there is none, or it has dropped out."""
         if source is None or source not in self._newest:
             return {}
         heard_t, message = self._newest[source]
         return message if abs(self.t - heard_t) < 3 / source.rate_hz + _QUIET_S else {}
 
-    def _fill(self, template: str, lead: Source | None) -> Counts | None:
+    def _fill(self, template: str, lead: DevicePart | None) -> Counts | None:
         """None if the frame needs a sample that is missing, or invalid where it cannot say so."""
         assert lead
         fields, sample = self._fields[template], self._sample(lead)
@@ -141,7 +141,7 @@ class Emulated:
                 if field.quantity == "drive":
                     self._publish(f"drive/{self._sources[0].name}", {"value": value})
 
-    def _servo(self, wheel: Source, message: Message) -> None:
+    def _servo(self, wheel: DevicePart, message: Message) -> None:
         errors = (
             (self._target_speed - message["speed"]) * wheel.wheel_inertia,
             self._target_momentum - message["momentum"],

@@ -11,7 +11,7 @@ from starloop.bus.messages import Message
 from starloop.tools.links.device.bodies import Counts
 from starloop.tools.links.device.fields import MEASURED
 from starloop.tools.links.device.protocol import Protocol
-from starloop.tools.links.device.sources import Source
+from starloop.tools.links.device.sources import DevicePart
 
 # How fast a device's clock may run, and how late a frame with a time of its own may be.
 _DRIFT, _LATE_S = 5e-4, 0.1
@@ -23,7 +23,7 @@ _RATE_WINDOW_S: Final = 3.0
 class Tagger:
     """Arrivals are late by varying amounts, so the tags follow the earliest of them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: DevicePart) -> None:
         self._source, self._period = source, 1 / source.rate_hz
         self._t, self._clock = -math.inf, math.nan
         self._since, self._count, self._warned = math.nan, 0, False
@@ -69,7 +69,7 @@ class Tagger:
 class External:
     """`templates` are the frames to look for. Times are the run's."""
 
-    def __init__(self, protocol: Protocol, sources: list[Source]) -> None:
+    def __init__(self, protocol: Protocol, sources: list[DevicePart]) -> None:
         self._protocol, self._sources = protocol, sources
         self._streams = {stream.frame: stream.sample_of for stream in protocol.streams}
         self._polls = {
@@ -127,7 +127,7 @@ class External:
         return [(source.topic, sample[0]) for source, own in samples.items() for sample in own]
 
     def _sample(
-        self, source: Source, template: str, counts: Counts
+        self, source: DevicePart, template: str, counts: Counts
     ) -> tuple[Message, float, float] | None:
         parts: dict[str, dict[int, float]] = defaultdict(dict)
         valid, clock, wrap_s = True, math.nan, math.inf

@@ -25,7 +25,7 @@ _OF_WHEELS: Final = {"speed": "speed", "momentum": "momentum"}
 
 
 @dataclass(eq=False)
-class Source:
+class DevicePart:
     """A sensor, an actuator or the estimate. `limits` are the levels at which it may saturate."""
 
     name: str
@@ -67,11 +67,11 @@ class Source:
         return {self.quantities[quantity]: values if len(values) > 1 else values[0]}
 
 
-def find_sources(scenario: Scenario, names: Sequence[str], replayed: bool) -> list[Source]:
-    sources: list[Source] = []
+def find_sources(scenario: Scenario, names: Sequence[str], replayed: bool) -> list[DevicePart]:
+    sources: list[DevicePart] = []
     for name in names:
         if sensor := scenario.sensors.get(name):
-            source = Source(
+            source = DevicePart(
                 name, scenario.topic(name), _OF_SENSORS[sensor.measures], sensor.rate_hz
             )
             source.latency_s, source.external = sensor.latency_s, sensor.external and not replayed
@@ -80,14 +80,14 @@ def find_sources(scenario: Scenario, names: Sequence[str], replayed: bool) -> li
             for fault in scenario.faults:
                 source.note_fault(scenario, fault)
         elif actuator := scenario.actuators.get(name):
-            source = Source(
+            source = DevicePart(
                 name, scenario.topic(name), {"dipole": "dipole"}, scenario.truth_rate_hz
             )
             if isinstance(actuator, Wheel):
                 source.quantities = _OF_WHEELS
                 source.wheel_inertia = actuator.max_momentum_nms / (actuator.max_speed_rpm * RPM)
         elif name == "attitude":
-            source = Source(name, name, _OF_SENSORS["attitude"], scenario.estimator.rate_hz)
+            source = DevicePart(name, name, _OF_SENSORS["attitude"], scenario.estimator.rate_hz)
         else:
             known = [*scenario.sensors, *scenario.actuators, "attitude"]
             raise InputError(f"the run has no sensor or actuator '{name}'; {suggest(name, known)}")

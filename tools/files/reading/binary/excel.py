@@ -26,24 +26,31 @@ def tables(source: InputFile) -> list[TableEntry]:
         book = CalamineWorkbook.from_filelike(source.stack.enter_context(source.path.open("rb")))
     except PasswordError:
         raise source.report.error("is a workbook with a password; save it without one") from None
-    sheet_of = cache(book.get_sheet_by_name)
+
+    @cache
+    def opened(name: str) -> tuple[CalamineSheet, bytes]:
+        source.done(0)
+        return (sheet := book.get_sheet_by_name(name)), _head(sheet, source)
 
     def table(name: str, report: Report) -> Table:
-        source.done(0)
-        return _table(sheet_of(name), source, report)
+        return _table(*opened(name), source, report)
 
     sheets = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     return [TableEntry(name, partial(table, name)) for name in sheets]
 
 
-def _table(sheet: CalamineSheet, source: InputFile, report: Report) -> Table:
-    """The header is found in the first rows as they would be saved as text."""
+def _head(sheet: CalamineSheet, source: InputFile) -> bytes:
+    """The first rows as they would be saved as text. The header is found in them."""
     head = bytearray()
     for cells in _rows(sheet, source):
         head += f"{_line(cells)}\n".encode()
         if len(head) >= BLOCK_BYTES:
             break
-    text = Text(io.BytesIO(), bytes(head[:BLOCK_BYTES]), len(head), "utf-8", report, lambda _: None)
+    return bytes(head[:BLOCK_BYTES])
+
+
+def _table(sheet: CalamineSheet, head: bytes, source: InputFile, report: Report) -> Table:
+    text = Text(io.BytesIO(), head, len(head), "utf-8", report, lambda _: None)
     layout, lost = find_layout(text, source.spec, report, separators="\t"), list[int]()
 
     def rows() -> Iterator[tuple[int, Sequence[Cell]]]:
@@ -73,10 +80,13 @@ def _rows(sheet: CalamineSheet, source: InputFile) -> Iterator[list[Cell]]:
     if sheet.end is None:
         return
     source.check_expansion(size := sheet.height * sheet.width)
+    limit = source.limit
     for number, row in enumerate(sheet.iter_rows()):
         cells = list(map(_cell, row))
         # One long text may stand in every cell.
-        source.check_expansion(size := size + sum(len(c) for c in cells if isinstance(c, str)))
+        size += sum([len(cell) for cell in cells if type(cell) is str])
+        if size > limit:
+            raise source.too_large()
         if number % 10_000 == 0:
             source.done(number / (sheet.end[0] + 1))
         yield cells
