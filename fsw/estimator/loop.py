@@ -54,7 +54,7 @@ def run(memory: Memory, n_inputs: int, n_ticks: int, flush: bool) -> tuple[int, 
         if count < n_ticks:
             tick(memory, memory.attitudes[count])
     if flush:
-        _retire(core, timeline, health, memory.identifier, flush)
+        _report(timeline, health, timeline.end, math.inf)
         publication.announce_pending(health, memory.announced, core.estimate)
     return health.n_innovations, health.n_events, memory.n_statuses
 
@@ -62,9 +62,15 @@ def run(memory: Memory, n_inputs: int, n_ticks: int, flush: bool) -> tuple[int, 
 @routine
 def tick(memory: Memory, attitude: Attitude) -> None:
     core, timeline, health = memory.core, memory.timeline, memory.health
-    rewinding.catch_up(timeline, core, health.now)
+    reach_s = rewinding.reach(core.model, core.settings, core.tracks)
+    rewinding.catch_up(timeline, core, health.now, reach_s)
     publication.publish(core, timeline, health, memory.announced, attitude)
-    _retire(core, timeline, health, memory.identifier, False)
+    # A measurement's outcome is final when a gyro has caught up with it, or when none can any more.
+    horizon, settled = health.now - reach_s, math.inf
+    if len(core.tracks):
+        settled = max(horizon, motion.last_boundary(core.tracks, math.inf) + TIME_TOLERANCE_S)
+    _report(timeline, health, core.estimate.state.done, settled)
+    _drop_checkpoints(timeline, core, memory.identifier, horizon)
     alarms.check_stale(health, core.model)
     due = len(memory.statuses) and memory.tick % core.settings.status_ticks == 0
     if due and core.estimate.state.started:
@@ -92,30 +98,36 @@ def begin(memory: Memory) -> None:
 
 
 @routine
-def _retire(
-    core: Core, timeline: Timeline, health: Health, identifier: Identifier, flush: bool
-) -> None:
-    """Report the measurements that a gyro has caught up with, and drop old checkpoints."""
-    # A quarter of the entries stay free for the next tick's arrivals.
-    crowded = timeline.end - 3 * (timeline.mask + 1) // 4
-    horizon = health.now - rewinding.reach(core.model, core.settings, core.tracks)
-    settled = math.inf
-    if len(core.tracks) and not flush:
-        settled = max(horizon, motion.last_boundary(core.tracks, math.inf) + TIME_TOLERANCE_S)
-    while timeline.unreported < (timeline.end if flush else core.estimate.state.done):
+def _report(timeline: Timeline, health: Health, end: int, settled_t: float) -> None:
+    """Report the entries before `end`, but those after `settled_t` only if room is short."""
+    crowded = _crowded(timeline) + timeline.mask // rewinding.BURSTS
+    while timeline.unreported < end:
         entry = rewinding.entry_at(timeline, timeline.unreported)
-        if entry.t > settled and timeline.unreported > crowded + timeline.mask // rewinding.BURSTS:
+        if entry.t > settled_t and timeline.unreported > crowded:
             break
         if not entry.reported:
             alarms.report(health, entry.innovation)
             entry.reported = True
         timeline.unreported += 1
+
+
+@routine
+def _drop_checkpoints(
+    timeline: Timeline, core: Core, identifier: Identifier, horizon: float
+) -> None:
+    """Keep one from before the horizon, unless room is short."""
     while timeline.oldest < timeline.latest:
         dropped = rewinding.checkpoint(timeline, timeline.oldest).state
         kept = rewinding.checkpoint(timeline, timeline.oldest + 1)
-        needed = kept.state.t >= horizon and dropped.done > crowded
+        needed = kept.state.t >= horizon and dropped.done > _crowded(timeline)
         if needed or kept.state.done > timeline.unreported:
             break
         timeline.oldest += 1
         if len(identifier.filters):
             identification.follow(identifier, core, timeline, dropped.done, kept)
+
+
+@routine
+def _crowded(timeline: Timeline) -> int:
+    """Entries up to this one must go, so that a quarter stay free for the next tick's arrivals."""
+    return timeline.end - 3 * (timeline.mask + 1) // 4

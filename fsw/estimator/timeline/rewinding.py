@@ -103,7 +103,7 @@ def rewind(timeline: Timeline, state: RunState, t: float, index: int) -> None:
 
 
 @routine
-def catch_up(timeline: Timeline, core: Core, now: float) -> None:
+def catch_up(timeline: Timeline, core: Core, now: float, reach_s: float) -> None:
     """Run every entry that is due, and go on to the end of the last whole gyro sample."""
     state = core.estimate.state
     if timeline.outdated:
@@ -111,7 +111,6 @@ def catch_up(timeline: Timeline, core: Core, now: float) -> None:
         timeline.outdated = False
     slots = len(timeline.checkpoints) - 1
     regular = max(slots - BURSTS - 3, (slots + 1) // 2)  # the rest are kept for bursts
-    reach_s = reach(core.model, core.settings, core.tracks)
     spacing = max(CHECKPOINT_S, reach_s / regular) - TIME_TOLERANCE_S
     more = True
     while more:
