@@ -4,7 +4,7 @@ from typing import Final
 
 from starloop.bus.messages import FUSION_REASONS
 
-# What became of a measurement.
+# The outcome of a measurement.
 (
     FUSED, STARTED, INVALID, OUTLIER, TASTE, STUCK, LATE, EARLY, DUPLICATE, DISABLED, COVARIANCE,
     WAITING,

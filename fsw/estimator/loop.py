@@ -65,7 +65,7 @@ def tick(memory: Memory, attitude: Attitude) -> None:
     reach_s = rewinding.reach(core.model, core.settings, core.tracks)
     rewinding.catch_up(timeline, core, health.now, reach_s)
     publication.publish(core, timeline, health, memory.announced, attitude)
-    # A measurement's outcome is final when a gyro has caught up with it, or when none can any more.
+    # A measurement's outcome is final once a gyro sample covers it, or none can arrive any more.
     horizon, settled = health.now - reach_s, math.inf
     if len(core.tracks):
         settled = max(horizon, motion.last_boundary(core.tracks, math.inf) + TIME_TOLERANCE_S)

@@ -23,7 +23,7 @@ from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import TIME_TOLERANCE_S
 
-# A magnetometer alone may need minutes to start the filter. After this long, it says why it waits.
+# A magnetometer alone may need minutes to start the filter. After this long, an event says why.
 _LONG_WAIT_S: Final = 300.0
 
 
@@ -53,7 +53,7 @@ STATUS_HEAD: Final = Status.dtype.itemsize // 8
 
 
 class Announced(Record):
-    """What the events so far have said. The estimate can be rewound, but they cannot."""
+    """What the events so far have reported. The estimate can be rewound, but they cannot."""
 
     starts: int
     causes: int  # a bit for each

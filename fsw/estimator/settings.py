@@ -1,4 +1,4 @@
-"""What the scenario says of the estimator as a whole. No kernel changes it."""
+"""The scenario's settings for the estimator as a whole. No kernel changes them."""
 
 from typing import Annotated
 

@@ -144,7 +144,7 @@ def count_repeats(health: Health, sensor: int, value: rot.Quat, changes: int, al
 
 @routine
 def report(health: Health, innovation: Innovation) -> None:
-    """Publish what became of a measurement."""
+    """Publish a measurement's outcome, and count it towards the alarm on rejections."""
     if health.n_innovations < len(health.innovations):
         health.innovations[health.n_innovations] = innovation
         health.n_innovations += 1

@@ -19,7 +19,7 @@ _EPOCH_S: Final = 0.5
 
 @routine
 def gather(core: Core) -> None:
-    """Add the stretch in `motion` to the epoch, and fuse the epoch when it is complete."""
+    """Add the step in `motion` to the epoch, and fuse the epoch when it is complete."""
     estimate = core.estimate
     integrity, motion, units = estimate.integrity, estimate.motion, estimate.units
     readings, covering, count, first, epoch_s = motion.readings, 0, 0, 0, _EPOCH_S
@@ -50,7 +50,7 @@ def _integrate(total: Floats, kept: float, value: Vec, dt: float) -> None:
 
 @routine
 def _fuse(core: Core, first: int, second: int, uses: int) -> None:
-    """The first gyro is used so many times, which its noise makes up for."""
+    """The first gyro is in `uses` comparisons, so its variance is multiplied by that."""
     model, bank, epoch_s = core.model, core.estimate.bank, core.estimate.integrity.epoch_s
     variance = uses * gyro.noise_variance(core.tracks[first], epoch_s)
     variance += gyro.noise_variance(core.tracks[second], epoch_s)

@@ -185,7 +185,7 @@ def _describe(model: Model, estimate: Estimate, found: int) -> int:
     elif found == cause.DRIFT:
         size = la.norm(states.value(f, model.at.undeclared_drift))
         rate = la.norm(steady_rate(model, estimate.bank, estimate.motion))
-        read = la.norm(dynamics.clear_rate(model, f, estimate.motion))
+        read = la.norm(dynamics.significant_rate(model, f, estimate.motion))
         # The right rate about the wrong axis.
         turned = size > _GROSS_GAIN * rate and abs(read - rate) < 0.1 * size
         if turned and not (integrity.named >> found & 1 or is_manoeuvring(model, estimate, sensor)):

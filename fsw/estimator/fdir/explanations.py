@@ -52,7 +52,7 @@ MOST_NOISE: Final = 1e10
 @routine
 def is_live(model: Model, state: RunState, sensor: int, last_t: float) -> bool:
     period = model.sensors[sensor].period
-    return bool(state.t - last_t < _LIVE_PERIODS * period)
+    return state.t - last_t < _LIVE_PERIODS * period
 
 
 @routine
@@ -80,7 +80,7 @@ def gyro_scatter(tracks: Array[Track], motion: Motion) -> float:
 def seems_correlated(estimate: Estimate) -> bool:
     """Whether correlated errors of a plausible size explain the data best."""
     leads = banks.leading(estimate.bank) == modes.MORE_CORRELATED and not estimate.motion.coasting
-    return bool(leads and estimate.integrity.correlated < _MOST_CORRELATED)
+    return leads and estimate.integrity.correlated < _MOST_CORRELATED
 
 
 @routine
@@ -127,7 +127,7 @@ def open_gyro(
         min(drift, LINEAR / period),
     )
     f = banks.leader(estimate.bank)
-    rate = la.norm(dynamics.clear_rate(model, f, estimate.motion))
+    rate = la.norm(dynamics.significant_rate(model, f, estimate.motion))
     watch = estimate.watches[sensor]
     rate = min(rate, la.norm(la.sub(la.vec(watch.rate), la.vec(watch.stepped))))
     if drift < 3 * rate and is_manoeuvring(model, estimate, sensor):
@@ -348,7 +348,7 @@ def _gyro_turn(model: Model, estimate: Estimate, f: Filter) -> float:
     """The angle between the gyro's axes and the body's. No mount explains a proven mirror image."""
     gain, at = dynamics.undeclared_gain(model, f), model.at.undeclared_gain
     if not estimate.integrity.open >> GAIN & 1:
-        read = dynamics.clear_rate(model, f, estimate.motion)
+        read = dynamics.significant_rate(model, f, estimate.motion)
         return la.angle_between(read, steady_rate(model, estimate.bank, estimate.motion))
     unknown = 0.0
     for i in range(at, at + 9):
@@ -386,7 +386,7 @@ def manoeuvre(motion: Motion, watches: Array[Watch], sensor: int) -> float:
 @routine
 def is_manoeuvring(model: Model, estimate: Estimate, sensor: int) -> bool:
     f = banks.leader(estimate.bank)
-    rate = la.norm(dynamics.clear_rate(model, f, estimate.motion))
+    rate = la.norm(dynamics.significant_rate(model, f, estimate.motion))
     return 0 < 0.1 * rate < manoeuvre(estimate.motion, estimate.watches, sensor)
 
 
@@ -394,16 +394,15 @@ def is_manoeuvring(model: Model, estimate: Estimate, sensor: int) -> bool:
 def _is_witness(model: Model, watches: Array[Watch], number: int) -> bool:
     watch = watches[number]
     aiding = model.sensors[number].kind != GYRO
-    return bool(aiding and watch.heard_t > -math.inf and not (watch.isolated or watch.outvoted))
+    return aiding and watch.heard_t > -math.inf and not (watch.isolated or watch.outvoted)
 
 
 @routine
 def _is_party(model: Model, watches: Array[Watch], number: int, sensor: int, size: float) -> bool:
     """Whether a sensor is fine enough to have a part in a discrepancy of this size."""
     noise, own = la.trace(la.mat(watches[number].cov)), la.trace(la.mat(watches[sensor].cov))
-    return bool(
-        number == sensor
-        or (_is_witness(model, watches, number) and noise < 100 * max(size**2, own))
+    return number == sensor or (
+        _is_witness(model, watches, number) and noise < 100 * max(size**2, own)
     )
 
 

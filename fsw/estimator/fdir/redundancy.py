@@ -97,7 +97,7 @@ def vote(model: Model, settings: Settings, estimate: Estimate, h: Mat) -> bool:
         _favour(estimate, best)
     if lead > _ISOLATED:
         _isolate(model, estimate, units[best])
-    return bool(moved)
+    return moved
 
 
 @routine

@@ -203,13 +203,13 @@ def _has_moved(integrity: Integrity, watch: Watch) -> bool:
     steered = integrity.steered - watch.steered
     asked = la.norm(la.sub(la.vec(watch.seen), la.vec(watch.ref)))
     established = watch.confirmations >= _ESTABLISHED and not watch.outvoted
-    return bool(established and asked > _BEYOND_STEERING * steered)
+    return established and asked > _BEYOND_STEERING * steered
 
 
 @routine
 def _outlasts(integrity: Integrity, watch: Watch) -> bool:
     """Whether a sensor has been rejected far more often than any has confirmed the estimate."""
-    return bool(watch.rejections > _AGREEING_REJECTIONS * (integrity.confirmations - 1))
+    return watch.rejections > _AGREEING_REJECTIONS * (integrity.confirmations - 1)
 
 
 @routine
@@ -379,7 +379,7 @@ def _contradicts(
         # A drifting gyro can pass unseen about one tracker's boresight while another sees it.
         both = la.mat_add_scaled(cov, la.mat(suspect.claim_cov), 1.0)
         apart = la.norm(la.apply(la.whitener(both), la.sub(claim, seen)))
-        return bool(la.norm(claim_ref) > 0 or apart**2 > settings.limits[3] or suspect.abrupt)
+        return la.norm(claim_ref) > 0 or apart**2 > settings.limits[3] or suspect.abrupt
     if la.norm(claim_ref) == 0:
         gap = la.angle_between(la.apply_transposed(rot.matrix(rot.from_rotvec(claim)), seen), ref)
     else:

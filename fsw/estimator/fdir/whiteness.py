@@ -72,7 +72,7 @@ def watch_variance(tests: Tests, nis: float, dof: int, sigmas: float) -> bool:
     tests.excess += (excess(nis, dof) - tests.excess) / _FADING
     variance = 2 / (9 * dof * (2 * _FADING - 1))
     # A fading sum is more skewed than a χ² of the same variance, which the 1.1 allows for.
-    return bool(1 + tests.excess > (1 + 1.1 * sigmas * math.sqrt(variance)) ** 3)
+    return 1 + tests.excess > (1 + 1.1 * sigmas * math.sqrt(variance)) ** 3
 
 
 @routine
@@ -80,7 +80,7 @@ def watch_lag(tests: Tests, z: Vec, dof: int, sigmas: float) -> bool:
     """Whether each innovation resembles the one before."""
     tests.lagged += (la.dot(z, la.vec(tests.last)) / dof - tests.lagged) / _LAG_FADING
     # Likewise, for the tail of a product.
-    return bool(tests.lagged > 1.2 * sigmas / math.sqrt(dof * (2 * _LAG_FADING - 1)))
+    return tests.lagged > 1.2 * sigmas / math.sqrt(dof * (2 * _LAG_FADING - 1))
 
 
 @routine

@@ -1,7 +1,7 @@
 """Up to three filters side by side, with a weight for each (Lam and Crassidis eqs. 18-35).
 
-If they all lack an error that the scenario declares, a guard that has it runs beside them. It gives
-the covariance, and they give the estimate.
+If they all lack an error that the scenario declares, one more filter that has it runs beside them.
+This guard filter gives the covariance, and they give the estimate.
 """
 
 import math
@@ -21,7 +21,7 @@ from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
 from starloop.fsw.maths.rotations import Quat
 
-# No weight falls below this, so that a filter can come back.
+# No weight falls below this, so that a filter can regain the lead.
 WEIGHT_FLOOR: Final = 1e-9
 
 
@@ -70,7 +70,7 @@ def predict(model: Model, bank: Bank, motion: Motion, sensor: SensorModel, m: Me
 
 @routine
 def correct(model: Model, bank: Bank, reorient: bool) -> None:
-    """Use the measurement that `predict` has just seen."""
+    """Update with the measurement that `predict` has just seen."""
     for k in range(bank.running):
         ekf.correct(model, bank.filters[k], reorient)
     if bank.count > 1:

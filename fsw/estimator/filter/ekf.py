@@ -117,7 +117,7 @@ def transform(model: Model, f: Filter, turn: Mat, noise: Mat) -> None:
 
 @routine
 def predict(model: Model, f: Filter, m: Linearised) -> float:
-    """Weigh a measurement without using it. Sets `nis`, and returns the log-likelihood."""
+    """A measurement's innovation, with no update. Sets `nis`, and returns the log-likelihood."""
     s = la.mat_add_scaled(_project(model, f, m.h), m.cov, 1.0)
     w = la.whitener(s)
     z = la.apply(w, m.residual)
@@ -130,7 +130,7 @@ def predict(model: Model, f: Filter, m: Linearised) -> float:
 
 @routine
 def correct(model: Model, f: Filter, reorient: bool) -> None:
-    """Use the measurement that `predict` has just weighed.
+    """Update with the measurement that `predict` has just seen.
 
     With V = S^-½ H P the update is P −= VᵀV, which is symmetric to the last bit. `reorient` turns
     the covariance with the correction, as an invariant filter does. Otherwise what a direction
@@ -193,7 +193,7 @@ def absorb(model: Model, f: Filter) -> None:
 
 @routine
 def set_block(f: Filter, at: int, mean: Vec, cov: Mat) -> None:
-    """Replace a block of three by one that owes nothing to the other states."""
+    """Replace a block of three by one that is uncorrelated with the other states."""
     p = f.cov
     la.put(f.x, mean, at)
     for j in range(f.n):

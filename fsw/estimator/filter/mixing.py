@@ -1,8 +1,8 @@
 """The IMM's mixing of filters of different sizes (Lam and Crassidis eqs. 25-28).
 
-A larger filter is cut down to the states of a smaller one. A smaller one is completed with what
-the larger believes of its further states, given the shared ones. Padding it with zeros instead
-would wipe out the calibration at every step.
+A larger filter is cut down to the states of a smaller one. A smaller one is completed with the
+larger one's distribution of its further states, given the shared ones. Padding it with zeros
+instead would wipe out the calibration at every step.
 """
 
 import math

@@ -15,20 +15,20 @@ from starloop.fsw.maths import rotations as rot
 def propagate(model: Model, f: Filter, motion: Motion) -> None:
     step, noise = transition(model, f, motion)
     rot.put_quat(f.q, rot.normalise(rot.compose(step, rot.quat(f.q))))
-    _walk(model, f, 0.5 * motion.dt)
+    _add_random_walks(model, f, 0.5 * motion.dt)
     ekf.transform(model, f, rot.matrix(step), noise)
-    _walk(model, f, 0.5 * motion.dt)
+    _add_random_walks(model, f, 0.5 * motion.dt)
     if motion.coasting:
-        _accelerate(model, f, motion.dt)
+        _step_own_motion(model, f, motion.dt)
     for k in range(len(model.gauss_markovs)):
         term = model.gauss_markovs[k]
         if term.at >= f.n:
             break
-        _fade(f, term, motion.dt)
+        _step_gauss_markov(f, term, motion.dt)
 
 
 @routine
-def _accelerate(model: Model, f: Filter, dt: float) -> None:
+def _step_own_motion(model: Model, f: Filter, dt: float) -> None:
     """The rate's rows of Φ, and the noise of a white jerk on attitude, rate and acceleration."""
     p, jerk = f.cov, f.levels[JERK] * dt
     for axis in range(3):
@@ -43,7 +43,7 @@ def _accelerate(model: Model, f: Filter, dt: float) -> None:
 
 
 @routine
-def _walk(model: Model, f: Filter, dt: float) -> None:
+def _add_random_walks(model: Model, f: Filter, dt: float) -> None:
     p = f.cov
     for k in range(len(model.walks)):
         walk = model.walks[k]
@@ -52,7 +52,7 @@ def _walk(model: Model, f: Filter, dt: float) -> None:
 
 
 @routine
-def _fade(f: Filter, term: GaussMarkov, dt: float) -> None:
+def _step_gauss_markov(f: Filter, term: GaussMarkov, dt: float) -> None:
     """The exact step of a first-order Gauss-Markov block."""
     p, x, lost = f.cov, f.x, -math.expm1(-dt / term.tau)
     kept = 1.0 - lost

@@ -140,4 +140,4 @@ def shapes(scenario: Scenario, layout: Layout, capacity: Capacity) -> Shapes:
 
 
 def _power_of_two(wanted: float, least: int, most: int) -> int:
-    return int(min(2 ** math.ceil(math.log2(max(wanted, least))), most))
+    return min(2 ** math.ceil(math.log2(max(wanted, least))), most)

@@ -19,8 +19,8 @@ class Tier(IntEnum):
     SCALE = 1  # from mekf9 up
     MISALIGNMENT = 2  # from mekf15 up
     CONSIDERED = 3  # declared, but not to be estimated: they only count in the covariance
-    EXPLANATION = 4  # dormant until the data contradicts the scenario
-    MOTION = 5  # dormant while a gyro gives the rate
+    EXPLANATION = 4  # undeclared errors, with no variance until a test of the data fails
+    MOTION = 5  # with no variance while a gyro gives the rate
     KNOWN = 6  # beyond every filter's covariance
 
 

@@ -119,7 +119,7 @@ def transition(model: Model, f: Filter, motion: Motion) -> tuple[rot.Quat, Mat]:
     dt, readings, model.n_terms = motion.dt, motion.readings, 0
     if motion.coasting:
         return _own_transition(model, f, dt), la.NONE
-    rate, gain, noise = la.ZERO, la.EYE, _guess_noise(f, motion)
+    rate, gain, noise = la.ZERO, la.EYE, _gap_noise(f, motion)
     for k in range(len(readings)):
         reading = on_time(model, f, k, la.vec(readings[k].rate), la.vec(readings[k].slope))
         rate = la.add_scaled(rate, gyro_rate(model, f, k, reading), readings[k].share)
@@ -129,7 +129,7 @@ def transition(model: Model, f: Filter, motion: Motion) -> tuple[rot.Quat, Mat]:
     angle = la.scale(rate, dt)
     per_rate = la.mat_scale(rot.jacobian(angle), dt)
     if states.has(f, model.at.undeclared_gain):
-        regressor, columns = clear_rate(model, f, motion), la.transpose(per_rate)
+        regressor, columns = significant_rate(model, f, motion), la.transpose(per_rate)
         states.add_terms(model, model.at.undeclared_drift, la.mat_scale(per_rate, -1.0))
         for i in range(3):
             states.add_terms(
@@ -163,8 +163,8 @@ def mean_rate(model: Model, f: Filter, motion: Motion, steady: bool) -> Vec:
 
 
 @routine
-def clear_rate(model: Model, f: Filter, motion: Motion) -> Vec:
-    """The gyros' rate, or zero if it may be mere noise."""
+def significant_rate(model: Model, f: Filter, motion: Motion) -> Vec:
+    """The gyros' rate, or zero if it is within 5σ of their noise."""
     steady, scatter = mean_rate(model, f, motion, True), 0.0
     for reading in motion.readings:
         scatter += reading.share * reading.scatter
@@ -184,10 +184,10 @@ def _own_transition(model: Model, f: Filter, dt: float) -> rot.Quat:
 
 
 @routine
-def _guess_noise(f: Filter, motion: Motion) -> Mat:
-    """A guessed rate errs the same way all along, so its error grows in σ, not in variance.
+def _gap_noise(f: Filter, motion: Motion) -> Mat:
+    """A held rate has a constant error, so the attitude's σ grows linearly, and not its variance.
 
-    Measurements take out what has built up: no more is left than the attitude's own σ.
+    Measurements remove the error so far, so no more of it is left than the attitude's own σ.
     """
     p, old, new = f.cov, la.vec(motion.gap_error), la.vec(motion.gap_error_step)
     if new[0] + new[1] + new[2] == 0:

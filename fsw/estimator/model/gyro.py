@@ -1,4 +1,4 @@
-"""One gyro's recent samples in time order, and what they say of any time, gaps included."""
+"""One gyro's recent samples in time order, and its rate at any time, in gaps too."""
 
 import math
 from typing import Final
@@ -12,7 +12,7 @@ from starloop.fsw.maths.linear import Vec
 from starloop.fsw.units import TIME_TOLERANCE_S
 
 _TREND_S: Final = 0.25
-# `steady` stays put while the readings are within this many σ of it.
+# `steady` does not change while the readings are within this many σ of it.
 _BACKLASH_SIGMAS: Final = 4.5
 
 
@@ -56,7 +56,7 @@ def sample(track: Track, index: int) -> Sample:
 
 @routine
 def oldest(track: Track) -> int:
-    return int(max(track.end - track.mask, 0))
+    return max(track.end - track.mask, 0)
 
 
 @routine
@@ -76,7 +76,7 @@ def seek(track: Track, t: float) -> int:
 def last_boundary(track: Track, t: float) -> float:
     """The end of the last sample that is complete at t."""
     index = seek(track, t)
-    return float(sample(track, index - 1).t) if index > oldest(track) else -math.inf
+    return sample(track, index - 1).t if index > oldest(track) else -math.inf
 
 
 @routine
@@ -100,23 +100,23 @@ def insert(track: Track, t: float, dt: float, rate: Vec, channels: Floats) -> fl
     track.end += 1
     for later in range(index, track.end):
         _derive(track, later)
-    return float(new.start)
+    return new.start
 
 
 @routine
 def is_saturated(track: Track, rate: Vec) -> bool:
-    return bool(max(abs(rate[0]), abs(rate[1]), abs(rate[2])) >= track.saturation * (1 - 1e-9))
+    return max(abs(rate[0]), abs(rate[1]), abs(rate[2])) >= track.saturation * (1 - 1e-9)
 
 
 @routine
 def covers(track: Track, index: int, t: float) -> bool:
     """Whether sample `index`, as found by `seek`, includes the time just after t."""
-    return bool(index < track.end and sample(track, index).start <= t + TIME_TOLERANCE_S)
+    return index < track.end and sample(track, index).start <= t + TIME_TOLERANCE_S
 
 
 @routine
 def read(track: Track, index: int, t: float, stop: float, reading: Reading) -> None:
-    """What sample `index` says of a part of its interval."""
+    """The reading over a part of the interval of sample `index`."""
     now, reading.sample = sample(track, index), index
     off_centre = 0.5 * ((t - now.start) + (stop - now.t))
     la.put(reading.rate, la.add_scaled(la.vec(now.rate), la.vec(now.slope), off_centre))
@@ -138,7 +138,7 @@ def hold(track: Track, index: int, reading: Reading) -> None:
 
 @routine
 def noise_variance(track: Track, dt: float) -> float:
-    return float(track.arw**2 / dt + (track.quantum / dt) ** 2 / 6)
+    return track.arw**2 / dt + (track.quantum / dt) ** 2 / 6
 
 
 @routine
@@ -163,7 +163,8 @@ def _derive(track: Track, index: int) -> None:
         now.smooth[axis] = before.smooth[axis] + change
         now.trend[axis] = before.trend[axis] + share * (change * per_s - before.trend[axis])
     bend = la.scale(la.sub(la.vec(now.slope), la.vec(before.slope)), now.dt)
-    # Noise bends the rate to and fro, and motion does not. One step is no noise either.
+    # Noise makes consecutive second differences anticorrelated, and motion does not. The limit
+    # keeps a single step in the rate from counting as noise.
     most = 9 * max(now.scatter, noise_variance(track, now.dt))
     seen = min(max(-la.dot(bend, la.vec(before.bend)) / 12, -most), most)
     la.put(now.bend, bend)
@@ -174,7 +175,7 @@ def _derive(track: Track, index: int) -> None:
 def _scatter(track: Track, now: Sample) -> float:
     """The variance of a sample: the scenario's, unless the samples show far more."""
     stated = noise_variance(track, now.dt)
-    return float(now.scatter if now.scatter > 9 * stated else stated)
+    return now.scatter if now.scatter > 9 * stated else stated
 
 
 @routine

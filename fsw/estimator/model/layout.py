@@ -23,7 +23,7 @@ _UNDECLARED_PERIODS: Final = 10.0
 
 @dataclass(frozen=True)
 class Source:
-    """What the filter is told of a sensor, in SI units."""
+    """A sensor as the filter needs it, in SI units."""
 
     measures: Measures
     mount: tuple[float, ...]
@@ -43,7 +43,7 @@ class Source:
 
 
 class Placed(NamedTuple):
-    """A block of one sensor, or with `owner` -1 of the body. `tau` is 0 unless it fades."""
+    """A block of a sensor, or with `owner` -1 of the body. Only a Gauss-Markov one has `tau`."""
 
     block: Block
     owner: int
@@ -133,7 +133,7 @@ class Layout:
             sensor.align_variance = _total_variance(source.errors.get("theta"))
             sensor.bias_variance = _total_variance(source.errors.get("bias"))
             sensor.scale_variance = _total_variance(source.errors.get("scale"))
-            if source.measures in ("direction", "vector"):  # these err alike in a first attitude
+            if source.measures in ("direction", "vector"):  # to a first attitude these are constant
                 sensor.align_variance += sum(np.sum(sigma**2) for sigma, _ in source.correlated)
         for placed in reversed(self.blocks):
             blocks = model.sensors[placed.owner].at if placed.owner >= 0 else model.at

@@ -1,4 +1,4 @@
-"""What a filter expects of each kind of measurement."""
+"""The model of each kind of measurement: its residual and its Jacobian."""
 
 import math
 from typing import Final
@@ -34,7 +34,7 @@ def degrees_of_freedom(m: Measurement) -> int:
 def has_large_errors(sensor: SensorModel, m: Measurement) -> bool:
     """Whether a vector's declared errors are too large for the filter to be linear at first."""
     variance = sensor.bias_variance / la.dot(la.vec(m.ref), la.vec(m.ref)) + sensor.scale_variance
-    return bool(m.kind == VECTOR and variance > 3 * _LARGE_ERROR**2)
+    return m.kind == VECTOR and variance > 3 * _LARGE_ERROR**2
 
 
 @routine
@@ -69,7 +69,7 @@ def linearise(
 
     A direction's residual is its angle from the prediction, in the plane across the prediction;
     along it there is nothing, or a vector's error in length. The Jacobian on all but the attitude
-    goes in the model's `terms`. `motion` is the last stretch, whose rate a clock offset needs.
+    goes in the model's `terms`. `motion` is the last step, whose rate a clock offset needs.
     """
     at, x, q, mount = sensor.at, f.x, rot.quat(f.q), mount_of(f, sensor)
     timed = states.has(f, at.clock_offset) or states.has(f, at.undeclared_clock)
@@ -79,10 +79,10 @@ def linearise(
     expected, sigma = rot.compose(mount, q), la.ZERO
     if sensor.correlated or states.has(f, at.undeclared_correlated):
         sigma = math.sqrt(m.cov[0]), math.sqrt(m.cov[4]), math.sqrt(m.cov[8])
-        wobble = la.times(sigma, states.value(f, at.undeclared_correlated))
+        correlated = la.times(sigma, states.value(f, at.undeclared_correlated))
         for k in range(sensor.correlated):
-            wobble = la.add(wobble, states.value(f, at.correlated + 3 * k))
-        expected = rot.turned(expected, wobble)
+            correlated = la.add(correlated, states.value(f, at.correlated + 3 * k))
+        expected = rot.turned(expected, correlated)
 
     model.n_terms = 0
     # `per_turn` is the Jacobian on a turn of the sensor about its own axes.

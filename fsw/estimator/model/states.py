@@ -56,7 +56,7 @@ def block_cov(f: Filter, at: int) -> Mat:
 @routine
 def has(f: Filter, at: int) -> bool:
     """Whether a block exists, and this filter estimates it."""
-    return bool(0 < at < f.n)
+    return 0 < at < f.n
 
 
 @routine

@@ -65,7 +65,7 @@ class Input(Record):
 
 
 class Spec(Record):
-    """What the scenario says of a sensor's messages."""
+    """The scenario's description of a sensor's messages."""
 
     used: bool
     clock_offset: float

@@ -29,7 +29,7 @@ from starloop.fsw.estimator.model.dynamics import Motion
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom
 from starloop.fsw.estimator.model.records import QUATERNION, Measurement, Model
 from starloop.fsw.estimator.settings import Settings
-from starloop.fsw.estimator.timeline.motion import gyros_are_out, next_stretch
+from starloop.fsw.estimator.timeline.motion import gyros_are_out, next_step
 from starloop.fsw.jit import routine
 from starloop.fsw.jit.records import Record, clear
 from starloop.fsw.maths import linear as la
@@ -54,7 +54,7 @@ def advance(core: Core, end: float) -> None:
     estimate = core.estimate
     state, bank, motion = estimate.state, estimate.bank, estimate.motion
     while state.t < end - TIME_TOLERANCE_S:
-        state.t, covered = next_stretch(core.tracks, estimate.units, motion, state.t, end)
+        state.t, covered = next_step(core.tracks, estimate.units, motion, state.t, end)
         if covered and motion.coasting:
             modes.end_coasting(core.model, core.settings, estimate)
         if len(estimate.units) > 1 and not motion.coasting:
@@ -169,7 +169,7 @@ def _passes_gate(
         la.put(report.variance, la.vec(f.variance))
         report.nis, report.dof = f.nis, dof
     report.reason = FUSED if least_nis < settings.limits[dof] else OUTLIER
-    return bool(report.reason == FUSED)
+    return report.reason == FUSED
 
 
 @routine

@@ -11,7 +11,7 @@ from starloop.fsw.estimator.filter.noise import HYPOTHESES, Identifier
 from starloop.fsw.estimator.model.dynamics import Reading
 from starloop.fsw.estimator.model.gyro import Track
 from starloop.fsw.estimator.timeline import rewinding
-from starloop.fsw.estimator.timeline.motion import next_stretch
+from starloop.fsw.estimator.timeline.motion import next_step
 from starloop.fsw.estimator.timeline.rewinding import Timeline
 from starloop.fsw.jit import routine
 from starloop.fsw.jit.records import Array
@@ -63,7 +63,7 @@ def _propagate(inner: Identifier, tracks: Array[Track], units: Array[Unit], end:
             la.put(values, la.ZERO)
     la.put(motion.gap_error_step, la.ZERO)
     while inner.t < end - TIME_TOLERANCE_S:
-        inner.t = next_stretch(tracks, units, part, inner.t, end)[0]
+        inner.t = next_step(tracks, units, part, inner.t, end)[0]
         for k in range(len(sums)):
             _gather(sums[k], part.readings[k], part.dt)
         if la.norm(la.vec(motion.gap_error_step)) == 0:

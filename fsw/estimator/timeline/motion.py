@@ -20,7 +20,7 @@ _ALL_AXES: Final = (1.0, 1.0, 1.0)
 
 
 @routine
-def next_stretch(
+def next_step(
     tracks: Array[Track], units: Array[Unit], motion: Motion, t: float, end: float
 ) -> tuple[float, bool]:
     """Fill in `motion` from t towards `end`. Returns its end, and whether a gyro covers it."""

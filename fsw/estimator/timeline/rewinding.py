@@ -62,7 +62,7 @@ def reach(model: Model, settings: Settings, tracks: Array[Track]) -> float:
         longest = max(longest, model.sensors[model.gyros[k]].period)
         if track.end:
             longest = max(longest, gyro.sample(track, track.end - 1).dt)
-    return float(min(settings.window + 1.5 * longest, settings.max_window))
+    return min(settings.window + 1.5 * longest, settings.max_window)
 
 
 @routine
@@ -88,7 +88,7 @@ def insert(timeline: Timeline, state: RunState, new: Entry) -> int:
 
 @routine
 def is_full(timeline: Timeline) -> bool:
-    return bool(timeline.end - checkpoint(timeline, timeline.oldest).state.done >= timeline.mask)
+    return timeline.end - checkpoint(timeline, timeline.oldest).state.done >= timeline.mask
 
 
 @routine
@@ -175,14 +175,14 @@ def _copy(source: Estimate, target: Estimate) -> None:
 
 @routine
 def _is_past(state: RunState, t: float, index: int) -> bool:
-    return bool(state.t > t + TIME_TOLERANCE_S or state.done > index)
+    return state.t > t + TIME_TOLERANCE_S or state.done > index
 
 
 @routine
 def _precedes(a: Entry, b: Entry) -> bool:
     """By time, then by sensor. One sensor may report several stars at once."""
     if abs(a.t - b.t) > TIME_TOLERANCE_S:
-        return bool(a.t < b.t)
+        return a.t < b.t
     if a.sensor != b.sensor or a.sensor < 0:
-        return bool(a.sensor < b.sensor)
+        return a.sensor < b.sensor
     return la.vec(a.measurement.ref) < la.vec(b.measurement.ref)
