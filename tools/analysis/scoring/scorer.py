@@ -169,7 +169,7 @@ class Scorer:
                 # The same cause may recur with another size.
                 text = f"{event['name']} at {event['t']:.6g} s: {event['text']}."
                 self._findings.setdefault(re.sub(r"(?<!\w)\d[\d.e+-]*", "", event["text"]), text)
-            if event["name"] == "process_died":
+            if event["name"] == "process_restarted":
                 self._restarts[event["source"]] += 1
             elif event["name"] == "failed":
                 self._broke_down_s = event["t"]
