@@ -326,6 +326,11 @@ def sample_period(t: Floats, lone: float = 1.0) -> float:
     return float(np.median(np.diff(t))) if len(t) > 1 else lone
 
 
+def norms(vectors: Floats) -> Floats:
+    lengths: Floats = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return lengths
+
+
 def unit(vectors: Floats) -> Floats:
     scaled: Floats = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
     return scaled
@@ -349,6 +354,23 @@ def turn(vectors: Floats) -> Floats:
 
 def rotation_vector(matrices: Floats) -> Floats:
     vectors: Floats = Rotation.from_matrix(matrices).as_rotvec()
+    return vectors
+
+
+def between(a: Floats, b: Floats) -> Floats:
+    """The quaternions of the turns from `a` to `b`, in the axes of `a`, with w ≥ 0."""
+    vector = a[..., 3:] * b[..., :3] - b[..., 3:] * a[..., :3]
+    vector -= a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
+    scalar = np.sum(a * b, axis=-1, keepdims=True)
+    turns: Floats = np.concatenate([vector, scalar], axis=-1) * np.where(scalar < 0, -1, 1)
+    return turns
+
+
+def turns_between(a: Floats, b: Floats) -> Floats:
+    """The same turns as rotation vectors."""
+    q = between(a, b)
+    sine = np.linalg.norm(q[..., :3], axis=-1, keepdims=True)
+    vectors: Floats = q[..., :3] * 2 * np.arctan2(sine, q[..., 3:]) / np.maximum(sine, 1e-300)
     return vectors
 
 

@@ -5,6 +5,7 @@ out: it links no two instants, and a filter estimates the rate itself, as the fl
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Final, NamedTuple
 
@@ -17,19 +18,22 @@ from starloop.fsw.jit import kernel
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.tools.ground.robust import despiked
 from starloop.tools.ground.samples import (
     Attitudes,
     Mask,
     Rates,
     matrix,
-    rotation_vector,
+    sample_period,
     turn,
+    turns_between,
 )
 
 # A gap is bridged if it is within either of these.
 _BRIDGED_S: Final = 0.5
 _BRIDGED_SAMPLES: Final = 2.5
-_LONGEST_INTERPOLATION_S: Final = 2.1
+# Samples of an attitude sensor that are this many periods apart have such a gap between them.
+GAP_PERIODS: Final = _BRIDGED_SAMPLES + 1
 _DENOISING_S: Final = 30.0
 _NEIGHBOURS: Final = 8
 # The angular acceleration before a gap is that between two mean rates of this length.
@@ -132,6 +136,10 @@ class GyroTrack:
         dt = self._dt[np.r_[0, after[1:] - 1, -1]]
         variances = trend.clip(0) / span**2 + acceleration**2
         return GapMotion(noise(dt) + variances * dt**2 / 4, variances, np.append(change, 0.0))
+
+    def covers(self, times: Floats) -> Mask:
+        """Whether each time lies in a sample, and in no gap."""
+        return np.asarray(times >= self.gaps.ends[self.gaps.begins.searchsorted(times) - 1])
 
     def segment(self, times: Floats) -> NDArray[np.int64]:
         """The number of the stretch between outages that holds each time, or -1."""
@@ -238,15 +246,18 @@ def denoised(rates: Floats, period: float, arw: Floats | float) -> Floats:
     return steady
 
 
-def rates_from_tracker(tracker: Attitudes) -> Rates | None:
-    """A stand-in for a gyro. To move a sample by it is to interpolate the tracker."""
-    dt, attitudes = np.diff(tracker.t), matrix(tracker.q)
-    near = dt <= _LONGEST_INTERPOLATION_S
-    if not near.any():
-        return None
-    rate = rotation_vector(attitudes[:-1].mT @ attitudes[1:]) / dt[:, None]
-    zero = np.zeros(3)
-    return Rates(tracker.t[1:][near], dt[near], rate[near], zero, zero, zero, mount=tracker.mount)
+def rates_from_tracker(tracker: Attitudes) -> Rates:
+    """A stand-in for a gyro, but for its gaps. To move a sample by it is to interpolate."""
+    dt, turns, zero = np.diff(tracker.t), turns_between(tracker.q[:-1], tracker.q[1:]), np.zeros(3)
+    near = dt < GAP_PERIODS * sample_period(tracker.t)
+    rates = turns[near] / dt[near, None]
+    return Rates(tracker.t[1:][near], dt[near], rates, zero, zero, zero, mount=tracker.mount)
+
+
+def without_spikes(gyro: Rates) -> tuple[Rates, int]:
+    """And how many there were."""
+    rate, spikes = despiked(gyro.rate)
+    return replace(gyro, rate=rate), int(spikes.sum())
 
 
 @kernel

@@ -15,7 +15,7 @@ from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
 from starloop.tools.ground import calibration
 from starloop.tools.ground.calibration import Equations, Free
 from starloop.tools.ground.passes.filtering import Filtered, Options
-from starloop.tools.ground.robust import FALSE_ALARM, chi2_excess
+from starloop.tools.ground.robust import FALSE_ALARM
 from starloop.tools.ground.samples import OFF_DIAGONAL, Fields, Rates, Samples, quaternion, turn
 from starloop.tools.ground.track import GyroTrack
 
@@ -109,10 +109,8 @@ class DynamicEstimator:
 
     def _learnt(self, filtered: Filtered) -> Options:
         """With the clock offsets that a pass found, and a gate for the noise that it showed."""
-        excess = {
-            name: max(chi2_excess(np.sum(own**2, axis=1), one.dof), 1)
-            for (name, own), one in zip(filtered.innovations.items(), self._samples, strict=True)
-        }
+        sensors = zip(self.model.names, self._samples, strict=True)
+        excess = {name: max(filtered.excess(name, one.dof), 1) for name, one in sensors}
         guesses = {name: offset for name, (offset, _) in filtered.clock_offsets.items()}
         return replace(self._options, clock_guesses=guesses, excess=excess)
 

@@ -19,6 +19,7 @@ Method = Literal["batch", "filter", "two-stage", "friedland"]
 # sample and rad² on the turn about it. Only this much or more is believed.
 FEIGNED_INFORMATION: Final = 10.0
 
+_LONGEST_INTERPOLATION_S: Final = 2.1
 _MOST_ITERATIONS: Final = 30
 # Outliers are then left as they are, so that one at the limit cannot keep the iteration going.
 _SCREENED_ITERATIONS: Final = 12
@@ -77,7 +78,12 @@ def _stand_in(model: Model, point: Floats | None = None) -> Rates | None:
     index, tracker = max(trackers, key=lambda pair: len(pair[1].t))
     if point is not None:
         tracker = replace(tracker, mount=quaternion(model.mount(index, point)))
-    return rates_from_tracker(tracker)
+    rates = rates_from_tracker(tracker)
+    return (
+        rates.take(near)
+        if (near := np.less_equal(rates.dt, _LONGEST_INTERPOLATION_S)).any()
+        else None
+    )
 
 
 def _iterate(

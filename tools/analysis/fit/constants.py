@@ -14,9 +14,9 @@ from starloop.tools.analysis.fit.evidence import Places, evidence
 from starloop.tools.analysis.fit.model import Key, Kind, Model
 from starloop.tools.ground.coarse.links import VECTOR_BIAS_SHARE
 from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.robust import FALSE_ALARM
 from starloop.tools.ground.samples import Rates
 
-GATE: Final = 1e-6
 # What is believed before the data (1σ). A mount may be anything.
 _PRIORS: Final[dict[Kind, float]] = {"mount": 1.0, "offset": 0.03, "scale": 0.01, "skew": 0.005}
 _VECTOR_SCALE_PRIOR: Final = 0.05
@@ -90,7 +90,7 @@ def widest(model: Model) -> dict[Key, float]:
     return widths
 
 
-def refine(model: Model, given: Given, most: int, gate: float = GATE) -> Solution:
+def refine(model: Model, given: Given, most: int, gate: float = FALSE_ALARM) -> Solution:
     """Gauss-Newton steps, until one is well within the error bars."""
     places = Places(model.constants(given.clock))
     for _ in range(most):

@@ -8,9 +8,9 @@ from scipy.linalg import null_space
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.fit.model import Key, Model, symmetric
-from starloop.tools.ground import signals
 from starloop.tools.ground.calibration import Free, from_estimates
 from starloop.tools.ground.passes.filtering import Filtered
+from starloop.tools.ground.robust import spread
 from starloop.tools.ground.samples import (
     OFF_DIAGONAL,
     Attitudes,
@@ -21,7 +21,7 @@ from starloop.tools.ground.samples import (
     sample_period,
     unit,
 )
-from starloop.tools.ground.signals import Angles
+from starloop.tools.ground.track import GyroTrack, rates_from_tracker, without_spikes
 
 # Noise in a rate or a direction passes for motion, and so feigns information. The error that this
 # causes is about the ratio of the noise's power to the motion's; this many times that is allowed.
@@ -98,7 +98,7 @@ def _doubts(model: Model, places: Places) -> Iterator[Floats]:
         if isinstance(sensor, Directions):
             seen = unit(sensor.corrected())
             mean = unit(np.median(seen, axis=0) + 1e-12)
-            ratio = float(np.sum(signals.spread(seen - mean) ** 2) / 2 / sensor.white()[0] ** 2)
+            ratio = float(np.sum(spread(seen - mean) ** 2) / 2 / sensor.white()[0] ** 2)
             yield _allowance(ratio) * (matrix(sensor.mount) @ mean) @ _turn_of(model, name, places)
     if (motion := _motion(model)) is None:
         return
@@ -151,12 +151,12 @@ def _motion(model: Model) -> _Motion | None:
         # The filter follows the bias, but for the last of these. What it follows is no motion.
         noise, drift = arw**2 / window + min(rrw**2 * span / 6, arw * rrw), rrw**2 * span / 2
     elif isinstance(best, Attitudes):
-        rates, window = signals.rates_of(best), 5 * sample_period(best.t)
+        rates, window = without_spikes(rates_from_tracker(best))[0], 5 * sample_period(best.t)
         noise = 2 * float(np.mean(best.white() ** 2)) / window**2
     else:
         return None
-    angles, starts = Angles(rates), np.linspace(rates.t[0], rates.t[-1], 2000)
-    (means, whole), (later, also) = (angles.mean_rates(starts + s, window) for s in (0, window))
+    track, starts = GyroTrack(rates), np.linspace(rates.t[0], rates.t[-1], 2000)
+    (means, whole), (later, also) = (track.mean_rates(starts + s, window) for s in (0, window))
     if np.sum(both := whole & also) < 4:
         return None
     changes = float(np.mean((later - means)[both] ** 2)) / 2 / noise

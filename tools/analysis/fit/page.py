@@ -16,6 +16,7 @@ from starloop.tools.analysis.pages.chart import TIME, Chart, colour
 from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.analysis.smooth.passes import smooth_attitude
 from starloop.tools.ground import signals
+from starloop.tools.ground.robust import spread
 from starloop.tools.ground.samples import Attitudes, Rates, Samples, matrix
 
 _POINTS: Final = 2000
@@ -51,7 +52,7 @@ def write_residuals(fitted: Fitted, path: Path, title: str) -> None:
             rows = np.searchsorted(t, one.t.round(5))
             residuals = _residuals(one, matrix(smoothed.q[rows]))
             charts.append(_chart(f"{label}: {name}", one.t, residuals))
-            sizes.append(figure(float(np.sqrt(np.mean(signals.spread(residuals) ** 2))), "″"))
+            sizes.append(figure(float(np.sqrt(np.mean(spread(residuals) ** 2))), "″"))
         sections["Residuals"].append(page.charts(*charts))
         tiles.append((f"Residual of {name}", sizes[1], f"RMS without outliers; before, {sizes[0]}"))
     opening = [page.tiles(tiles), page.warnings(fitted.warnings) or page.paragraph("No warnings.")]

@@ -4,32 +4,28 @@ The right reading is the one for which some fixed mount ties the sensors togethe
 all: the other order and the other direction together only turn the sensor's and the inertial axes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import Final, NamedTuple
 
 import numpy as np
 
-from starloop.tools.files.importing.evidence import reread
+from starloop.bus.batch import Floats
 from starloop.tools.files.series import Series
-from starloop.tools.ground.coarse.links import at_best_offset
+from starloop.tools.ground.coarse.conventions import DIRECTIONS, ORDERS, Convention
+from starloop.tools.ground.coarse.links import at_best_offsets
 from starloop.tools.ground.coarse.placement import Data, link_of
 from starloop.tools.ground.samples import Attitudes, matrix, unit
 
 # A reading must fit this many times better than the usual one to be preferred.
 _CLEARLY: Final = 2.0
-_NEAR_MOUNT: Final = 0.15
-
-
-class Reading(NamedTuple):
-    order: str
-    direction: str
 
 
 class Choice(NamedTuple):
-    reading: Reading
-    rivals: list[Reading]
+    reading: Convention
+    rivals: list[Convention]
     """The other readings that fit as well."""
 
 
@@ -38,23 +34,32 @@ def choose_readings(
 ) -> dict[str, Choice]:
     """`trackers` hold the values of `files` as they stand, and `others` the other sensors."""
     options = {
-        name: {reading: _read(trackers[name], reading) for reading in _possible(series)}
+        name: {
+            reading: replace(trackers[name], q=unit(reading.read(trackers[name].q)))
+            for reading in _possible(series)
+        }
         for name, series in files.items()
     }
     if all(len(readings) == 1 for readings in options.values()):
         return {name: Choice(next(iter(options[name])), []) for name in files}
     first, *rest = sorted(files, key=lambda name: len(options[name]))
 
-    def alone(tracker: Attitudes) -> float:
-        return sum(_cost(tracker, other) for other in others.values())
+    @cache
+    def alone(name: str) -> Floats:
+        """The cost of each of a tracker's readings, by the sensors that are no trackers."""
+        own = options[name].values()
+        return sum(
+            (_costs([(one, other) for one in own]) for other in others.values()), np.zeros(len(own))
+        )
 
-    own: dict[Reading, float] = {}
-    theirs: dict[Reading, dict[str, dict[Reading, float]]] = {}
-    for reading, base in options[first].items():
-        theirs[reading] = {
-            n: {r: _cost(base, s) or alone(s) for r, s in options[n].items()} for n in rest
-        }
-        own[reading] = alone(base) + sum(min(costs.values()) for costs in theirs[reading].values())
+    own = dict(zip(options[first], alone(first), strict=True))
+    theirs: dict[Convention, dict[str, dict[Convention, float]]] = {reading: {} for reading in own}
+    for name in rest:
+        pairs = [*product(options[first].values(), options[name].values())]
+        for reading, costs in zip(own, _costs(pairs).reshape(len(own), -1), strict=True):
+            costs = costs if costs.any() else alone(name)
+            theirs[reading][name] = dict(zip(options[name], costs, strict=True))
+            own[reading] += costs.min()
     choices = {first: _choose(own)}
     for name in rest:
         found = _choose(theirs[choices[first].reading][name])
@@ -64,37 +69,23 @@ def choose_readings(
     return choices
 
 
-def _possible(series: Series) -> list[Reading]:
+def _possible(series: Series) -> list[Convention]:
     """The most usual first."""
     spec, stated = series.spec, series.stated
     order = (spec.quaternion_order if stated.form == "quaternion" else None) or stated.order
     direction = spec.quaternion_direction or stated.direction
-    directions = dict.fromkeys(
-        [stated.named_direction or "inertial_to_sensor", "inertial_to_sensor", "sensor_to_inertial"]
-    )
-    pairs = product(
-        [direction] if direction else directions,
-        [order] if order else ["scalar_last", "scalar_first"],
-    )
-    return [Reading(order, direction) for direction, order in pairs]
+    directions = dict.fromkeys([stated.named_direction or DIRECTIONS[0], *DIRECTIONS])
+    pairs = product([direction] if direction else directions, [order] if order else ORDERS)
+    return [Convention(order, direction) for direction, order in pairs]
 
 
-def _read(tracker: Attitudes, reading: Reading) -> Attitudes:
-    flags = reading.order == "scalar_first", reading.direction == "sensor_to_inertial"
-    return replace(tracker, q=unit(reread(tracker.q, *flags)))
+def _costs(pairs: Sequence[tuple[Attitudes, Data]]) -> Floats:
+    """Of some readings of the same two sensors. They are 0 if the two share no time."""
+    nominal = matrix(pairs[0][0].mount).T @ matrix(pairs[0][1].mount)
+    links = at_best_offsets([link_of(*pair, nominal) for pair in pairs], nominal)
+    return np.log([link.cost(nominal) if link else 1.0 for link in links])
 
 
-def _cost(base: Attitudes, other: Data) -> float:
-    """0 if the two share no time."""
-    nominal = matrix(base.mount).T @ matrix(other.mount)
-    link = at_best_offset(link_of(base, other, nominal))
-    if link is None:
-        return 0.0
-    # To come out at the stated mount is evidence too.
-    expected = np.linalg.norm(link.turn - nominal) < _NEAR_MOUNT
-    return float(np.log(link.misfit + 1e-9) - 1.2 * np.log(_CLEARLY) * expected)
-
-
-def _choose(costs: Mapping[Reading, float]) -> Choice:
+def _choose(costs: Mapping[Convention, float]) -> Choice:
     fitting = [r for r, cost in costs.items() if cost < min(costs.values()) + np.log(_CLEARLY)]
     return Choice(fitting[0], fitting[1:])

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Final, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from starloop.fsw.units import ARCSEC
 from starloop.tools.analysis.fit import thinning
@@ -14,7 +13,7 @@ from starloop.tools.analysis.fit.model import Model, noisier
 from starloop.tools.analysis.fit.noise import Level, best_rrw, fit_noise, scaled
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.ground.passes.filtering import Filtered
-from starloop.tools.ground.samples import Attitudes, Fields, Samples, sample_period
+from starloop.tools.ground.samples import Attitudes, Fields, sample_period
 
 _MOST_FOR_NOISE: Final = 12_000
 _WIDE_GATE: Final = 1e-12
@@ -40,12 +39,6 @@ def most_likely(model: Model, given: Given, walk_error: float, tick: Callable[[]
         if _gain(before.filtered, solution.filtered) < _SETTLED_GAIN:
             break
     return Refined(refine(solution.model, given, 8), errors)
-
-
-def excess(sensor: Samples, filtered: Filtered, name: str) -> float:
-    """The median NIS over what it should be."""
-    nis = np.sum(filtered.innovations[name] ** 2, axis=1)
-    return float(np.median(nis) / chdtri(sensor.dof, 0.5))
 
 
 def _approached(model: Model, given: Given) -> Model:
@@ -74,7 +67,7 @@ def _loosened(model: Model) -> Model:
         model = scaled(model, Level(gyro, "rrw"), np.log(10))
     for _ in range(8):
         filtered = model.filtered(_WIDE_GATE)
-        ratios = {name: excess(sensor, filtered, name) for name, sensor in model.aiding.items()}
+        ratios = {name: filtered.excess(name, sensor.dof) for name, sensor in model.aiding.items()}
         lost = len(filtered.restarts) > 2 or min(f.mean() for f in filtered.fused.values()) < 0.8
         if max(ratios.values()) < 2 and not lost:
             break

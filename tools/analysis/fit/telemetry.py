@@ -23,9 +23,9 @@ from starloop.tools.files.importing.loading import read_series
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import subject_of
-from starloop.tools.ground import signals
 from starloop.tools.ground.coarse.placement import Data
 from starloop.tools.ground.samples import Attitudes, Directions, Rates, sample_period, unit
+from starloop.tools.ground.track import without_spikes
 
 TRUTH: Final = "truth"
 FEWEST_SAMPLES: Final = 50
@@ -168,12 +168,10 @@ def _settle(telemetry: Telemetry) -> None:
             sensors[name] = _samples(series, scenario)
     unread = {}
     for name, series in attitudes.items():
-        t, values = series["t"][series["valid"]], series["values"][series["valid"]]
+        one = conventions.as_attitudes(series, scenario, "values")
         if series.spec.quaternion_order and series.stated.order:
-            values = values[:, series.stated.file_order]
-        mount = conventions.mount_of(series, scenario).as_quat()
-        later = np.diff(t, prepend=-np.inf) > 0
-        unread[name] = Attitudes(t[later], values[later], np.eye(3), mount)
+            one = replace(one, q=one.q[:, series.stated.file_order])
+        unread[name] = one.take(np.diff(one.t, prepend=-np.inf) > 0)
     for name, choice in choose_readings(attitudes, unread, sensors).items() if unread else ():
         _settle_quaternions(telemetry, attitudes[name], *choice)
         sensors[name] = _samples(attitudes[name], scenario)
@@ -224,7 +222,7 @@ def _samples(series: Series, scenario: Scenario, late_s: float = 0.0) -> Data:
             "are the least"
         )
     if isinstance(data, Rates):
-        data, spikes = signals.without_spikes(data)
+        data, spikes = without_spikes(data)
         if spikes:
             series.report.read.append(f"{spikes} spikes are left out of the fit")
     return replace(data, t=data.t + late_s)

@@ -9,6 +9,7 @@ import numpy as np
 from starloop.tools.analysis.fit.model import Model
 from starloop.tools.analysis.thinning import blocks_of
 from starloop.tools.ground.samples import Rates, Samples, sample_period
+from starloop.tools.ground.track import GyroTrack
 
 _MERGED_PERIODS_S: Final = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
 _NEGLIGIBLE: Final = 0.1
@@ -17,11 +18,10 @@ _BURSTS: Final = 40
 
 def merged(gyro: Rates, noise: float) -> Rates:
     """The means of as many samples as lose nothing beside an attitude sensor's `noise`, in rad."""
-    dt = np.broadcast_to(gyro.dt, gyro.t.shape)
-    period, steps = float(np.median(dt)), np.diff(gyro.t, prepend=gyro.t[0] - dt[0])
-    breaks = np.flatnonzero(steps > 1.5 * dt)
-    steps[breaks] = dt[breaks]
-    stretches = list(pairwise([0, *breaks.tolist(), len(dt)]))
+    track, dt = GyroTrack(gyro), np.broadcast_to(gyro.dt, gyro.t.shape)
+    period, steps = track.period, gyro.t - track.starts
+    stretches = list(pairwise([*track.after_gaps.tolist(), len(dt)]))
+    del track
     for longer in (s for s in _MERGED_PERIODS_S if 1.9 * period < s < np.ptp(gyro.t) / 50):
         starts = np.concatenate([np.arange(a, b, round(longer / period)) for a, b in stretches])
         counts, spans = np.diff(starts, append=len(dt)), np.add.reduceat(steps, starts)

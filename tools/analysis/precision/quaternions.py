@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.tools.ground.robust import outlier_limits
+from starloop.tools.ground.robust import inliers, median_sigma
 from starloop.tools.ground.samples import (
     Attitudes,
     Rates,
@@ -109,12 +109,9 @@ def _against_neighbours(tracker: Attitudes, period: float) -> AxisPrecision:
 
 
 def _inliers(residuals: Floats) -> NDArray[np.bool_]:
-    typical = np.median(residuals**2, axis=0)
-    if not typical.all():
+    if not (sigmas := median_sigma(residuals)).all():
         raise InputError("the quaternions show no noise: most repeat, or are rounded too coarsely")
-    squares, ones = np.sum(residuals**2 / typical, axis=1), np.ones(len(residuals), np.int64)
-    inliers: NDArray[np.bool_] = squares <= outlier_limits(squares, 3 * ones, ones)
-    return inliers
+    return inliers(residuals / sigmas, 3)
 
 
 def _conclude(

@@ -15,6 +15,7 @@ from starloop.fsw.maths.statistics import chi2_limits
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
 from starloop.tools.ground.passes.readings import Doubt
 from starloop.tools.ground.samples import Aiding, Rates
+from starloop.tools.ground.track import GyroTrack
 
 # The difference is tested in means of this many windows, at this false-alarm rate each.
 _RUNS: Final = (1, 9, 81)
@@ -142,8 +143,7 @@ def _within(t: Floats, spans: list[Doubt]) -> NDArray[np.bool_]:
 
 
 def _covers(gyro: Rates, t: Floats) -> NDArray[np.bool_]:
-    """Jitter in the time tags is no gap."""
-    return np.asarray(np.append(gyro.t - 1.5 * gyro.dt, np.inf)[np.searchsorted(gyro.t, t)] <= t)
+    return GyroTrack(gyro).covers(t) if len(gyro.t) else np.zeros(len(t), bool)
 
 
 def _when(spans: list[Doubt]) -> str:

@@ -3,7 +3,6 @@
 from typing import Final
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
@@ -11,28 +10,27 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG_PER_H
 from starloop.tools.files.importing import gyro as gyros
 from starloop.tools.files.importing.attitude_forms import FORM_NAMES
-from starloop.tools.files.importing.evidence import (
-    CLEAR_TURN_RAD,
-    FIT_ADVICE,
-    GOOD_FIT,
-    Trial,
-    Turns,
-    make_trials,
-    make_windows,
-    reread,
-    survivors,
-)
 from starloop.tools.files.importing.gyro import Reading
-from starloop.tools.files.importing.rows import norms
 from starloop.tools.files.reading.names import word_set
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.times import SECOND
+from starloop.tools.ground.coarse.conventions import (
+    CLEAR_TURN_RAD,
+    CONVENTIONS,
+    DIRECTIONS,
+    GOOD_FIT,
+    ORDERS,
+    Convention,
+    Trial,
+    make_trials,
+    make_windows,
+    survivors,
+)
+from starloop.tools.ground.samples import Attitudes, Rates, norms
+from starloop.tools.ground.track import GyroTrack
 
-_ORDERS: Final = ("scalar_last", "scalar_first")
-_DIRECTIONS: Final = ("inertial_to_sensor", "sensor_to_inertial")
-# Scalar first, conjugate.
-_READINGS: Final = ((False, False), (False, True), (True, False), (True, True))
+FIT_ADVICE: Final = "`starloop fit` finds the mounts, axes and clock offsets from the data"
 _TURNING_FRAMES: Final = word_set("ecef ecf itrf lvlh orbit orbital orf rtn ned enu")
 _NO_EVIDENCE: Final = (
     "no reading clearly fits {} (that takes both files, overlapping times on the right scales, "
@@ -40,19 +38,28 @@ _NO_EVIDENCE: Final = (
 )
 
 
-def mount_of(series: Series, scenario: Scenario) -> Rotation:
+def as_attitudes(series: Series, scenario: Scenario, column: str = "q") -> Attitudes:
+    """Its valid quaternions, with the scenario's mount."""
+    t, q = series.ns[series["valid"]] / SECOND, series[column][series["valid"]]
+    return Attitudes(t, q, np.eye(3), _mount(series, scenario))
+
+
+def _mount(series: Series, scenario: Scenario) -> Floats:
     sensor = scenario.sensors.get(series.report.name)
-    return Rotation.from_quat(sensor.mount) if sensor else Rotation.identity()
+    return np.array(sensor.mount if sensor else (0.0, 0.0, 0.0, 1.0))
 
 
-def _trials(attitude: Series, gyro: Turns, scenario: Scenario) -> list[Trial]:
-    valid = attitude["valid"]
-    t, q = attitude.ns[valid] / SECOND, attitude["values"][valid]
-    windows = make_windows(t, q, _READINGS, mount_of(attitude, scenario), gyro)
-    return list(make_trials(windows, gyro))
+def _track(rates: gyros.Rates, mount: Floats) -> GyroTrack | None:
+    known = np.isfinite(rates.rate).all(axis=1) & (rates.dt > 0)
+    samples = Rates(rates.t, rates.dt, rates.rate, 0.0, 0.0, 0.0, mount=mount)
+    return GyroTrack(samples.take(known)) if known.any() else None
 
 
-def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> Turns:
+def _trials(attitude: Series, gyro: GyroTrack, scenario: Scenario) -> list[Trial]:
+    return list(make_trials(make_windows(as_attitudes(attitude, scenario, "values"), gyro), gyro))
+
+
+def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> GyroTrack | None:
     """Turn a gyro's values into rates."""
     report, sensor = series.report, scenario.sensors[series.report.name]
     period_s, axes = 1 / sensor.rate_hz, getattr(sensor, "channel_axes", None) or ()
@@ -80,7 +87,7 @@ def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> 
                 f"it is read as {chosen[0]}, which disagrees with the quaternions; "
                 f"{fitting[0]} would fit: {fitting[0].options(report)}"
             )
-    return Turns(gyros.apply_reading(series, chosen[0], period_s), mount_of(series, scenario))
+    return _track(gyros.apply_reading(series, chosen[0], period_s), _mount(series, scenario))
 
 
 def _fitting_readings(
@@ -103,12 +110,14 @@ def _fitting_readings(
     for output, unit in readings:
         if (output, unit.counts) not in turned:
             rates = gyros.mean_rates(series, output, unit.counts, period_s, unheard)
-            turns = Turns(rates, mount_of(series, scenario))
-            if not turned:
+            turns = _track(rates, _mount(series, scenario))
+            if turns and not turned:
                 trials = [
                     t for attitude in attitudes[:4] for t in _trials(attitude, turns, scenario)
                 ]
-            turned[output, unit.counts] = [trial.gyro(turns) for trial in trials]
+            turned[output, unit.counts] = [
+                trial.gyro(turns) if turns else 0 * trial.seen[0] for trial in trials
+            ]
 
     def angles(reading: Reading, trial: int) -> Floats:
         return turned[reading.output, reading.unit.counts][trial] * reading.unit.si
@@ -128,7 +137,7 @@ def _fitting_readings(
     return []
 
 
-def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -> None:
+def settle_quaternions(series: Series, gyro: GyroTrack | None, scenario: Scenario) -> None:
     """Turn the values into `q`."""
     spec, stated, report = series.spec, series.stated, series.report
     given_order = spec.quaternion_order if stated.form == "quaternion" else None
@@ -140,8 +149,7 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
     trials = _trials(series, gyro, scenario) if gyro else []
     turned = [trial.gyro(gyro) for trial in trials if gyro]
     misfits = np.array([trial.misfits(g) for trial, g in zip(trials, turned, strict=True)])
-    named = [(_ORDERS[first], _DIRECTIONS[conjugate]) for first, conjugate in _READINGS]
-    fitting = [named[i] for i in survivors(misfits)]
+    fitting = [CONVENTIONS[i] for i in survivors(misfits)]
     left = [(o, d) for o, d in fitting if order in (None, o) and direction in (None, d)]
     chosen: tuple[str, str]
     if order and direction:
@@ -153,7 +161,7 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
         and (len(left) != 1 or left[0][1] == stated.named_direction)
     ):
         chosen = (order, stated.named_direction)
-        other = next(word for word in _DIRECTIONS if word != stated.named_direction)
+        other = next(word for word in DIRECTIONS if word != stated.named_direction)
         report.assumed.append(
             f"{_described(series, chosen)}, as their names say in the convention of messages; if "
             f"they turn vectors and not axes, {report.option('quaternion_direction', other)}"
@@ -167,8 +175,8 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
                 f"it is read as {_in_words(chosen[1:])}, which fits"
             )
     elif order and stated.order:
-        chosen = (order, _DIRECTIONS[0])
-        option = report.option("quaternion_direction", *_DIRECTIONS)
+        chosen = (order, DIRECTIONS[0])
+        option = report.option("quaternion_direction", *DIRECTIONS)
         report.assumed.append(f"{_described(series, chosen)}, as in messages")
         if not fitting:
             report.warnings.append(
@@ -179,7 +187,7 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
         raise _undecided(report, order, direction or stated.named_direction)
     if fitting and chosen not in fitting:
         _warn_of_other_reading(series, chosen, fitting[0])
-    elif not fitting and _contradict(trials, turned, named.index(chosen), _drift(scenario)):
+    elif not fitting and _contradict(trials, turned, CONVENTIONS.index(chosen), _drift(scenario)):
         report.warnings.append(
             "its quaternions disagree with the gyro in any order and direction; check the mounts, "
             f"the gyro's unit, axes and signs, and the time scales; {FIT_ADVICE}"
@@ -190,12 +198,12 @@ def settle_quaternions(series: Series, gyro: Turns | None, scenario: Scenario) -
         )
     if stated.frame:
         report.assumed.append(f"{stated.frame}, which its attitudes count from, is inertial")
-    q = reread(series.columns.pop("values"), *_READINGS[named.index(chosen)])
+    q = Convention(*chosen).read(series.columns.pop("values"))
     series.columns["q"] = q if series.messages else _normalised(q)
 
 
 def _undecided(report: Report, order: str | None, direction: str | None) -> InputError:
-    keys = {"order": (order, _ORDERS), "direction": (direction, _DIRECTIONS)}
+    keys = {"order": (order, ORDERS), "direction": (direction, DIRECTIONS)}
     unknown = {key: values for key, (given, values) in keys.items() if not given}
     options = (report.option(f"quaternion_{key}", *values) for key, values in unknown.items())
     return report.error(

@@ -10,10 +10,10 @@ from starloop.bus.codec import MAX_RATE_RAD_PER_S
 from starloop.fsw.devices.kinds import QuaternionSensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import ARCSEC
-from starloop.tools.files.importing.rows import norms
 from starloop.tools.files.reading.units import Unit, parse_unit, same_spelling, unit
 from starloop.tools.files.report import quoted
 from starloop.tools.files.series import Series
+from starloop.tools.ground.samples import norms
 
 _MAX_STARS: Final = 1000
 # Noise and the Earth's albedo take a cosine a little past 1.

@@ -17,12 +17,12 @@ from starloop.fsw.devices.gyro import (
     TOTAL_WORDS,
 )
 from starloop.tools.files.importing.fields import stated_unit
-from starloop.tools.files.importing.rows import norms
 from starloop.tools.files.reading.names import word_set
 from starloop.tools.files.reading.units import Unit, per, unit
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.times import SECOND
+from starloop.tools.ground.samples import norms
 
 Output = Literal["rates", "increments", "accumulated"]
 

@@ -20,9 +20,8 @@ from starloop.fsw.scenario import Scenario
 from starloop.fsw.scenario.data import DataFile
 from starloop.tools.files import times
 from starloop.tools.files.importing import conventions, fields, rows
+from starloop.tools.files.importing.agreement import check_mounts, report_offset
 from starloop.tools.files.importing.loading import read_series
-from starloop.tools.files.importing.mounts import check_mounts
-from starloop.tools.files.importing.offset import report_offset
 from starloop.tools.files.importing.references import check_reference
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
@@ -179,9 +178,7 @@ def settle(everything: list[Series], scenario: Scenario) -> None:
             fields.check_rounding(series, scenario)
             conventions.settle_quaternions(series, gyro, scenario)
             if gyro:
-                own = scenario.sensors.get(series.report.name)
-                mount = conventions.mount_of(series, scenario)
-                report_offset(series, gyro, mount, own, scenario.sensors[name])
+                report_offset(series, gyro, scenario, scenario.sensors[name])
         elif series.report.name not in gyros:
             fields.settle_observations(series)
 

@@ -7,8 +7,8 @@ import numpy as np
 from starloop.bus.errors import InputError
 from starloop.fsw.devices.kinds import ReferenceSensor
 from starloop.fsw.scenario import Scenario
-from starloop.tools.files.importing.rows import norms
 from starloop.tools.files.series import Series
+from starloop.tools.ground.samples import norms
 
 _SAMPLES: Final = 40
 # Beyond the sensor's stated errors. The field models are good to about 1% in low orbit.

@@ -9,16 +9,12 @@ from starloop.tools.files.importing.attitude_forms import to_quaternions
 from starloop.tools.files.reading.names import find_groups, parse_name
 from starloop.tools.files.series import Mask, Series
 from starloop.tools.files.times import DAY, SECOND, Ints
+from starloop.tools.ground.samples import norms
 
 _NORM_TOLERANCE: Final = 0.02
 _MAX_VALUE: Final = 1e29
 _FILL_VALUES: Final = (999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _STEPS_TRIED: Final = 50
-
-
-def norms(vectors: Floats) -> Floats:
-    lengths: Floats = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    return lengths
 
 
 def clean(series: Series) -> None:

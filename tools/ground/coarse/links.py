@@ -1,23 +1,29 @@
 """The turn and the clock offset between two sensors, in closed form and from any start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Final, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from starloop.bus.batch import Floats
 from starloop.tools.ground import signals
+from starloop.tools.ground.coarse.offset import best_shifts
+from starloop.tools.ground.robust import inliers
 from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
     Fields,
     Rates,
     apply,
+    between,
     matrix,
+    norms,
     sample_period,
+    turns_between,
 )
-from starloop.tools.ground.signals import Angles, angles, between, evenly, interpolated
+from starloop.tools.ground.signals import evenly, interpolated
+from starloop.tools.ground.track import GyroTrack
 
 FEWEST: Final = 10
 # Nothing is known of a magnetometer's bias but that it is about this share of the field.
@@ -25,8 +31,11 @@ VECTOR_BIAS_SHARE: Final = 0.3
 
 _BIAS_PER_ARW: Final = 100.0
 _POINTS: Final = 400
-# Wide enough for GPS time or TAI taken as UTC.
-_SHIFTS_S: Final = np.unique(np.r_[np.arange(-58, 59, 2), np.arange(-1.5, 1.6, 0.25)])
+# A near offset fits if it leaves this share of the motion, and clearly more so far to each side.
+_EXPLAINED: Final = 0.1
+_BESIDE_S: Final = 2.0
+_NEAR: Final = 0.15
+_AS_STATED: Final = 2**-1.2
 _WINDOW_TURN: Final = 0.2
 _LONGEST_WINDOW_S: Final = 30.0
 
@@ -49,32 +58,46 @@ class Link(NamedTuple):
     handed: bool = True
     """Whether the data tells right-handed axes from left-handed ones."""
 
+    def cost(self, nominal: Floats) -> float:
+        """The misfit, or less for coming out at the stated mounts and at the stated scale."""
+        as_stated = np.linalg.norm(self.turn - nominal), np.abs(self.gain - 1).max()
+        return float((self.misfit + 1e-9) * _AS_STATED ** np.sum(np.less(as_stated, _NEAR)))
+
 
 Linker = Callable[[float], Link | None]
 
 
-def at_best_offset(link: Linker) -> Link | None:
+def at_best_offset(link: Linker, nominal: Floats) -> Link | None:
+    return at_best_offsets([link], nominal)[0]
+
+
+def at_best_offsets(linkers: Sequence[Linker], nominal: Floats) -> list[Link | None]:
+    """For some rival readings of two sensors. Far offsets are tried unless a near one fits."""
+    linkers = [cache(link) for link in linkers]
+    near = [_searched(link, nominal, far=False) for link in linkers]
+    for link, found in zip(linkers, near, strict=True):
+        if found and found.misfit < _EXPLAINED * found.signal:
+            beside = (link(found.offset + side) for side in (-_BESIDE_S, _BESIDE_S))
+            if all(one and one.misfit > 2 * found.misfit for one in beside):
+                return near
+    return [_searched(link, nominal, far=True) for link in linkers]
+
+
+def _searched(link: Linker, nominal: Floats, far: bool) -> Link | None:
     """An offset is taken only where it clearly fits better than none."""
-    plain = link(0.0)
-    if plain is None:
+    if (plain := link(0.0)) is None:
         return None
 
     def misfit(shift: float) -> float:
         found = link(shift)
         return found.misfit if found and found.pairs > plain.pairs / 2 else 1e3
 
-    misfits = np.array([misfit(shift) for shift in _SHIFTS_S])
-    # Periodic motion fits again a period later, so a far shift must be clearly the better.
-    padded = np.r_[np.inf, misfits, np.inf]
-    dips = np.flatnonzero((misfits <= padded[:-2]) & (misfits <= padded[2:]))
-    tried = {*dips[np.argsort(misfits[dips])[:2]], dips[np.abs(_SHIFTS_S[dips]).argmin()]}
-    best, least = 0.0, plain.misfit * max(1 - 3 / plain.pairs**0.5, 0.3)
-    for dip in sorted(tried, key=lambda k: abs(_SHIFTS_S[k])):
-        bounds = _SHIFTS_S[max(dip - 1, 0)], _SHIFTS_S[min(dip + 1, len(_SHIFTS_S) - 1)]
-        fit = minimize_scalar(misfit, bounds=bounds, method="bounded", options={"xatol": 1e-3})
-        if fit.fun < least * (0.5 if abs(fit.x) > 0.5 else 0.9):
-            best, least = float(fit.x), fit.fun
-    return (link(best) or plain)._replace(offset=best)
+    best, least = plain, plain.cost(nominal) * max(1 - 3 / plain.pairs**0.5, 0.3)
+    for shift in best_shifts(misfit, far):
+        found, margin = link(shift), 0.5 if abs(shift) > 0.5 else 0.9
+        if found and found.pairs > plain.pairs / 2 and found.cost(nominal) < least * margin:
+            best, least = found._replace(offset=shift), found.cost(nominal)
+    return best
 
 
 def of_attitudes(first: Attitudes, second: Attitudes) -> Linker:
@@ -82,7 +105,9 @@ def of_attitudes(first: Attitudes, second: Attitudes) -> Linker:
     swapped = sample_period(second.t) > sample_period(first.t)
     slow, fast, sign = (second, first, -1) if swapped else (first, second, 1)
     shared = np.flatnonzero(interpolated(fast.t, fast.q, slow.t)[1])
-    rows = shared[evenly(len(shared), _POINTS)]
+    if not len(rows := shared[evenly(len(shared), _POINTS)]):
+        return lambda _: None
+    moved = _typical(norms(turns_between(slow.q[rows[len(rows) // 2]], slow.q[rows])))
 
     def link(shift: float) -> Link | None:
         other, known = interpolated(fast.t, fast.q, slow.t[rows] + sign * shift)
@@ -93,14 +118,13 @@ def of_attitudes(first: Attitudes, second: Attitudes) -> Linker:
         few = relative[evenly(len(relative), 15)]
         mean = few[np.median(np.abs(few @ relative.T), axis=1).argmax()]
         for _ in range(2):
-            misses = np.linalg.norm(between(mean, relative)[:, :3], axis=1)
-            kept = relative[misses <= 3 * np.median(misses)]
+            misses = 2 * between(mean, relative)[:, :3]
+            kept = relative[inliers(misses, 3)]
             mean = np.sign(kept @ mean) @ kept
             mean /= np.linalg.norm(mean)
-        moved = np.linalg.norm(angles(between(own[len(own) // 2], own)), axis=1)
-        return Link(matrix(mean), 2 * _typical(misses), _typical(moved), len(relative))
+        return Link(matrix(mean), _typical(norms(misses)), moved, len(relative))
 
-    return link if len(rows) else lambda _: None
+    return link
 
 
 def of_direction(tracker: Attitudes, sensor: Directions, nominal: Floats) -> Linker:
@@ -132,7 +156,7 @@ def of_rates(
     window = min(_WINDOW_TURN / fast, _LONGEST_WINDOW_S, (end - start) / (3 * FEWEST))
     window = max(window, float(np.median(first.dt)), float(np.median(second.dt)))
     bias_sigma = bias_sigma or bias_prior(second)
-    own, other = Angles(first), Angles(second)
+    own, other = GyroTrack(first), GyroTrack(second)
     while True:
         starts = np.linspace(start, end - window, int(min(4 * (end - start) / window, 4 * _POINTS)))
         x, covered = own.mean_rates(starts, window)
@@ -178,7 +202,7 @@ def wahba(
         gain = float(np.sqrt(y_power[0] / x_power[0])) if real[0] else 1.0
         gain = gain if strengths[0] ** 2 > 0.999 * x_power[0] * y_power[0] else 1.0
         if sigma is None:
-            sigma = _typical(np.linalg.norm(gain * dx @ left @ right - dy, axis=1)) + 1e-12
+            sigma = _typical(norms(gain * dx @ left @ right - dy)) + 1e-12
         profile = (left * strengths * real) @ right * count / sigma**2
         profile += np.outer(x_mean, y_mean) / (bias_sigma**2 + sigma**2 / count)
         handed = bool(np.linalg.svd(profile, compute_uv=False)[2] > 5 + 1e-13 * abs(profile).max())
@@ -188,12 +212,12 @@ def wahba(
             left[:, 2] *= -1
         turn = left @ right
         bias = (y_mean - gain * x_mean @ turn) / (1 + sigma**2 / count / bias_sigma**2)
-        misses = np.linalg.norm(y - gain * x @ turn - bias, axis=1)
+        misses = norms(y - gain * x @ turn - bias)
         sigma = _typical(misses) + 1e-12
         # A row of fast motion may miss by a share of itself: the scale is yet to be found.
         weights = 1 / (1 + misses**2 / ((3 * sigma) ** 2 + 0.03**2 * np.sum(dx**2, axis=1)))
     # Means, not medians: the motion may be brief, and only it shows a misfit.
-    misfit, signal = (_trimmed(np.linalg.norm(v, axis=1)) for v in (misses[:, None], dx))
+    misfit, signal = _trimmed(misses), _trimmed(norms(dx))
     return Link(turn, misfit, signal, count, bias, np.full(3, gain), handed=handed)
 
 

@@ -20,6 +20,7 @@ from starloop.tools.ground.samples import (
     Samples,
     matrix,
 )
+from starloop.tools.ground.track import rates_from_tracker, without_spikes
 
 Data = Samples | Rates
 
@@ -80,13 +81,17 @@ def link_of(base: Data, other: Data, nominal: Floats, bias_sigma: float = 0.0) -
     """`base` is a tracker, or a gyro if `other` is a tracker."""
     if isinstance(base, Rates):
         assert isinstance(other, Attitudes)
-        return links.of_rates(base, signals.rates_of(other), nominal, np.linalg.det(nominal) < 0)
+        return links.of_rates(base, _rates_of(other), nominal, np.linalg.det(nominal) < 0)
     assert isinstance(base, Attitudes)
     if isinstance(other, Rates):
-        return links.of_rates(signals.rates_of(base), other, nominal, True, bias_sigma)
+        return links.of_rates(_rates_of(base), other, nominal, True, bias_sigma)
     if isinstance(other, Attitudes):
         return links.of_attitudes(base, other)
     return links.of_direction(base, other, nominal)
+
+
+def _rates_of(tracker: Attitudes) -> Rates:
+    return without_spikes(rates_from_tracker(tracker))[0]
 
 
 def _bases(known: Mapping[str, Data], placed: Mapping[str, Placement], name: str) -> list[str]:
@@ -110,7 +115,7 @@ def _link(base: Data, at: Placement, other: Data, trusting: bool) -> Link | None
         base = replace(base, rate=(base.rate - at.bias) / at.gain)
     nominal = at.mount.T @ matrix(other.mount)
     if not trusting:
-        return links.at_best_offset(link_of(base, other, nominal))
+        return links.at_best_offset(link_of(base, other, nominal), nominal)
     bias_sigma = 3 * float(np.max(other.bias_sigma)) + 1e-6 if isinstance(other, Rates) else 0.0
     return link_of(base, other, nominal / _TRUSTED_TO**2, bias_sigma)(0.0)
 

@@ -13,7 +13,6 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
-from starloop.tools.ground import signals
 from starloop.tools.ground.coarse.links import (
     FEWEST,
     VECTOR_BIAS_SHARE,
@@ -21,6 +20,7 @@ from starloop.tools.ground.coarse.links import (
     at_best_offset,
     bias_prior,
 )
+from starloop.tools.ground.robust import median_sigma
 from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
@@ -33,7 +33,8 @@ from starloop.tools.ground.samples import (
     turn,
     unit,
 )
-from starloop.tools.ground.signals import Angles, evenly, interpolated
+from starloop.tools.ground.signals import evenly, interpolated
+from starloop.tools.ground.track import GyroTrack
 
 _POINTS: Final = 400
 _STARTS: Final = 6
@@ -103,10 +104,10 @@ def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Link | None:
     window = max(0.2 / fast, sample_period(sensor.t))
     rows = evenly(len(sensor.t), _POINTS)
     later, known = interpolated(sensor.t, np.c_[sensor.obs, sensor.ref], sensor.t[rows] + window)
-    angles, bias_sigma = Angles(gyro), bias_prior(gyro)
+    track, bias_sigma = GyroTrack(gyro), bias_prior(gyro)
 
     def problem(shift: float) -> _Problem | None:
-        rates, used = angles.mean_rates(sensor.t[rows] + shift, window)
+        rates, used = track.mean_rates(sensor.t[rows] + shift, window)
         if (used := used & known).sum() < FEWEST:
             return None
         before, after, rates = unit(sensor.obs[rows][used]), unit(later[used, :3]), rates[used]
@@ -145,7 +146,7 @@ def _link(
         misses = own.residuals(own.guess, np.zeros(more))
         return Link(own.guess, float(np.mean(np.abs(misses))), own.signal, len(misses))
 
-    if (near := at_best_offset(rough)) is None or (best := problem(near.offset)) is None:
+    if (near := at_best_offset(rough, nominal)) is None or (best := problem(near.offset)) is None:
         return None
     rotation, p, misfit = _from_any_start(best, nominal, more, may_reflect)
     # In a steady spin an offset is the same as a turn, and the guess may prefer any by chance.
@@ -177,7 +178,7 @@ def _solve(residuals: Residuals, start: Floats, more: int) -> tuple[Floats, Floa
 
     p = np.zeros(3 + more)
     for _ in range(3):
-        sigma = signals.MAD_TO_SIGMA * float(np.median(np.abs(misses(p)))) + 1e-9
+        sigma = float(median_sigma(misses(p))) + 1e-9
         p = least_squares(
             lambda p, sigma=sigma: np.r_[np.arcsinh(misses(p) / sigma), p], p, max_nfev=15
         ).x

@@ -20,6 +20,7 @@ from starloop.tools.ground.passes.prior import States, initial_pass, layout_of
 from starloop.tools.ground.passes.readings import Doubt
 from starloop.tools.ground.passes.restarts import Restarts
 from starloop.tools.ground.passes.steps import BLOCK, Jerk, Timeline
+from starloop.tools.ground.robust import chi2_excess
 from starloop.tools.ground.samples import Aiding, Rates, check_samples
 
 Gyros = Rates | Mapping[str, Rates] | None
@@ -83,6 +84,10 @@ class Filtered:
     @property
     def log_likelihood(self) -> float:
         return float(sum(values.sum() for values in self.log_likelihoods.values()))
+
+    def excess(self, sensor: str, dof: int) -> float:
+        """By what factor a sensor's NIS is too large, whatever its outliers."""
+        return chi2_excess(np.sum(self.innovations[sensor] ** 2, axis=1), dof)
 
     @property
     def clock_offsets(self) -> dict[str, tuple[float, float]]:

@@ -122,9 +122,8 @@ class GyroReader:
 
 def _read(track: GyroTrack, t: Floats, readings: Records) -> Mask:
     """Fill in the readings at these times, and return which lie in a gap."""
-    gyro, following = track.gyro, np.searchsorted(track.gyro.t, t)
-    sample = np.minimum(following, len(gyro.t) - 1)
-    in_gap: Mask = (t < track.starts[sample]) | (following > sample)
+    gyro, in_gap = track.gyro, ~track.covers(t)
+    sample = gyro.t[:-1].searchsorted(t)
     slopes = track.slopes[sample]
     readings["rate"] = gyro.rate[sample] + slopes * (t - track.centres[sample])[:, None]
     readings["slope"], readings["steady"] = slopes, track.steady[sample]

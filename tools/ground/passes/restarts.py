@@ -1,12 +1,12 @@
 """Where the forward pass starts afresh, and from what attitude."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d
 from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
@@ -24,7 +24,7 @@ from starloop.tools.ground.samples import (
     best_attitudes,
     matrix,
 )
-from starloop.tools.ground.track import accumulated
+from starloop.tools.ground.track import accumulated, rates_from_tracker, without_spikes
 
 _LEAST_VARIANCE: Final = (1 * DEG) ** 2
 _JUMP_VARIANCE: Final = (0.3 * DEG) ** 2
@@ -32,6 +32,8 @@ _IN_A_ROW_S: Final = 100.0
 _REACHES_S: Final = (0.0, 3.0, 30.0, 300.0, 3000.0)
 _MOST_SAMPLES: Final = 100
 _TRACKS_HELD: Final = 8
+# So many frames around a time show which of their rates are spikes.
+_NEIGHBOURS: Final = 21
 # While the gyros are out: the σ of the first rate, unless it would turn further (rad) in a sample.
 _RATE_SIGMA: Final = 3 * DEG
 _LINEAR_TURN: Final = 0.05
@@ -111,10 +113,6 @@ class Restarts:
     def _fix_period(self) -> float:
         return fix_period(self._sensors)
 
-    @cached_property
-    def _rates(self) -> Callable[[Floats], Floats] | None:
-        return _tracker_rates(self._sensors)
-
     def _record(self, at: int, first: int) -> tuple[Records, bool]:
         record, tracks = np.zeros(1, RESTART), self._line.gyros.tracks
         drift = max((float(one.gyro.prior_sigma("bias").max()) for one in tracks), default=0.0)
@@ -136,8 +134,9 @@ class Restarts:
         rates = np.zeros((len(steps), 3))
         for track, own in zip(self._line.gyros.tracks, part.readings[rows].T, strict=True):
             rates += own["share"][:, None] * ((own["rate"] - track.gyro.bias) @ track.to_body.T)
-        if (out := steps["outage"] >= 0).any() and self._rates:
-            rates[out] = self._rates(steps["t"][out])
+        out = steps["outage"] >= 0
+        if out.any() and (seen := _tracker_rates(self._sensors, steps["t"][out])) is not None:
+            rates[out] = seen
         return rates
 
     def _attitude(self, at: int, first: int, drift: float) -> tuple[Floats, float, bool]:
@@ -194,17 +193,18 @@ class Restarts:
         return self._tracks[number]
 
 
-def _tracker_rates(sensors: Sequence[Aiding]) -> Callable[[Floats], Floats] | None:
-    """A rough body rate at any times, from all the trackers' frames."""
-    trackers = [one for one in sensors if isinstance(one, Attitudes) and len(one.t) > 1]
-    if not trackers:
-        return None
+def _tracker_rates(sensors: Sequence[Aiding], t: Floats) -> Floats | None:
+    """A rough body rate at some times, from all the trackers' frames around them."""
     times, rates = [], []
-    for one in trackers:
-        body = Rotation.from_quat(np.array(one.q)) * Rotation.from_quat(np.array(one.mount)).inv()
-        own = (body[:-1].inv() * body[1:]).as_rotvec() / np.diff(one.t)[:, None]
-        times.append((one.t[1:] + one.t[:-1]) / 2)
-        rates.append(median_filter(own, (5, 1), mode="mirror"))
-    order = np.argsort(np.concatenate(times))
-    middles, axes = np.concatenate(times)[order], np.concatenate(rates)[order].T.copy()
-    return lambda t: np.column_stack([np.interp(t, middles, axis) for axis in axes])
+    for one in (one for one in sensors if isinstance(one, Attitudes) and len(one.t) > 1):
+        near = np.zeros(len(one.t), bool)
+        near[one.t[:-1].searchsorted(t)] = True
+        own, _ = without_spikes(rates_from_tracker(one.take(maximum_filter1d(near, _NEIGHBOURS))))
+        times.append(own.t - own.dt / 2)
+        rates.append(own.rate @ matrix(own.mount).T)
+    if not times:
+        return None
+    order = np.argsort(middles := np.concatenate(times))
+    return np.column_stack(
+        [np.interp(t, middles[order], axis) for axis in np.vstack(rates)[order].T]
+    )

@@ -9,7 +9,9 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import binom, chi2, norm
 from unknown_spacecraft import ARCSEC, TLE, Spacecraft, nadir, slews, still, swaying
 
+from starloop.fsw.scenario import parse_scenario
 from starloop.tools.api import InputError, fit_telemetry
+from starloop.tools.files.importing.importer import import_files
 
 
 def usual(folder, seed, duration=400.0, motion=slews, **gyro):
@@ -191,6 +193,18 @@ def test_other_sets_of_sensors(tmp_path, sensors, motion, duration):
     fitted = fit_telemetry(craft.files)
     assert_covered(craft, fitted)
     assert not any(found["mount"].unobservable for found in fitted.findings.values())
+
+
+@pytest.mark.parametrize(("late", "motion"), [(69.184, slews), (-69.184, swaying), (37.0, swaying)])
+def test_an_offset_that_import_finds_is_fitted_too(tmp_path, late, motion):
+    craft = Spacecraft(tmp_path, 8, 400, motion)
+    craft.gyro(axes=np.eye(3))
+    craft.tracker("st1", offset=late, mount=Rotation.identity())
+    fitted = fit_telemetry(craft.files)
+    assert_covered(craft, fitted)
+    stated = parse_scenario({"sensors": {"gyro": {"type": "gyro"}, "st1": {"type": "tracker"}}})
+    _, tracker = import_files(stated, craft.files, tmp_path / "log.mcap", {}).reports
+    assert tracker.time_offset_s == pytest.approx(late, abs=0.02)
 
 
 def test_a_correlated_error_is_found_in_the_tracker_that_has_it(tmp_path):
