@@ -19,7 +19,8 @@ from starloop.tools.ground.samples import (
     Fields,
     Rates,
 )
-from starloop.tools.images.solution import Solution, solve_image
+from starloop.tools.images.solution import Solution
+from starloop.tools.images.solve import solve_image
 from starloop.tools.scripted_run import Run
 
 __all__ = [

@@ -12,7 +12,8 @@ from starloop.fsw.devices.tracker import FALSE_MATCH
 from starloop.tools.cli import options
 from starloop.tools.images.drawing import draw_stars
 from starloop.tools.images.reading import read_photo
-from starloop.tools.images.solution import REASONS, Solution, solve_photo
+from starloop.tools.images.solution import REASONS, Solution
+from starloop.tools.images.solve import solve_photo
 
 
 @click.command()

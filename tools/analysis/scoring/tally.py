@@ -1,12 +1,13 @@
 """The error of one attitude estimate against the truth, summed over windows of time."""
 
 import math
-from typing import Final, Literal
+from typing import Final, Literal, cast
 
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
-from starloop.fsw.jit import Records, kernel, record_type
+from starloop.fsw.jit import kernel
+from starloop.fsw.jit.records import Array, Bools, Floats3, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
@@ -16,22 +17,26 @@ from starloop.tools.analysis.scoring.availability import Availability, Schedule,
 # How far truth and an estimate may be out of step and still be compared.
 PATIENCE_S: Final = 30.0
 
-_WINDOW: Final = record_type(
-    start_s=float,
-    end_s=float,
-    every_s=float,
-    threshold=float,
-    settled_s=float,
-    ticks=int,
-    scored=int,
-    squares=(float, 3),
-    largest=float,
-    peaks=(float, 3),
-    sigma_peaks=(float, 3),
-    with_cov=int,
-    nees=float,
-    within=int,
-)
+
+class _Sums(Record):
+    """Of one window."""
+
+    start_s: float
+    end_s: float
+    every_s: float
+    threshold: float
+    settled_s: float
+    ticks: int
+    scored: int
+    squares: Floats3
+    largest: float
+    peaks: Floats3
+    sigma_peaks: Floats3
+    with_cov: int
+    nees: float
+    within: int
+
+
 # The columns of a row of `errors`.
 _ERROR: Final = 0
 _SIGMA: Final = 3
@@ -51,7 +56,7 @@ class Tally:
 
     def __init__(self, schedule: Schedule, marks: Floats) -> None:
         self._schedule, self._places = schedule, dict[tuple[Window, float], int]()
-        self._windows = np.zeros(0, _WINDOW)
+        self._windows = _Sums.zeros(0)
         self._availabilities: dict[Needs, Availability] = {}
         self._waiting: list[Batch] = []
         self._marks, self._now_s = marks, 0.0
@@ -71,10 +76,10 @@ class Tally:
     def watch(self, window: Window, threshold_arcsec: float) -> None:
         if (window, threshold_arcsec) not in self._places:
             self._places[window, threshold_arcsec] = len(self._windows)
-            row = np.zeros(1, _WINDOW)
+            row = _Sums.zeros(1)
             row["start_s"], row["end_s"], row["every_s"] = window
             row["threshold"], row["settled_s"] = threshold_arcsec * ARCSEC, math.inf
-            self._windows = np.concatenate([self._windows, row], dtype=_WINDOW)
+            self._windows = cast(Array[_Sums], np.concatenate([self._windows, row]))
             self.availability("valid").watch(window)
 
     def availability(self, needs: Needs) -> Availability:
@@ -115,23 +120,23 @@ class Tally:
     ) -> dict[str, float | None]:
         """The metrics of a window, about one axis or all; None where it had no data."""
         w = self._windows[self._places[window, threshold_arcsec]]
-        scored, with_cov = int(w["scored"]), int(w["with_cov"])
+        scored, with_cov = w.scored, w.with_cov
         axes = slice(None) if axis is None else ["xyz".index(axis)]
-        rms = np.sqrt(w["squares"][axes] / max(scored, 1)) / ARCSEC
-        largest = float(w["peaks"][axes].max() if axis else w["largest"]) / ARCSEC
+        rms = np.sqrt(w.squares[axes] / max(scored, 1)) / ARCSEC
+        largest = float(w.peaks[axes].max() if axis else w.largest) / ARCSEC
         valid = self.availability("valid")
         count = valid.watch(window)
-        settled_s = float(w["settled_s"])
+        settled_s = w.settled_s
         if count.last_lacking_s >= settled_s:  # a tick that was due did not come
             is_last = count.last_lacking_s == count.last_due_s
             settled_s = math.inf if is_last else count.last_lacking_s + valid.period_s
         return {
-            "ticks": int(w["ticks"]),
+            "ticks": w.ticks,
             "attitude_error_rms_arcsec": math.sqrt((rms**2).mean()) if scored else None,
             "attitude_error_max_arcsec": largest if scored else None,
-            "attitude_3_sigma_max_arcsec": 3 * float(w["sigma_peaks"][axes].max()) / ARCSEC or None,
-            "nees_mean": float(w["nees"]) / with_cov if with_cov else None,
-            "within_3_sigma": int(w["within"]) / (3 * with_cov) if with_cov else None,
+            "attitude_3_sigma_max_arcsec": 3 * float(w.sigma_peaks[axes].max()) / ARCSEC or None,
+            "nees_mean": w.nees / with_cov if with_cov else None,
+            "within_3_sigma": w.within / (3 * with_cov) if with_cov else None,
             "convergence_time_s": max(settled_s - window.start_s, 0.0) if scored else None,
         }
 
@@ -168,7 +173,7 @@ class Tally:
 
 @kernel
 def _compare(
-    truth: Floats, valid: Records, q: Floats, cov: Floats, inv_cov: Floats, errors: Floats
+    truth: Floats, valid: Bools, q: Floats, cov: Floats, inv_cov: Floats, errors: Floats
 ) -> None:
     """NaN stands for what is unknown. A covariance that is not positive has infinite σ and NEES."""
     for i in range(len(q)):
@@ -195,7 +200,7 @@ def _compare(
 
 
 @kernel
-def _accumulate(windows: Records, t: Floats, valid: Records, errors: Floats) -> None:
+def _accumulate(windows: Array[_Sums], t: Floats, valid: Bools, errors: Floats) -> None:
     for index in range(len(windows)):
         window = windows[index]
         for i in range(len(t)):

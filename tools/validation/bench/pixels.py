@@ -14,7 +14,7 @@ from starloop.fsw.devices.tracker import Camera
 from starloop.fsw.scenario.model import DEFAULT_EPOCH
 from starloop.fsw.units import DEG
 from starloop.fsw.world.sky import all_stars
-from starloop.tools.images.solution import solve_image
+from starloop.tools.images.solve import solve_image
 from starloop.tools.validation.bench.result import Result, Timer, interleaved
 
 _FOV_DEG: Final = 15.0

@@ -11,7 +11,8 @@ from starloop.tools.files.reading.input_file import InputFile
 from starloop.tools.files.reading.names import parse_name
 from starloop.tools.files.reading.table import Cell, TableEntry, table_of_rows
 from starloop.tools.images.reading import Photo, image_files, read_photo
-from starloop.tools.images.solution import REASONS, solve_photo
+from starloop.tools.images.solution import REASONS
+from starloop.tools.images.solve import solve_photo
 
 _COLUMNS: Final = (
     "valid",
