@@ -10,19 +10,11 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Final, TypeVar, cast
 
-import numpy as np
-from numpy.typing import NDArray
-
-from starloop.fsw.jit import interpreter, machine_code, records
-from starloop.fsw.jit.block import aligned_zeros as aligned_zeros
+from starloop.fsw.jit import interpreter, machine_code
 from starloop.fsw.jit.compiler import ROUTINES
-from starloop.fsw.jit.records import _struct
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED: Final = os.environ.get("STARLOOP_INTERPRET", "") not in ("", "0")
-# Outdated, like `record_type`: see `records`.
-Record = Any
-Records = NDArray[Any]
 
 
 def routine(function: Function) -> Function:
@@ -49,14 +41,3 @@ def kernel(function: Function) -> Function:
 
     ROUTINES.add(call)
     return cast(Function, call)
-
-
-def record_type(**fields: Any) -> np.dtype[Any]:
-    kinds = {name: np.dtype(kind) for name, kind in fields.items()}
-    return _legacy(kinds)
-
-
-def _legacy(kinds: dict[str, np.dtype[Any]]) -> np.dtype[Any]:
-    members = {name: records._field(name, kind) for name, kind in kinds.items()}
-    cls = type("Untyped", (np.void,), {**members, "__setattr__": np.void.__setitem__})
-    return np.dtype((cls, _struct(kinds)))

@@ -7,7 +7,7 @@ from typing import Any, Final, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from starloop.fsw.jit.records import Integers, Record, _spanned, bytes_around, is_span
+from starloop.fsw.jit.records import Integers, Record, bytes_around, is_span
 
 R = TypeVar("R", bound=Record)
 Shapes = Mapping[str, int | tuple[int, int]]
@@ -19,16 +19,12 @@ def new_block(kind: type[R], shapes: Shapes) -> R:
 
     `shapes` has each span's shape by its dotted path, such as `bank.filters.cov`.
     """
-    return cast(R, allocate(kind.dtype, shapes)[0])
-
-
-def allocate(dtype: np.dtype[Any], shapes: Shapes) -> NDArray[Any]:
     places: list[tuple[int, int, int, int]] = []
-    end = _place(dtype, 0, "", shapes, places, dtype.itemsize)
+    end = _place(kind.dtype, 0, "", shapes, places, kind.dtype.itemsize)
     block = aligned_zeros(-(-end // 8), np.dtype(np.int64))
     for at, *fields in places:
         block[at // 8 : at // 8 + 3] = fields
-    return block[: dtype.itemsize // 8].view(dtype)
+    return cast(R, block[: kind.dtype.itemsize // 8].view(kind.dtype)[0])
 
 
 def under(path: str, shapes: Shapes) -> Shapes:
@@ -47,16 +43,6 @@ def aligned_zeros(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
     raw = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + count * dtype.itemsize].view(dtype)
-
-
-def span(element: Any, dimensions: int = 1) -> np.dtype[Any]:
-    """Outdated: annotate a field of a `Record` as an array."""
-    return np.dtype([("place", np.int64, 3), ("element", element, (0,) * dimensions)])
-
-
-def view(field: Any) -> Any:
-    """Outdated: a span is read as an attribute."""
-    return field if isinstance(field, np.ndarray) else _spanned(field)
 
 
 def _place(

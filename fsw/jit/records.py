@@ -45,7 +45,7 @@ if TYPE_CHECKING:
         @overload
         def __getitem__(self, index: slice | NDArray[Any], /) -> "Array[T]": ...
         @overload
-        def __getitem__(self, index: str | tuple[Any, ...], /) -> Any: ...
+        def __getitem__(self, index: str | list[str] | tuple[Any, ...], /) -> Any: ...
         def __getitem__(self, index: Any, /) -> Any: ...
         def __iter__(self) -> Iterator[T]: ...  # type: ignore[override]
 
@@ -72,7 +72,7 @@ class Record(_Element):
 
     def __init_subclass__(cls) -> None:
         fields = {name: dtype_of(hint) for name, hint in inspect.get_annotations(cls).items()}
-        if taken := fields.keys() & {"base", "dtype", "new", "zeros"}:
+        if taken := fields.keys() & {"base", "dtype", "grid", "new", "zeros"}:
             raise TypeError(f"{cls.__name__} cannot have a field called {taken.pop()}")
         cls.dtype = np.dtype((cls, _struct(fields)))
         for name, kind in fields.items():
@@ -81,6 +81,10 @@ class Record(_Element):
     @classmethod
     def zeros(cls, count: int) -> Array[Self]:
         return cast(Array[Self], np.zeros(count, cls.dtype))
+
+    @classmethod
+    def grid(cls, rows: int, columns: int) -> Array[Array[Self]]:
+        return cast(Array[Array[Self]], np.zeros((rows, columns), cls.dtype))
 
     @classmethod
     def new(cls) -> Self:
@@ -155,6 +159,10 @@ def _spanned(span: Any) -> NDArray[Any]:
 def clear(record: Record) -> None:
     """Set a record that has no spans to zeros. Compiled code may call this."""
     np.asarray(record)[()] = np.zeros((), record.dtype)
+
+
+def joined(*parts: Array[T]) -> Array[T]:
+    return cast(Array[T], np.concatenate(parts, dtype=parts[0].dtype))
 
 
 def as_matrix(records: Array[Any]) -> Floats:

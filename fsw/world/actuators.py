@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, cast
-
-import numpy as np
+from typing import Any
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.messages import Message
@@ -70,7 +68,7 @@ class Actuators:
 
     def samples(self, starts: Floats) -> Samples:
         """The faults of the intervals that start at these times, with room for the reports."""
-        samples = cast(Samples, np.zeros((len(starts), len(self.state)), ActuatorSample.dtype))
+        samples = ActuatorSample.grid(len(starts), len(self.state))
         samples["gain"] = 1.0
         for number, faults in enumerate(self.faults):
             for episode, rows in faults.during(starts):

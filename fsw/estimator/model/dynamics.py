@@ -40,9 +40,6 @@ class Motion(Record):
     gap_error_step: Floats3
 
 
-READING, MOTION = Reading.dtype, Motion.dtype
-
-
 @routine
 def gyro_rate(model: Model, f: Filter, k: int, reading: Vec) -> Vec:
     """The body rate by gyro k alone."""

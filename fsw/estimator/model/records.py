@@ -73,6 +73,3 @@ class Model(Record):
     terms: Array[Term]  # the current Jacobian, beyond the attitude's own columns
     n_terms: int
     rate_jitter: Floats3  # the part of the rate that the Jacobian on a clock offset leaves out
-
-
-MODEL, MEASUREMENT = Model.dtype, Measurement.dtype

@@ -1,6 +1,6 @@
 """One filter's estimate of the states, and the terms of a Jacobian on them."""
 
-from typing import Annotated, Final, NamedTuple
+from typing import Annotated, NamedTuple
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.model.blocks import LEVELS
@@ -28,9 +28,6 @@ class Filter(Record):
     nis: float
     n: int
     packed_at: int  # in a checkpoint, which has no `cov`: where `pack` has put it
-
-
-FILTER: Final = Filter.dtype
 
 
 class Linearised(NamedTuple):

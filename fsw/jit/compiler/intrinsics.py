@@ -6,11 +6,9 @@ from typing import Any, Final
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.typing import templates
-from numba.extending import lower_builtin, lower_getattr, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from starloop.fsw.jit import simd
-from starloop.fsw.jit.block import view
 from starloop.fsw.jit.records import clear
 
 _VECTOR: Final = ir.VectorType(ir.DoubleType(), simd.WIDTH)
@@ -30,12 +28,6 @@ def register() -> None:
     register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
     number, index = types.float64, types.intp
     _define(clear, _clear, lambda record: None if record.has_spans else types.void(record))
-    _define(view, lambda c, b, s, arguments: arguments[0], lambda array: array(array))
-    members = {"key": types.Array, "resolve_rows": lambda self, array: index}
-    templates.infer_getattr(type("Rows", (templates.AttributeTemplate,), members))
-    lower_getattr(types.Array, "rows")(
-        lambda c, b, kind, array: b.extract_value(c.make_array(kind)(c, b, array).shape, 0)
-    )
     _define(simd.load, _load, lambda matrix, i, j: _LANES(matrix, index, index))
     _define(simd.store, _store, lambda matrix, i, j, v: types.void(matrix, index, index, _LANES))
     _define(simd.splat, _splat, lambda k: _LANES(number))

@@ -1,13 +1,13 @@
 """The error of one attitude estimate against the truth, summed over windows of time."""
 
 import math
-from typing import Final, Literal, cast
+from typing import Final, Literal
 
 import numpy as np
 
 from starloop.bus.batch import Batch, Floats
 from starloop.fsw.jit import kernel
-from starloop.fsw.jit.records import Array, Bools, Floats3, Record
+from starloop.fsw.jit.records import Array, Bools, Floats3, Record, joined
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.units import ARCSEC, TIME_TOLERANCE_S
@@ -79,7 +79,7 @@ class Tally:
             row = _Sums.zeros(1)
             row["start_s"], row["end_s"], row["every_s"] = window
             row["threshold"], row["settled_s"] = threshold_arcsec * ARCSEC, math.inf
-            self._windows = cast(Array[_Sums], np.concatenate([self._windows, row]))
+            self._windows = joined(self._windows, row)
             self.availability("valid").watch(window)
 
     def availability(self, needs: Needs) -> Availability:

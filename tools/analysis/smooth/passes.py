@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.jit import aligned_zeros
+from starloop.fsw.jit.block import aligned_zeros
 from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.smooth.consistency import check_innovations
@@ -21,7 +21,7 @@ from starloop.tools.analysis.smooth.redundancy import screen_gyros
 from starloop.tools.ground.passes import coverage
 from starloop.tools.ground.passes.backward import SCRATCH, run_backward
 from starloop.tools.ground.passes.filtering import ForwardPass, Gyros, Options, checked
-from starloop.tools.ground.passes.forward import COV, TRACE
+from starloop.tools.ground.passes.forward import COV, Trace
 from starloop.tools.ground.passes.prior import States, last_tier, layout_of
 from starloop.tools.ground.passes.steps import BLOCK
 from starloop.tools.ground.samples import Aiding, Rates
@@ -193,7 +193,7 @@ def backward_pass(
     and goes over that part again from there.
     """
     line, n = forward.line, forward.n
-    traces, tables = np.zeros(BLOCK, TRACE), _padded(n, BLOCK, COV + n)
+    traces, tables = Trace.zeros(BLOCK), _padded(n, BLOCK, COV + n)
     info, scratch = _padded(n, n + 1), _padded(n, SCRATCH, n)
     runs, total = itertools.count(1), line.parts + max(line.parts - held, 0)
 
@@ -208,7 +208,7 @@ def backward_pass(
             forward.run_block((first + at) // BLOCK, traces, tables)
             data = steps[at : at + BLOCK], forward.restarts.records, forward.outages
             fused = forward.fused[first + at :]
-            run_backward(forward.passes, *data, fused, traces, tables, info, scratch, *outputs)
+            run_backward(forward.sweep, *data, fused, traces, tables, info, scratch, *outputs)
         done(next(runs) / total)
         return outputs
 
@@ -225,7 +225,7 @@ def backward_pass(
 def forward_covariances(forward: ForwardPass) -> Floats:
     """The filter's own attitude covariance (N, 3, 3) at the outputs."""
     forward.run()
-    traces, tables = np.zeros(BLOCK, TRACE), _padded(forward.n, BLOCK, COV + forward.n)
+    traces, tables = Trace.zeros(BLOCK), _padded(forward.n, BLOCK, COV + forward.n)
     found = []
     for block in range(forward.blocks):
         if len(rows := np.flatnonzero(forward.line.is_output[block * BLOCK :][:BLOCK])):

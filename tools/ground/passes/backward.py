@@ -11,13 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
-from starloop.fsw.jit import Record, Records, kernel, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model import states
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array
 from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
-from starloop.tools.ground.passes.forward import CORRECTION, COV, PHI, gyro_bias_at
+from starloop.tools.ground.passes.forward import (
+    CORRECTION,
+    COV,
+    PHI,
+    Outage,
+    Pass,
+    Restart,
+    Step,
+    Trace,
+    gyro_bias_at,
+)
 
 # The matrices of the scratch space.
 SCRATCH: Final = 5
@@ -28,12 +40,12 @@ _Three = tuple[int, int, int]
 
 @kernel
 def run_backward(
-    passes: Records,
-    steps: Records,
-    restarts: Records,
-    outages: Records,
+    sweep: Pass,
+    steps: Array[Step],
+    restarts: Array[Restart],
+    outages: Array[Outage],
     fused: NDArray[np.bool_],
-    traces: Records,
+    traces: Array[Trace],
     tables: Floats,
     info: Floats,
     scratch: Floats,
@@ -42,7 +54,7 @@ def run_backward(
     cov: Floats,
 ) -> None:
     """Take `info` from the last of the traced steps to the first, and write their outputs."""
-    model, f, rows = passes[0].model, passes[0].filter, scratch[0]
+    model, f, rows = sweep.model, sweep.filter, scratch[0]
     for k in range(len(steps) - 1, -1, -1):
         step, trace, n = steps[k], traces[k], traces[k].size
         if step.output >= 0:
@@ -64,10 +76,10 @@ def run_backward(
 
 
 @routine
-def _undo_restart(model: Record, n: int, restart: Record, info: Floats, rows: Floats) -> None:
+def _undo_restart(model: Model, n: int, restart: Restart, info: Floats, rows: Floats) -> None:
     for axis in range(3):
         _add_variance(n, info, rows, axis, restart.variance)
-        for k in range(model.gyros.rows):
+        for k in range(len(model.gyros)):
             _add_variance(n, info, rows, gyro_bias_at(model, k) + axis, restart.bias_variance)
     for axis in range(3):
         _scale_state(n, info, axis, 0.0)
@@ -77,7 +89,7 @@ def _undo_restart(model: Record, n: int, restart: Record, info: Floats, rows: Fl
 
 @routine
 def _undo_set_rate(
-    model: Record, n: int, variance: float, acceleration_variance: float, info: Floats, rows: Floats
+    model: Model, n: int, variance: float, acceleration_variance: float, info: Floats, rows: Floats
 ) -> None:
     for axis in range(3):
         rate, acceleration = model.at.rate + axis, model.at.acceleration + axis
@@ -98,12 +110,18 @@ def _resize(n: int, size: int, info: Floats) -> None:
 
 @routine
 def _undo_motion(
-    model: Record, f: Record, step: Record, trace: Record, table: Floats, info: Floats, rows: Floats
+    model: Model,
+    f: states.Filter,
+    step: Step,
+    trace: Trace,
+    table: Floats,
+    info: Floats,
+    rows: Floats,
 ) -> None:
     """The parts of the flight filter's `propagate`, in reverse."""
     n, dt = trace.size, step.dt
-    for k in range(model.gauss_markovs.rows):
-        term = view(model.gauss_markovs)[k]
+    for k in range(len(model.gauss_markovs)):
+        term = model.gauss_markovs[k]
         gained = -math.expm1(-2 * dt / term.tau) * f.levels[term.level]
         for axis in range(3):
             i, whole = term.at + axis, term.part_of + axis
@@ -148,10 +166,10 @@ def _undo_addition(n: int, info: Floats, to: int, i: int, factor: float) -> None
 
 
 @routine
-def _undo_update(model: Record, n: int, trace: Record, table: Floats, info: Floats) -> None:
+def _undo_update(model: Model, n: int, trace: Trace, table: Floats, info: Floats) -> None:
     """Refer to the forward estimate before its correction, and add the measurement."""
-    for k in range(model.vectors.rows if trace.reoriented else 0):
-        at, axes = view(model.vectors)[k].at, la.mat(view(model.vectors)[k].axes)
+    for k in range(len(model.vectors) if trace.reoriented else 0):
+        at, axes = model.vectors[k].at, la.mat(model.vectors[k].axes)
         if at >= n:
             break
         angle = la.apply(axes, la.vec(table[CORRECTION]))
@@ -175,9 +193,11 @@ def _undo_update(model: Record, n: int, trace: Record, table: Floats, info: Floa
 
 
 @routine
-def _add_walks(model: Record, f: Record, n: int, info: Floats, rows: Floats, dt: float) -> None:
-    for k in range(model.walks.rows):
-        walk = view(model.walks)[k]
+def _add_walks(
+    model: Model, f: states.Filter, n: int, info: Floats, rows: Floats, dt: float
+) -> None:
+    for k in range(len(model.walks)):
+        walk = model.walks[k]
         if walk.at < n:
             _add_variance(n, info, rows, walk.at, walk.density * f.levels[walk.level] * dt)
 

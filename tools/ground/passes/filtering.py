@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.jit import Records
-from starloop.fsw.jit.block import view
+from starloop.fsw.jit.block import words_of
+from starloop.fsw.jit.records import Array
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG
-from starloop.tools.ground.passes.forward import INNOVATION, TRACE, run_forward
+from starloop.tools.ground.passes.forward import Residual, Trace, run_forward
 from starloop.tools.ground.passes.jerk import choose_jerk
 from starloop.tools.ground.passes.prior import States, initial_pass, layout_of
 from starloop.tools.ground.passes.readings import Doubt
@@ -27,7 +27,7 @@ Gyros = Rates | Mapping[str, Rates] | None
 _Timed = TypeVar("_Timed", bound=Aiding | Rates)
 
 _NO_TIMES: Final = np.zeros(0)
-_UNTRACED: Final = np.zeros(0, TRACE), np.zeros((0, 0, 0))
+_UNTRACED: Final = Trace.zeros(0), np.zeros((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -141,25 +141,22 @@ class ForwardPass:
         self._layout = layout_of([*aiding, *rates])
         self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
         self._sensors, self.outages = aiding, line.gyros.outages
-        self.passes = initial_pass(
+        self.sweep = initial_pass(
             self._layout, options.states, self._guesses, len(self.outages) > 0
         )
         self.outages["rate_variance"] += options.outage_rate_sigma**2
-        gate = self.passes["gate"]
-        view(gate[0]["excess"])[:] = [options.excess.get(name, 1.0) for name in self._names]
-        gate["limits"], gate["lost_after"] = (
-            chi2_limits(options.false_alarm, 3),
-            options.lost_after_s,
-        )
+        gate = self.sweep.gate
+        gate.excess[:] = [options.excess.get(name, 1.0) for name in self._names]
+        gate.limits[:], gate.lost_after = chi2_limits(options.false_alarm, 3), options.lost_after_s
         if options.jerk:
             line.jerk = options.jerk
         self.restarts = Restarts(line, aiding)
-        self.n, self.blocks = len(view(self.passes[0]["filter"]["cov"])), -(-len(line.t) // BLOCK)
+        self.n, self.blocks = len(self.sweep.filter.cov), -(-len(line.t) // BLOCK)
         self.fused = np.zeros(len(line.t), bool)
-        self.innovations = np.zeros(line.firsts[-1], INNOVATION)
+        self.innovations = Residual.zeros(line.firsts[-1])
         count = len(self.innovations) if options.with_covariances else 0
-        self._covariances = np.zeros((count, 3, int(self.passes["size"][0])))
-        self._state = np.asarray(self.passes.base)
+        self._covariances = np.zeros((count, 3, self.sweep.size))
+        self._state = words_of(self.sweep)
         self._saved = [self._state.copy()]
 
     def run(self, done: Callable[[float], None] = lambda _: None) -> None:
@@ -176,22 +173,24 @@ class ForwardPass:
             elif choosing:
                 outage, acceleration = self.outages[chosen], self._options.acceleration
                 jerk = choose_jerk(
-                    self.passes, self._layout, line, outage, self._sensors, self.restarts.at,
+                    self.sweep, self._layout, line, outage, self._sensors, self.restarts.at,
                     acceleration,
                 )  # fmt: skip
-                line.set_jerk(jerk, outage["begin"] if firsts[chosen] else -np.inf)
+                line.set_jerk(jerk, outage.begin if firsts[chosen] else -np.inf)
                 chosen += 1
             else:
                 block += 1
                 self._saved[block:] = [self._state.copy()]
                 done(block / self.blocks)
 
-    def run_block(self, block: int, traces: Records, tables: Floats, count: int = BLOCK) -> int:
+    def run_block(
+        self, block: int, traces: Array[Trace], tables: Floats, count: int = BLOCK
+    ) -> int:
         line, self._state[:] = self.line, self._saved[block]
         part = line.part(block * BLOCK // line.part_size)
         first = block * BLOCK - part.first
         return run_forward(
-            self.passes, part.steps, part.readings, part.measurements, line.comparisons.parts,
+            self.sweep, part.steps, part.readings, part.measurements, line.comparisons.parts,
             self.restarts.records, self.outages, part.first, first,
             min(first + count, len(part.steps)), self.fused[part.first :], self.innovations,
             self._covariances, traces, tables,
@@ -200,12 +199,12 @@ class ForwardPass:
     def result(self) -> Filtered:
         """After `run`."""
         self._state[:] = self._saved[-1]
-        f = self.passes[0]["filter"]
-        n = int(f["n"])
-        cov, errors = view(f["cov"])[:n, :n].copy(), dict[str, dict[str, Estimate]]()
+        f = self.sweep.filter
+        n = f.n
+        cov, errors = f.cov[:n, :n].copy(), dict[str, dict[str, Estimate]]()
         for placed in (placed for placed in self._layout.blocks if placed.owner >= 0):
             own, name = errors.setdefault(self._names[placed.owner], {}), placed.block.name
-            mean, size = view(f["x"])[placed.states].copy(), placed.block.size
+            mean, size = f.x[placed.states].copy(), placed.block.size
             mean += self._guesses[placed.owner] * (name == "clock_offset")
             spread = cov[placed.states, placed.states] if placed.at < n else np.zeros((size, size))
             count = sum(key.startswith(name) for key in own)

@@ -12,66 +12,101 @@ from starloop.fsw.estimator.filter.propagation import propagate
 from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import JERK
 from starloop.fsw.estimator.model.dynamics import (
-    MOTION,
+    Motion,
+    Reading,
     body_rate,
     calibration_variance,
     transition,
 )
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
-from starloop.fsw.estimator.model.records import MODEL, QUATERNION
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
-from starloop.fsw.jit.block import span, view
+from starloop.fsw.estimator.model.records import QUATERNION, Measurement, Model
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.records import Array, Floats3, Floats4, Floats9, Record
 from starloop.fsw.jit.simd import WIDTH, load, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.tools.ground.passes.coverage import LINEAR_ANGLE
-from starloop.tools.ground.passes.parity import linearise_comparison
+from starloop.tools.ground.passes.parity import ComparedGyro, linearise_comparison
 
-RESTART: Final = record_type(
-    q=(float, 4),
-    variance=float,
-    bias_variance=float,
-    rate=(float, 3),  # these three only while the gyros are out
-    rate_variance=float,
-    acceleration_variance=float,
-)
-INNOVATION: Final = record_type(residual=(float, 3), whitened=(float, 3), log_likelihood=float)
 
-GATE: Final = record_type(
-    limits=(float, 4),  # of the NIS, by degrees of freedom
-    excess=span(float),  # each sensor's factor on them
-    lost_after=float,
-    ceiling=float,  # the attitude variance beyond which the filter's linearisation fails
-    trusting=bool,  # the first measurement after a restart is not gated
-    quiet_until=float,
+class Step(Record):
+    """In order: the motion that ends at `t`, a restart, the measurement, the output."""
+
+    t: float
+    dt: float
+    guess: float  # in a gap of the gyros: the variance per axis that the guessed rate adds
+    jerk: float  # in an outage of the gyros: the jerk level
+    restart: int  # an index into the restarts, or -1; likewise the others
+    outage: int
+    sensor: int
+    sample: int  # among those of all the sensors, and then the comparisons of gyros
+    measurement: int  # in its part; with no sensor, an index into the comparisons
+    output: int  # in its part
+
+
+class Outage(Record):
+    """An outage of all the gyros, with the variances of the motion at its start."""
+
+    begin: float
+    end: float
+    rate_variance: float
+    acceleration_variance: float
+    least_jerk: float  # what the change of the rate across it takes
+
+
+class Restart(Record):
+    q: Floats4
+    variance: float
+    bias_variance: float
+    rate: Floats3  # these three only while the gyros are out
+    rate_variance: float
+    acceleration_variance: float
+
+
+class Residual(Record):
+    residual: Floats3
+    whitened: Floats3
+    log_likelihood: float
+
+
+class Gate(Record):
+    limits: Floats4  # of the NIS, by degrees of freedom
+    excess: Floats  # each sensor's factor on them
+    lost_after: float
+    ceiling: float  # the attitude variance beyond which the filter's linearisation fails
+    trusting: bool  # the first measurement after a restart is not gated
+    quiet_until: float
     # The current run of rejections: where it began, and what its latest one says of the attitude.
-    rejections=int,
-    first=int,
-    first_t=float,
-    sensor=int,
-    error=(float, 3),
-)
+    rejections: int
+    first: int
+    first_t: float
+    sensor: int
+    error: Floats3
 
-# All that a pass changes as it goes.
-PASS: Final = record_type(
-    model=MODEL,
-    filter=states.FILTER,
-    motion=MOTION,
-    gate=GATE,
-    size=int,  # the number of states while a gyro gives the rate
-)
 
-# What the backward pass needs of a step. The measurement is whitened by its own noise.
-TRACE: Final = record_type(
-    size_before=int,  # the number of states before the step, and in it
-    size=int,
-    rate_variance=float,  # with which an outage begins
-    noise=(float, 9),
-    residual=(float, 3),
-    reoriented=bool,
-    q=(float, 4),
-    bias=(float, 3),
-)
+class Pass(Record):
+    """All that a pass changes as it goes."""
+
+    model: Model
+    filter: states.Filter
+    motion: Motion
+    gate: Gate
+    size: int  # the number of states while a gyro gives the rate
+
+
+class Trace(Record):
+    """What the backward pass needs of a step. The measurement is whitened by its own noise."""
+
+    size_before: int  # the number of states before the step, and in it
+    size: int
+    rate_variance: float  # with which an outage begins
+    noise: Floats9
+    residual: Floats3
+    reoriented: bool
+    q: Floats4
+    bias: Floats3
+
+
 # Beside it each step has a table: three rows of H, then these. PHI is the attitude's rows of Φ.
 CORRECTION: Final = 3
 PHI: Final = 4
@@ -83,26 +118,26 @@ _OUTLIER_LOG_DENSITY: Final = math.log(1e-4)
 
 
 @kernel
-def start(passes: Records) -> None:
-    ekf.reset(passes[0].model, passes[0].filter, passes[0].size)
+def start(sweep: Pass) -> None:
+    ekf.reset(sweep.model, sweep.filter, sweep.size)
 
 
 @kernel
 def run_forward(
-    passes: Records,
-    steps: Records,
-    readings: Records,
-    measurements: Records,
-    comparisons: Records,
-    restarts: Records,
-    outages: Records,
+    sweep: Pass,
+    steps: Array[Step],
+    readings: Array[Array[Reading]],
+    measurements: Array[Measurement],
+    comparisons: Array[Array[ComparedGyro]],
+    restarts: Array[Restart],
+    outages: Array[Outage],
     offset: int,
     first: int,
     end: int,
     fused: NDArray[np.bool_],
-    innovations: Records,
+    innovations: Array[Residual],
     covariances: Floats,
-    traces: Records,
+    traces: Array[Trace],
     tables: Floats,
 ) -> int:
     """Run from step `first` to `end`, and trace each step if `traces` is not empty.
@@ -112,7 +147,7 @@ def run_forward(
     The steps, their readings and `fused` are those from number `offset` on. Returns -1, or as soon
     as the attitude is lost, the number of the step at which that began.
     """
-    model, f, motion, gate = passes[0].model, passes[0].filter, passes[0].motion, passes[0].gate
+    model, f, motion, gate = sweep.model, sweep.filter, sweep.motion, sweep.gate
     tracing = len(traces) > 0
     for k in range(first, end):
         step, row = steps[k], k - first
@@ -120,7 +155,7 @@ def run_forward(
         if step.outage >= 0 and not motion.coasting:
             rate_variance = begin_coasting(model, f, motion, outages[step.outage])
         elif step.outage < 0 and motion.coasting:
-            ekf.resize(model, f, passes[0].size)
+            ekf.resize(model, f, sweep.size)
         _set_motion(f, motion, step, readings[k])
         if tracing:
             traces[row].size_before, traces[row].size = size_before, f.n
@@ -139,9 +174,9 @@ def run_forward(
                 if not gate.trusting and la.trace(states.block_cov(f, 0)) > gate.ceiling:
                     return offset + k
                 m = measurements[step.measurement]
-                linear = linearise(model, f, motion, view(model.sensors)[step.sensor], m)
+                linear = linearise(model, f, motion, model.sensors[step.sensor], m)
                 innovation.log_likelihood = log_likelihood(ekf.predict(model, f, linear), m)
-                limit = gate.limits[degrees_of_freedom(m)] * view(gate.excess)[step.sensor]
+                limit = gate.limits[degrees_of_freedom(m)] * gate.excess[step.sensor]
                 fused[k] = _passes(f, gate, linear, limit, step, offset + k)
                 reorient = m.kind != QUATERNION
                 if not fused[k] and _is_lost(gate, step.t):
@@ -158,14 +193,14 @@ def run_forward(
                 ekf.correct(model, f, reorient)
             for i in range(3 if len(covariances) else 0):
                 for j in range(covariances.shape[2]):
-                    covariances[step.sample, i, j] = view(f.rows)[i, j] if fused[k] else 0.0
+                    covariances[step.sample, i, j] = f.rows[i, j] if fused[k] else 0.0
         if tracing and step.output >= 0:
             _trace_state(model, f, traces[row], tables[row])
     return -1
 
 
 @routine
-def log_likelihood(predicted: float, m: Record) -> float:
+def log_likelihood(predicted: float, m: Measurement) -> float:
     """A measurement's log density, from what `predict` returns: the normal one or an outlier's.
 
     The filter pads a direction and a cosine to three numbers, and the padding must not count.
@@ -178,56 +213,56 @@ def log_likelihood(predicted: float, m: Record) -> float:
 
 
 @routine
-def gyro_bias_at(model: Record, k: int) -> int:
+def gyro_bias_at(model: Model, k: int) -> int:
     """0 if there is no such gyro."""
-    return int(view(model.sensors)[view(model.gyros)[k]].at.bias) if k < model.gyros.rows else 0
+    return int(model.sensors[model.gyros[k]].at.bias) if k < len(model.gyros) else 0
 
 
 @routine
-def restart(model: Record, f: Record, start: Record) -> None:
+def restart(model: Model, f: states.Filter, start: Restart) -> None:
     ekf.set_attitude(f, rot.quat(start.q), la.mat_scale(la.EYE, start.variance))
-    for k in range(model.gyros.rows):
+    for k in range(len(model.gyros)):
         ekf.add_noise(f, gyro_bias_at(model, k), la.mat_scale(la.EYE, start.bias_variance))
     if states.has(f, model.at.rate):
         _set_rate(model, f, la.vec(start.rate), start.rate_variance, start.acceleration_variance)
 
 
 @routine
-def begin_coasting(model: Record, f: Record, motion: Record, outage: Record) -> float:
+def begin_coasting(model: Model, f: states.Filter, motion: Motion, outage: Outage) -> float:
     """Let the filter estimate the rate, from the last one that was read. Returns its variance."""
     rate, variance = body_rate(model, f, motion, False), outage.rate_variance
-    for k in range(motion.readings.rows):
-        share = view(motion.readings)[k].share
+    for k in range(len(motion.readings)):
+        share = motion.readings[k].share
         variance += share * calibration_variance(model, f, k, la.dot(rate, rate), False)
-    ekf.resize(model, f, f.cov.rows)
+    ekf.resize(model, f, len(f.cov))
     _set_rate(model, f, rate, variance, outage.acceleration_variance)
     return float(variance)
 
 
 @routine
 def _set_rate(
-    model: Record, f: Record, rate: la.Vec, variance: float, acceleration_variance: float
+    model: Model, f: states.Filter, rate: la.Vec, variance: float, acceleration_variance: float
 ) -> None:
     ekf.set_block(f, model.at.rate, rate, la.mat_scale(la.EYE, variance))
     ekf.set_block(f, model.at.acceleration, la.ZERO, la.mat_scale(la.EYE, acceleration_variance))
 
 
 @routine
-def _set_motion(f: Record, motion: Record, step: Record, readings: Records) -> None:
+def _set_motion(f: states.Filter, motion: Motion, step: Step, readings: Array[Reading]) -> None:
     motion.dt, motion.coasting, f.levels[JERK] = step.dt, step.outage >= 0, step.jerk
     for k in range(len(readings)):
-        view(motion.readings)[k] = readings[k]
+        motion.readings[k] = readings[k]
     la.put(motion.gap_error_step, la.scale((1.0, 1.0, 1.0), math.sqrt(step.guess)))
 
 
 @routine
-def _is_lost(gate: Record, t: float) -> bool:
+def _is_lost(gate: Gate, t: float) -> bool:
     return bool(gate.rejections >= _REJECTIONS_UNTIL_LOST and t - gate.first_t >= gate.lost_after)
 
 
 @routine
 def _passes(
-    f: Record, gate: Record, linear: states.Linearised, limit: float, step: Record, k: int
+    f: states.Filter, gate: Gate, linear: states.Linearised, limit: float, step: Step, k: int
 ) -> bool:
     """A run of rejections ends at a good measurement, but only at one that could disprove it.
 
@@ -252,7 +287,9 @@ def _passes(
 
 
 @routine
-def _trace_motion(model: Record, f: Record, motion: Record, trace: Record, table: Floats) -> None:
+def _trace_motion(
+    model: Model, f: states.Filter, motion: Motion, trace: Trace, table: Floats
+) -> None:
     turn, noise = transition(model, f, motion)
     la.put_mat(trace.noise, noise)
     _put_jacobian(model, la.EYE, rot.matrix(turn), table, PHI)
@@ -260,15 +297,15 @@ def _trace_motion(model: Record, f: Record, motion: Record, trace: Record, table
 
 @routine
 def _trace_update(
-    model: Record,
-    f: Record,
+    model: Model,
+    f: states.Filter,
     linear: states.Linearised,
     reorient: bool,
-    trace: Record,
+    trace: Trace,
     table: Floats,
 ) -> None:
     """Use the measurement, and note it together with the correction that it brought."""
-    whiten, x, before = la.whitener(linear.cov), view(f.x), rot.quat(f.q)
+    whiten, x, before = la.whitener(linear.cov), f.x, rot.quat(f.q)
     la.put(trace.residual, la.apply(whiten, linear.residual))
     _put_jacobian(model, whiten, linear.h, table, 0)
     for j in range(f.n):
@@ -281,7 +318,7 @@ def _trace_update(
 
 
 @routine
-def _put_jacobian(model: Record, left: la.Mat, own: la.Mat, table: Floats, row: int) -> None:
+def _put_jacobian(model: Model, left: la.Mat, own: la.Mat, table: Floats, row: int) -> None:
     """Write out three rows: `left` times the attitude's own columns and the model's terms."""
     block = la.product(left, own)
     for i in range(3):
@@ -289,16 +326,16 @@ def _put_jacobian(model: Record, left: la.Mat, own: la.Mat, table: Floats, row: 
             table[row + i, j] = 0.0
         la.put(table[row + i], block[i])
     for k in range(model.n_terms):
-        term = view(model.terms)[k]
+        term = model.terms[k]
         column = la.apply(left, la.vec(term.column))
         for i in range(3):
             table[row + i, term.at] += column[i]
 
 
 @routine
-def _trace_state(model: Record, f: Record, trace: Record, table: Floats) -> None:
+def _trace_state(model: Model, f: states.Filter, trace: Trace, table: Floats) -> None:
     rot.put_quat(trace.q, rot.quat(f.q))
     la.put(trace.bias, states.value(f, gyro_bias_at(model, 0)))
     for i in range(f.n):
         for c in range(0, f.n, WIDTH):
-            store(table, COV + i, c, load(view(f.cov), i, c))
+            store(table, COV + i, c, load(f.cov, i, c))

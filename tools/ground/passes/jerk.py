@@ -20,17 +20,36 @@ from starloop.fsw.estimator.model import states
 from starloop.fsw.estimator.model.blocks import JERK
 from starloop.fsw.estimator.model.layout import Layout
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
-from starloop.fsw.estimator.model.records import QUATERNION
-from starloop.fsw.jit import Record, Records, kernel, record_type, routine
-from starloop.fsw.jit.block import allocate, span, under, view
+from starloop.fsw.estimator.model.records import QUATERNION, Measurement, Model
+from starloop.fsw.jit import kernel, routine
+from starloop.fsw.jit.block import new_block, under
+from starloop.fsw.jit.records import Array, Record
 from starloop.fsw.maths import linear as la
 from starloop.tools.ground.passes.coverage import fix_period, fixed, tracked
-from starloop.tools.ground.passes.forward import RESTART, begin_coasting, log_likelihood, restart
+from starloop.tools.ground.passes.forward import (
+    Outage,
+    Pass,
+    Restart,
+    Step,
+    begin_coasting,
+    log_likelihood,
+    restart,
+)
 from starloop.tools.ground.passes.steps import Jerk, Timeline
 from starloop.tools.ground.samples import Aiding
 
-_CANDIDATE: Final = record_type(score=float, misses=int, refund=float, missed_variance=float)
-_BANK: Final = record_type(filters=span(states.FILTER), candidates=span(_CANDIDATE))
+
+class _Candidate(Record):
+    score: float
+    misses: int
+    refund: float
+    missed_variance: float
+
+
+class _Bank(Record):
+    filters: Array[states.Filter]
+    candidates: Array[_Candidate]
+
 
 _RATIO: Final = 20.0
 # The lowest level averages over this many samples. The highest strays this far (rad) in one.
@@ -58,16 +77,16 @@ _NEIGHBOURS: Final = 10
 
 
 def choose_jerk(
-    passes: Records,
+    sweep: Pass,
     layout: Layout,
     line: Timeline,
-    outage: Record,
+    outage: Outage,
     sensors: Sequence[Aiding],
-    start_at: Callable[[int], Records],
+    start_at: Callable[[int], Array[Restart]],
     acceleration: float,
 ) -> Jerk:
-    """`passes` is just before the outage, and `start_at` gives the RESTART for a step's sample."""
-    begin, end, span = outage["begin"], outage["end"], line.steps_in(outage)
+    """`sweep` is just before the outage, and `start_at` gives the Restart for a step's sample."""
+    begin, end, span = outage.begin, outage.end, line.steps_in(outage)
     sensors = [_around(one, begin, end) for one in sensors]
     numbers, steps, measurements = line.sensed_alone(span)
     t, density = np.zeros(0), np.zeros(1)
@@ -90,22 +109,22 @@ def choose_jerk(
 
         levels = _ladder(noise, period, t[-1] - t[0])
         counts = dict.fromkeys(("filters", "candidates"), len(levels))
-        banks = allocate(_BANK, {**under("filters", layout.filter_shapes()), **counts})
-        filters = view(banks[0]["filters"])
+        bank = new_block(_Bank, {**under("filters", layout.filter_shapes()), **counts})
+        filters = bank.filters
         filters["levels"], filters["levels"][:, JERK] = 1.0, levels
         origins, path = np.empty((len(t), len(levels)), np.uint8), np.empty(len(t), np.int64)
-        _begin(passes, outage)
+        _begin(sweep, outage)
         for a, b in pairwise([0, *np.flatnonzero(afresh[1:]) + 1, len(steps)]):
-            view(banks[0]["candidates"])[:] = 0
-            starts = start_at(int(numbers[a])) if afresh[a] else np.zeros(0, RESTART)
-            _search(passes, banks, steps[a:b], measurements, starts, origins[a:b], path[a:b])
+            bank.candidates.fill(0)
+            starts = start_at(int(numbers[a])) if afresh[a] else Restart.zeros(0)
+            _search(sweep, bank, steps[a:b], measurements, starts, origins[a:b], path[a:b])
         density = _eased(t, levels[path], noise * period)
 
     lengths = np.diff(t, prepend=begin, append=end)
     unfixed = ~fixed(sensors, np.append(begin, t) + lengths / 2)
     runs = np.cumsum(np.diff(unfixed, prepend=False))
     unfixed_s, gaps = np.bincount(runs, lengths)[runs], unfixed & (lengths > 0)
-    least = max(np.quantile(density, _GAP_QUANTILE), outage["least_jerk"])
+    least = max(np.quantile(density, _GAP_QUANTILE), outage.least_jerk)
     density[gaps] = np.maximum(density[gaps], np.maximum(least, acceleration**2 / unfixed_s[gaps]))
     return Jerk(t, density)
 
@@ -134,26 +153,26 @@ def _eased(t: Floats, levels: Floats, noise_density: float) -> Floats:
 
 
 @kernel
-def _begin(passes: Records, outage: Record) -> None:
-    begin_coasting(passes[0].model, passes[0].filter, passes[0].motion, outage)
-    passes[0].motion.coasting = True
+def _begin(sweep: Pass, outage: Outage) -> None:
+    begin_coasting(sweep.model, sweep.filter, sweep.motion, outage)
+    sweep.motion.coasting = True
 
 
 @kernel
 def _search(
-    passes: Records,
-    banks: Records,
-    steps: Records,
-    measurements: Records,
-    starts: Records,
+    sweep: Pass,
+    bank: _Bank,
+    steps: Array[Step],
+    measurements: Array[Measurement],
+    starts: Array[Restart],
     origins: NDArray[np.uint8],
     path: NDArray[np.int64],
 ) -> None:
-    model, motion, limits = passes[0].model, passes[0].motion, passes[0].gate.limits
-    filters, candidates = view(banks[0].filters), view(banks[0].candidates)
-    n, best = passes[0].filter.n, 0
+    model, motion, limits = sweep.model, sweep.motion, sweep.gate.limits
+    filters, candidates = bank.filters, bank.candidates
+    n, best = sweep.filter.n, 0
     for j in range(len(filters)):
-        ekf.copy(passes[0].filter, filters[j], n)
+        ekf.copy(sweep.filter, filters[j], n)
         for start in starts:
             restart(model, filters[j], start)
     for k in range(len(steps)):
@@ -168,7 +187,7 @@ def _search(
         for j in range(len(filters)):
             if motion.dt > 0:
                 propagate(model, filters[j], motion)
-            linear = linearise(model, filters[j], motion, view(model.sensors)[steps[k].sensor], m)
+            linear = linearise(model, filters[j], motion, model.sensors[steps[k].sensor], m)
             _update(model, filters[j], linear, m, limits[degrees_of_freedom(m)], candidates[j])
             if candidates[j].score > candidates[best].score:
                 best = j
@@ -179,7 +198,12 @@ def _search(
 
 @routine
 def _update(
-    model: Record, f: Record, linear: states.Linearised, m: Record, limit: float, own: Record
+    model: Model,
+    f: states.Filter,
+    linear: states.Linearised,
+    m: Measurement,
+    limit: float,
+    own: _Candidate,
 ) -> None:
     predicted, variance = ekf.predict(model, f, linear), la.trace(linear.cov)
     own.score += log_likelihood(predicted, m)

@@ -13,37 +13,44 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.fsw.estimator.model import states
-from starloop.fsw.estimator.model.dynamics import READING, add_gyro_terms, gyro_rate, on_time
-from starloop.fsw.jit import Record, Records, record_type, routine
-from starloop.fsw.jit.block import view
+from starloop.fsw.estimator.model.dynamics import Reading, add_gyro_terms, gyro_rate, on_time
+from starloop.fsw.estimator.model.records import Model
+from starloop.fsw.jit import routine
+from starloop.fsw.jit.records import Array, Floats3, Record
 from starloop.fsw.maths import linear as la
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.ground.track import GyroTrack
 
-# One gyro's part in a comparison: its means over a window, and their variances in its own axes.
-PART: Final = record_type(reading=READING, variance=(float, 3), tested=bool)
+
+class ComparedGyro(Record):
+    """One gyro's means over a window, and their variances in its own axes."""
+
+    reading: Reading
+    variance: Floats3
+    tested: bool
+
 
 _WINDOW_S: Final = 1.0
 _LEAST_VARIANCE: Final = 1e-11**2
 
 
 class Comparisons(NamedTuple):
-    """`parts` has a row for each window that ends at `t`, and a PART for each gyro."""
+    """`parts` has a row for each window that ends at `t`, and a column for each gyro."""
 
     t: Floats
     window: float
-    parts: Records
+    parts: Array[Array[ComparedGyro]]
 
 
 def compare(gyros: Sequence[GyroTrack]) -> Comparisons:
     """The windows are whole samples of the slowest gyro."""
     if len(gyros) < 2:
-        return Comparisons(np.zeros(0), _WINDOW_S, np.zeros((0, len(gyros)), PART))
+        return Comparisons(np.zeros(0), _WINDOW_S, ComparedGyro.grid(0, len(gyros)))
     slowest = max(gyros, key=lambda one: one.period)
     window, origin = max(round(_WINDOW_S / slowest.period), 1) * slowest.period, slowest.starts[0]
     numbers = np.unique(np.concatenate([(one.centres - origin) // window for one in gyros]))
     begins, ends = origin + numbers * window, origin + (numbers + 1) * window
-    parts = np.zeros((len(numbers), len(gyros)), PART)
+    parts = ComparedGyro.grid(len(numbers), len(gyros))
     weights = np.column_stack(
         [one.weight * _average(one, begins, ends, parts[:, k]) for k, one in enumerate(gyros)]
     )
@@ -55,7 +62,9 @@ def compare(gyros: Sequence[GyroTrack]) -> Comparisons:
     return Comparisons(ends[rows], window, parts)
 
 
-def _average(one: GyroTrack, begins: Floats, ends: Floats, parts: Records) -> NDArray[np.bool_]:
+def _average(
+    one: GyroTrack, begins: Floats, ends: Floats, parts: Array[ComparedGyro]
+) -> NDArray[np.bool_]:
     """Fill in a gyro's means over the windows, and return which of them it covers."""
     gyro, edges, length = one.gyro, np.concatenate([begins, ends]), (ends - begins)[:, None]
     sample = np.minimum(np.searchsorted(gyro.t, edges), len(gyro.t) - 1)
@@ -83,16 +92,18 @@ def _average(one: GyroTrack, begins: Floats, ends: Floats, parts: Records) -> ND
 
 
 @routine
-def linearise_comparison(model: Record, f: Record, parts: Records) -> states.Linearised:
+def linearise_comparison(
+    model: Model, f: states.Filter, parts: Array[ComparedGyro]
+) -> states.Linearised:
     """All the gyros share one regressor: their own noise would pass for a common scale error."""
     steady, slope, model.n_terms = la.ZERO, la.ZERO, 0
     for k in range(len(parts)):
-        r, to_body = parts[k].reading, la.mat(view(f.gyros)[k].to_body)
+        r, to_body = parts[k].reading, la.mat(f.gyros[k].to_body)
         steady = la.add_scaled(steady, gyro_rate(model, f, k, la.vec(r.steady)), r.share)
         slope = la.add_scaled(slope, la.apply(to_body, la.vec(r.steady_slope)), r.share)
     residual, cov = la.ZERO, la.NONE
     for k in range(len(parts)):
-        r, to_body = parts[k].reading, la.mat(view(f.gyros)[k].to_body)
+        r, to_body = parts[k].reading, la.mat(f.gyros[k].to_body)
         if r.share > 0:
             factor = r.share - parts[k].tested
             rate = gyro_rate(model, f, k, on_time(model, f, k, la.vec(r.rate), la.vec(r.slope)))

@@ -8,9 +8,8 @@ import numpy as np
 from starloop.bus.errors import InputError
 from starloop.fsw.estimator.model.blocks import Tier
 from starloop.fsw.estimator.model.layout import Layout, Source
-from starloop.fsw.jit import Records
-from starloop.fsw.jit.block import allocate, under, view
-from starloop.tools.ground.passes.forward import PASS, start
+from starloop.fsw.jit.block import new_block, under
+from starloop.tools.ground.passes.forward import Pass, start
 from starloop.tools.ground.samples import Aiding, Rates
 
 States = Literal[6, 9, 15]
@@ -31,8 +30,8 @@ def last_tier(layout: Layout, states: States) -> Tier:
 
 def initial_pass(
     layout: Layout, states: States, clock_guesses: Sequence[float], has_outages: bool
-) -> Records:
-    """An array of one PASS at its prior, for time tags from which the guesses have been taken."""
+) -> Pass:
+    """A pass at its prior, for time tags from which the guesses have been taken."""
     tier = last_tier(layout, states)
     shapes = {
         **under("model", layout.model_shapes()),
@@ -40,17 +39,17 @@ def initial_pass(
         "motion.readings": len(layout.gyros),
         "gate.excess": len(layout.sources),
     }
-    passes = allocate(PASS, shapes)
-    model = passes[0]["model"]
+    sweep = new_block(Pass, shapes)
+    model = sweep.model
     layout.write(model)
-    for at, guess in zip(view(model["sensors"])["at"]["clock_offset"], clock_guesses, strict=True):
-        view(model["prior"])[at] -= guess if at else 0.0
-    passes["filter"]["levels"], passes["size"] = 1.0, (size := layout.size(tier))
+    for at, guess in zip(model.sensors["at"]["clock_offset"], clock_guesses, strict=True):
+        model.prior[at] -= guess if at else 0.0
+    sweep.filter.levels[:], sweep.size = 1.0, (size := layout.size(tier))
     # In an outage the filter also has the states that lie before the rate. They stay known.
-    walks, view(model["prior_variance"])[size:] = view(model["walks"]), 0.0
+    walks, model.prior_variance[size:] = model.walks, 0.0
     walks["density"][walks["at"] >= size] = 0.0
-    start(passes)
-    return passes
+    start(sweep)
+    return sweep
 
 
 def _source(samples: Aiding | Rates) -> Source:

@@ -2,25 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.fsw.estimator.model.dynamics import READING
-from starloop.fsw.jit import Records, record_type
+from starloop.fsw.estimator.model.dynamics import Reading
+from starloop.fsw.jit.records import Array
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.tools.ground.passes.forward import Outage, Step
 from starloop.tools.ground.samples import Mask
 from starloop.tools.ground.track import GapMotion, Gaps, GyroTrack, common_outages
-
-# An outage of all the gyros, with the variances of the motion at its start.
-OUTAGE: Final = record_type(
-    begin=float,
-    end=float,
-    rate_variance=float,
-    acceleration_variance=float,
-    least_jerk=float,  # what the change of the rate across it takes
-)
 
 
 class Doubt(NamedTuple):
@@ -50,9 +42,9 @@ class GyroReader:
         self._t, self._fixes = t, np.concatenate([[-np.inf], sensed, [np.inf]])
         self.outages = self._outages()
 
-    def read(self, steps: Records) -> Records:
-        """A READING for each step and gyro. It also sets each step's `outage` and `guess`."""
-        readings = np.zeros((len(steps), len(self.tracks)), READING)
+    def read(self, steps: Array[Step]) -> Array[Array[Reading]]:
+        """A Reading for each step and gyro. It also sets each step's `outage` and `guess`."""
+        readings = Reading.grid(len(steps), len(self.tracks))
         if not self.tracks:
             steps["outage"] = 0
             return readings
@@ -103,12 +95,12 @@ class GyroReader:
             for one in self.tracks
         ]
 
-    def _outages(self) -> Records:
+    def _outages(self) -> Array[Outage]:
         """Without a gyro, the whole flight is one."""
         begins, ends = common_outages(map(self._within_steps, self.tracks))
         # A shorter one would have no step.
         rows = ends - begins > 2 * TIME_TOLERANCE_S
-        outages = np.zeros(rows.sum(), OUTAGE)
+        outages = Outage.zeros(rows.sum())
         outages["begin"], outages["end"] = np.clip([begins[rows], ends[rows]], *self._t[[0, -1]])
         for (begins, ends, _), motion in self._gaps if len(outages) else ():
             # Each is described by the gyro that was the last to go out.
@@ -120,7 +112,7 @@ class GyroReader:
         return outages
 
 
-def _read(track: GyroTrack, t: Floats, readings: Records) -> Mask:
+def _read(track: GyroTrack, t: Floats, readings: Array[Reading]) -> Mask:
     """Fill in the readings at these times, and return which lie in a gap."""
     gyro, in_gap = track.gyro, ~track.covers(t)
     sample = gyro.t[:-1].searchsorted(t)

@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
-from starloop.fsw.jit import Records
+from starloop.fsw.jit.records import Array, joined
 from starloop.fsw.units import DEG
 from starloop.tools.ground.passes.cosines import attitude_with_cosines
 from starloop.tools.ground.passes.coverage import fix_period
-from starloop.tools.ground.passes.forward import RESTART
+from starloop.tools.ground.passes.forward import Restart
 from starloop.tools.ground.passes.steps import Part, Timeline
 from starloop.tools.ground.samples import (
     Aiding,
@@ -43,7 +43,7 @@ class Restarts:
     """The first is the start. `records` are what the steps refer to."""
 
     def __init__(self, line: Timeline, sensors: Sequence[Aiding]) -> None:
-        self.records = np.zeros(0, RESTART)
+        self.records = Restart.zeros(0)
         self.times: list[float] = []
         self.spans: list[tuple[int, int]] = []
         self._ambiguous: set[int] = set()
@@ -53,7 +53,7 @@ class Restarts:
             # The first attitude is carried back from the first measurement.
             self._mark(0, 0, int(line.sensed[0]))
 
-    def at(self, step: int) -> Records:
+    def at(self, step: int) -> Array[Restart]:
         """The restart for the measurement of a step."""
         return self._record(step, step)[0]
 
@@ -101,7 +101,7 @@ class Restarts:
         record, is_unique = self._record(at, first)
         if not is_unique:
             self._ambiguous.add(at)
-        self.records = np.append(self.records, record)
+        self.records = joined(self.records, record)
         self.spans.append((since, at))
         self.times.append(float(self._line.t[at]))
 
@@ -113,8 +113,8 @@ class Restarts:
     def _fix_period(self) -> float:
         return fix_period(self._sensors)
 
-    def _record(self, at: int, first: int) -> tuple[Records, bool]:
-        record, tracks = np.zeros(1, RESTART), self._line.gyros.tracks
+    def _record(self, at: int, first: int) -> tuple[Array[Restart], bool]:
+        record, tracks = Restart.zeros(1), self._line.gyros.tracks
         drift = max((float(one.gyro.prior_sigma("bias").max()) for one in tracks), default=0.0)
         if self._coasts(at):
             unknown = min(_RATE_SIGMA, _LINEAR_TURN / self._fix_period)

@@ -11,27 +11,15 @@ from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.spans import Ints
-from starloop.fsw.estimator.model.records import KINDS, MEASUREMENT
-from starloop.fsw.jit import Record, Records, record_type
+from starloop.fsw.estimator.model.dynamics import Reading
+from starloop.fsw.estimator.model.records import KINDS, Measurement
+from starloop.fsw.jit.records import Array, joined
 from starloop.fsw.units import TIME_TOLERANCE_S
+from starloop.tools.ground.passes.forward import Outage, Step
 from starloop.tools.ground.passes.parity import compare
 from starloop.tools.ground.passes.readings import Doubt, GyroReader
 from starloop.tools.ground.samples import Aiding, Attitudes, Cosines, Rates, unit
 from starloop.tools.ground.track import GyroTrack
-
-# In order: the motion that ends at `t`, a restart, the measurement, the output.
-STEP: Final = record_type(
-    t=float,
-    dt=float,
-    guess=float,  # in a gap of the gyros: the variance per axis that the guessed rate adds
-    jerk=float,  # in an outage of the gyros: the jerk level
-    restart=int,  # an index into the restarts, or -1; likewise the others
-    outage=int,
-    sensor=int,
-    sample=int,  # among those of all the sensors, and then the comparisons of gyros
-    measurement=int,  # in its part; with no sensor, an index into the comparisons
-    output=int,  # in its part
-)
 
 # The pass keeps its state once a block and can be run again from there, so that the smoother
 # holds the covariances of only one block.
@@ -55,9 +43,9 @@ class Part(NamedTuple):
     """The steps from number `first` on."""
 
     first: int
-    steps: Records
-    readings: Records
-    measurements: Records
+    steps: Array[Step]
+    readings: Array[Array[Reading]]
+    measurements: Array[Measurement]
 
 
 class Timeline:
@@ -114,12 +102,12 @@ class Timeline:
         for part in self._held.values():
             self._write_jerk(part.steps[part.steps["t"].searchsorted(start) :])
 
-    def steps_in(self, outage: Record) -> range:
+    def steps_in(self, outage: Outage) -> range:
         """The steps that take no time go with the one before, or at the start with the next."""
-        first, end = self.t.searchsorted([outage["begin"], outage["end"]], "right")
-        return range(first if outage["begin"] - self.t[0] > TIME_TOLERANCE_S else 0, end)
+        first, end = self.t.searchsorted([outage.begin, outage.end], "right")
+        return range(first if outage.begin - self.t[0] > TIME_TOLERANCE_S else 0, end)
 
-    def sensed_alone(self, span: range) -> tuple[Ints, Records, Records]:
+    def sensed_alone(self, span: range) -> tuple[Ints, Array[Step], Array[Measurement]]:
         """The numbers of the steps of `sensed` in a span, those steps, and their measurements."""
         limits = [span.start, span.stop]
         numbers = self.sensed[slice(*self.sensed.searchsorted(limits))]
@@ -127,7 +115,7 @@ class Timeline:
         rows = [numbers.searchsorted(p[a:b]) for p, (a, b) in zip(self.places, spans, strict=True)]
         return numbers, steps, self._measured(steps, rows, [begin for begin, _ in spans])
 
-    def _write_jerk(self, steps: Records) -> None:
+    def _write_jerk(self, steps: Array[Step]) -> None:
         if len(self.gyros.outages):
             steps["jerk"] = self.jerk.at(steps["t"] - steps["dt"] / 2)
 
@@ -148,15 +136,17 @@ class Timeline:
         measurements = self._measured(steps, rows, [begin for begin, _ in spans])
         return Part(first, steps, self.gyros.read(steps), measurements)
 
-    def _measured(self, steps: Records, rows: Sequence[Ints], begins: Sequence[int]) -> Records:
+    def _measured(
+        self, steps: Array[Step], rows: Sequence[Ints], begins: Sequence[int]
+    ) -> Array[Measurement]:
         """Give each sensor's samples from its begin on to its rows of the steps."""
-        found = [np.zeros(0, MEASUREMENT)]
+        found = [Measurement.zeros(0)]
         for sensor, (own, begin) in enumerate(zip(rows, begins, strict=True)):
             steps["sensor"][own], numbers = sensor, np.arange(len(own))
             steps["sample"][own] = self.firsts[sensor] + begin + numbers
             steps["measurement"][own] = sum(map(len, found)) + numbers
             found.append(_measurements(self._sensors[sensor].take(slice(begin, begin + len(own)))))
-        return np.concatenate(found, dtype=MEASUREMENT)
+        return joined(*found)
 
 
 def _ends(times: Sequence[Floats], seen: Floats) -> tuple[Floats, NDArray[np.int64]]:
@@ -173,16 +163,16 @@ def _ends(times: Sequence[Floats], seen: Floats) -> tuple[Floats, NDArray[np.int
     return np.insert(nodes, at[again], nodes[at[again]]), places
 
 
-def _blank(t: Floats) -> Records:
-    steps = np.zeros(len(t), STEP)
+def _blank(t: Floats) -> Array[Step]:
+    steps = Step.zeros(len(t))
     steps["t"] = t
     for name in ("restart", "outage", "sensor", "sample", "measurement", "output"):
         steps[name] = -1
     return steps
 
 
-def _measurements(samples: Aiding) -> Records:
-    rows = np.zeros(len(samples.t), MEASUREMENT)
+def _measurements(samples: Aiding) -> Array[Measurement]:
+    rows = Measurement.zeros(len(samples.t))
     rows["kind"] = KINDS.index(samples.measures)
     if isinstance(samples, Attitudes):
         rows["value"], cov = unit(samples.q), samples.cov
