@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit.evidence import Places, evidence
+from starloop.tools.analysis.fit.equations import Places, evidence
 from starloop.tools.analysis.fit.model import Key, Kind, Model
 from starloop.tools.ground.coarse.links import VECTOR_BIAS_SHARE
 from starloop.tools.ground.passes.filtering import Filtered

@@ -11,7 +11,7 @@ from starloop.fsw.devices.kinds import ScaledSensor
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.tools.analysis.fit.calibration import Calibration
-from starloop.tools.analysis.fit.evidence import gyro_matrix_by_step
+from starloop.tools.analysis.fit.equations import gyro_matrix_by_step
 from starloop.tools.analysis.fit.model import Key
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.statement import Statement, gyro_matrix, key_of, unit_of

@@ -26,7 +26,7 @@ from starloop.tools.analysis.fit.telemetry import (
     named_tables,
     read_telemetry,
 )
-from starloop.tools.analysis.fit.verdict import SensorFit, doubts, sensor_fits
+from starloop.tools.analysis.fit.diagnostics import SensorFit, doubts, sensor_fits
 from starloop.tools.files.importing.importer import keys_set
 from starloop.tools.ground import signals
 from starloop.tools.ground.samples import Rates, sample_period

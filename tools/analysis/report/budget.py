@@ -28,7 +28,7 @@ from starloop.tools.analysis.report.errors import Errors
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
 from starloop.tools.analysis.smooth.passes import forward_covariances
-from starloop.tools.analysis.smooth.redundancy import screen_gyros
+from starloop.tools.ground.passes.voting import screen_gyros
 from starloop.tools.analysis.smooth.smoother import options_of
 from starloop.tools.ground.passes.coverage import usable
 from starloop.tools.ground.passes.filtering import ForwardPass, Options

@@ -17,7 +17,7 @@ from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.smooth.consistency import check_innovations
 from starloop.tools.analysis.smooth.mounts import check_mounts
-from starloop.tools.analysis.smooth.redundancy import screen_gyros
+from starloop.tools.ground.passes.voting import screen_gyros
 from starloop.tools.ground.passes import coverage
 from starloop.tools.ground.passes.backward import SCRATCH, run_backward
 from starloop.tools.ground.passes.filtering import ForwardPass, Gyros, Options, checked
