@@ -24,6 +24,7 @@ from starloop.fsw.units import ARCSEC, DEG, URAD
 from starloop.fsw.world.aberration import aberrate
 from starloop.fsw.world.environment import Surroundings, model_of, modelled_field
 from starloop.tools.analysis.flight import Flight
+from starloop.tools.ground.passes.filtering import Options, States
 from starloop.tools.ground.samples import (
     OFF_DIAGONAL,
     Aiding,
@@ -48,6 +49,16 @@ def filter_samples(flight: Flight) -> tuple[dict[str, Aiding], dict[str, Rates]]
     found = {name: aiding_samples(flight, name) for name in scenario.attitude_sensors}
     rounding = rounding_variance(gyros)
     return {n: one.take(slice(None), rounding) for n, one in found.items() if one}, gyros
+
+
+def options_of(scenario: Scenario, states: States = 15) -> Options:
+    estimator = scenario.estimator
+    return Options(
+        states,
+        estimator.gate_false_alarm,
+        estimator.lost_after_s,
+        estimator.angular_accel_deg_per_s2 * DEG,
+    )
 
 
 def rounding_variance(gyros: Mapping[str, Rates]) -> float:

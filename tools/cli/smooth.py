@@ -18,7 +18,7 @@ from starloop.tools.progress import progress
 
 if TYPE_CHECKING:
     from starloop.tools.analysis.smooth.passes import Smoother
-    from starloop.tools.ground.passes.prior import States
+    from starloop.tools.ground.passes.filtering import States
 
 _MESSAGES_A_WRITE: Final = 10_000
 

@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.passes.filtering import Filtered, Options, run_filter
 from starloop.tools.ground.samples import Aiding, Rates
 
 # A state whose sigma is this share of its usual one is as good as fixed.
@@ -50,7 +50,7 @@ def filter_with(
     }
     aiding = {name: one for name, one in sensors.items() if not isinstance(one, Rates)}
     gyros = {name: one for name, one in sensors.items() if isinstance(one, Rates)}
-    return filter_attitude(aiding, gyros, options)
+    return run_filter(aiding, gyros, options)
 
 
 def from_estimates(filtered: Filtered, free: list[Free]) -> Equations:

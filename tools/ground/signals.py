@@ -1,5 +1,7 @@
 """What one sensor shows by itself: its white noise, and its values between samples."""
 
+from dataclasses import replace
+from itertools import pairwise
 from math import comb, sqrt
 from typing import Final
 
@@ -10,11 +12,14 @@ from scipy.ndimage import uniform_filter1d
 from starloop.bus.batch import Floats
 from starloop.tools.ground.robust import spread
 from starloop.tools.ground.samples import Attitudes, Mask, Rates, Samples, sample_period
-from starloop.tools.ground.track import GAP_PERIODS, rates_from_tracker, without_spikes
+from starloop.tools.ground.track import GAP_PERIODS, GyroTrack, rates_from_tracker, without_spikes
 
 _ORDER: Final = 4
 _STEADY_TIMES_S: Final = (30.0, 15.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.1, 0.05, 0.02)
 _LOST_MOTION: Final = 1e-3
+_MERGED_PERIODS_S: Final = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
+_NEGLIGIBLE: Final = 0.1
+_ROWS_AT_ONCE: Final = 10_000
 _MOST_ROWS: Final = 500_000
 _RUN: Final = 1000
 
@@ -72,6 +77,39 @@ def steady_time(gyro: Rates) -> float:
         if lost < 1.2 * noise / dt + _LOST_MOTION * motion:
             return span
     return 0.0
+
+
+def merged(gyro: Rates, noise: float) -> Rates:
+    """The means of as many samples as lose nothing beside an attitude sensor's `noise`, in rad."""
+    track, dt = GyroTrack(gyro), np.broadcast_to(gyro.dt, gyro.t.shape)
+    period, steps = track.period, gyro.t - track.starts
+    stretches = list(pairwise([*track.after_gaps.tolist(), len(dt)]))
+    del track
+    for longer in (s for s in _MERGED_PERIODS_S if 1.9 * period < s < np.ptp(gyro.t) / 50):
+        starts = np.concatenate([np.arange(a, b, round(longer / period)) for a, b in stretches])
+        counts, spans = np.diff(starts, append=len(dt)), np.add.reduceat(steps, starts)
+        t, rate = gyro.t[starts + counts - 1], np.empty((len(starts), 3))
+        for axis in range(3):
+            rate[:, axis] = np.add.reduceat(gyro.rate[:, axis] * steps, starts) / spans
+        squares, coning = 0.0, 0.0
+        for some in np.array_split(np.arange(len(t)), min(len(dt) // _ROWS_AT_ONCE + 1, len(t))):
+            # The filter takes the rate within a sample to change as its neighbours suggest.
+            near = slice(first := max(some[0] - 1, 0), some[-1] + 2)
+            slope = np.gradient(rate[near], t[near] - spans[near] / 2, axis=0)
+            coning += np.sum(np.abs(np.cross(rate[some], slope[some - first])).max(axis=1) ** 2)
+            own = np.repeat(some, counts[some])
+            rows = slice(starts[some[0]], starts[some[0]] + len(own))
+            since = gyro.t[rows] - steps[rows] / 2 - (t[own] - spans[own] / 2)
+            missed = gyro.rate[rows] - rate[own] - slope[own - first] * since[:, None]
+            errors = np.cumsum(missed * steps[rows, None], axis=0)
+            errors -= errors[starts[own] + counts[own] - 1 - rows.start]
+            squares += np.sum(errors**2)
+        if (
+            np.sqrt(squares / 3 / len(dt)) < 2 * _NEGLIGIBLE * noise
+            and np.sqrt(coning / len(t)) * longer**2 / 12 < _NEGLIGIBLE * np.min(gyro.arw) / 30**0.5
+        ):
+            return replace(gyro, t=t, dt=spans, rate=rate)
+    return gyro
 
 
 def evenly(count: int, most: int) -> NDArray[np.int64]:

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from slewing import ARCSEC, Sensors
 
 from starloop.tools.api import Attitudes, InputError, Rates
-from starloop.tools.ground.passes.filtering import Options, filter_attitude
+from starloop.tools.ground.passes.filtering import Options, run_filter
 
 
 def test_the_likelihood_is_the_joint_normal_density_of_a_spacecraft_at_rest():
@@ -20,7 +20,7 @@ def test_the_likelihood_is_the_joint_normal_density_of_a_spacecraft_at_rest():
     angles = np.random.default_rng(0).multivariate_normal(np.zeros(40), cov, 3)
     q = Rotation.from_rotvec(angles.T).as_quat()
     tracker = Attitudes(t, q, sigma**2 * np.eye(3), correlated=[(slow, tau)])
-    found = filter_attitude({"st": tracker}, Rates(t, 1.0, np.zeros((40, 3)), arw, 0.0, bias_sigma))
+    found = run_filter({"st": tracker}, Rates(t, 1.0, np.zeros((40, 3)), arw, 0.0, bias_sigma))
     # The first attitude is unknown, so the data is in the differences.
     steps = np.diff(np.eye(40), axis=0)
     expected = multivariate_normal(cov=steps @ cov @ steps.T).logpdf(angles @ steps.T).sum()
@@ -36,7 +36,7 @@ def test_the_likelihood_peaks_at_the_true_noise_in_spite_of_outliers(kind):
 
     def run(factor):
         sensors = {"st": tracker, "other": replace(spoilt, sigma=other.sigma * factor)}
-        return filter_attitude(sensors, gyro)
+        return run_filter(sensors, gyro)
 
     best = minimize_scalar(
         lambda k: -run(k).log_likelihood, bounds=(0.02, 5), options={"xatol": 0.01}
@@ -52,7 +52,7 @@ def test_it_gives_each_block_by_sensor_and_name():
     make, terms = Sensors(2), [(5 * ARCSEC, 3.0), (5 * ARCSEC, 100.0)]
     sensors = {"st": make.tracker(correlated=terms, late=0.02, clock_offset_sigma=0.05)}
     sensors["st"] = sensors["st"].with_sigmas({"theta": 1e-4})
-    found = filter_attitude(sensors, make.gyro())
+    found = run_filter(sensors, make.gyro())
     assert list(found.errors["st"]) == ["theta", "clock_offset", "correlated", "correlated_2"]
     bias, (offset, sigma) = found.errors["gyro"]["bias"], found.clock_offsets["st"]
     miss = bias.mean - make.bias[-1]
@@ -63,8 +63,8 @@ def test_it_gives_each_block_by_sensor_and_name():
 
 def test_without_a_gyro_an_earlier_jerk_gives_the_same_result():
     sensors = {"st": Sensors(3).tracker()}
-    first = filter_attitude(sensors)
-    again = filter_attitude(sensors, None, Options(jerk=first.jerk))
+    first = run_filter(sensors)
+    again = run_filter(sensors, None, Options(jerk=first.jerk))
     assert again.log_likelihood == first.log_likelihood
     assert first.jerk.at(150) > 1e4 * first.jerk.at(300)
 
@@ -79,4 +79,4 @@ def test_without_a_gyro_an_earlier_jerk_gives_the_same_result():
 )
 def test_bad_priors_are_named(change, cause):
     with pytest.raises(InputError, match=cause):
-        filter_attitude({"st": replace(Sensors(0).tracker(), **change)})
+        run_filter({"st": replace(Sensors(0).tracker(), **change)})

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 from slewing import ARCSEC, Sensors, attitude_at, errors_and_nees
 
-from starloop.tools.analysis.smooth.passes import run_passes
 from starloop.tools.api import smooth_attitude
+from starloop.tools.ground.passes.backward import run_passes
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
 from starloop.tools.ground.passes.steps import Jerk
 

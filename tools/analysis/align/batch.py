@@ -14,7 +14,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.tools.analysis.align.frames import SIMULTANEOUS_S, Frames, Indices
-from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
+from starloop.tools.analysis.align.model import STRETCHES, NormalEquations, Parameters
 from starloop.tools.ground.robust import outlier_limits
 from starloop.tools.ground.samples import apply, best_attitudes, rotation_vector
 
@@ -25,7 +25,7 @@ SPAN_FRAMES = 50_000
 
 
 class BatchEstimator:
-    def __init__(self, model: Model, frames: Frames) -> None:
+    def __init__(self, model: Parameters, frames: Frames) -> None:
         self.model, self.frames = model, frames
         self.good = np.ones(len(frames.t), dtype=bool)
         self._spans = [slice(at, at + SPAN_FRAMES) for at in range(0, len(frames.t), SPAN_FRAMES)]
@@ -39,12 +39,14 @@ class BatchEstimator:
         self._width = model.size + 1 + len(self._clocks)
         self._normals = np.zeros((STRETCHES, self._width, self._width))
 
-    def evidence(self, point: Floats, screen: bool) -> Evidence:
+    def equations(self, point: Floats, screen: bool) -> NormalEquations:
         """The normal equations about `point`. With `screen`, outliers are chosen anew."""
         model, members, count = self.model, self.frames.members, len(self.frames.t)
         if not count:
             none = [0] * len(members)
-            return Evidence(np.zeros((model.size,) * 2), np.zeros(model.size), none, none, 0, 0)
+            return NormalEquations(
+                np.zeros((model.size,) * 2), np.zeros(model.size), none, none, 0, 0
+            )
         eliminated = lru_cache(1)(lambda part: self._eliminated(self._spans[part], point))
         squares, dof = np.zeros(count), self._measurements.copy()
         for part, span in enumerate(self._spans):
@@ -64,7 +66,7 @@ class BatchEstimator:
         # Whatever the gyro adds about a common turn is no part of this method.
         self._normals[:, :3], self._normals[:, :, :3] = 0, 0
         normal = self._normals.sum(axis=0)[: model.size]
-        return Evidence(
+        return NormalEquations(
             normal[:, : model.size],
             normal[:, model.size],
             used=[int(self.good[member.frames].sum()) for member in members],

@@ -11,7 +11,7 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.align.model import STRETCHES, Evidence, Model
+from starloop.tools.analysis.align.model import STRETCHES, NormalEquations, Parameters
 from starloop.tools.ground import calibration
 from starloop.tools.ground.calibration import Equations, Free
 from starloop.tools.ground.passes.filtering import Filtered, Options
@@ -32,7 +32,7 @@ _SAMPLES_AT_ONCE: Final = 16
 class DynamicEstimator:
     """`misfit` is by what factor the sensors' variances seem to be understated."""
 
-    def __init__(self, model: Model, misfit: float) -> None:
+    def __init__(self, model: Parameters, misfit: float) -> None:
         assert model.gyro is not None
         # The parameters are constants.
         self.model, self._gyro = model, replace(model.gyro, errors_walk=np.zeros((3, 3)))
@@ -45,7 +45,7 @@ class DynamicEstimator:
             false_alarm=FALSE_ALARM, excess=excess, outage_rate_sigma=_UNKNOWN_RATE
         )
 
-    def approach(self, point: Floats, outliers: Sequence[Floats]) -> Evidence:
+    def approach(self, point: Floats, outliers: Sequence[Floats]) -> NormalEquations:
         """By one pass with wide priors, whose gate allows for what is yet to be found.
 
         `outliers` are times, by sensor, to leave out, as one could pass for a misalignment.
@@ -57,9 +57,9 @@ class DynamicEstimator:
         free = self._free_blocks(point, narrow=False)
         filtered = calibration.filter_with(sensors, free, self._options)
         self._options = self._learnt(filtered)
-        return self._evidence(filtered, calibration.from_estimates(filtered, free))
+        return self._normal_equations(filtered, calibration.from_estimates(filtered, free))
 
-    def evidence(self, point: Floats, screen: bool) -> Evidence:
+    def equations(self, point: Floats, screen: bool) -> NormalEquations:
         """The normal equations about `point` (eq. 100). With `screen`, the gate is set anew."""
         self._sensors, self._free = self._calibrated(point), self._free_blocks(point, narrow=True)
         for _ in range(_GATE_PASSES):
@@ -75,7 +75,7 @@ class DynamicEstimator:
         order = np.argsort(np.concatenate([self._sensors[name].t for name in found]), kind="stable")
         rows, values = (np.concatenate(own)[order] for own in zip(*found.values(), strict=True))
         self.innovations = Equations(rows, values)
-        return self._evidence(filtered, self.innovations)
+        return self._normal_equations(filtered, self.innovations)
 
     def stretches(self) -> Floats:
         """The last normal equations, by stretch of time."""
@@ -114,14 +114,14 @@ class DynamicEstimator:
         guesses = {name: offset for name, (offset, _) in filtered.clock_offsets.items()}
         return replace(self._options, clock_guesses=guesses, excess=excess)
 
-    def _evidence(self, filtered: Filtered, equations: Equations) -> Evidence:
+    def _normal_equations(self, filtered: Filtered, equations: Equations) -> NormalEquations:
         used = [int(own.sum()) for own in filtered.fused.values()]
         rejected = [len(one.t) - count for one, count in zip(self._samples, used, strict=True)]
         dof = sum(one.dof * count for one, count in zip(self._samples, used, strict=True))
         squares = sum(
             np.sum(filtered.innovations[n][own] ** 2) for n, own in filtered.fused.items()
         )
-        return Evidence(*equations.normal(), used, rejected, float(squares), dof)
+        return NormalEquations(*equations.normal(), used, rejected, float(squares), dof)
 
     def _calibrated(self, point: Floats) -> dict[str, Samples | Rates]:
         model, sensors = self.model, dict[str, Samples | Rates]()

@@ -14,9 +14,9 @@ from starloop.fsw.units import DEG
 from starloop.tools.analysis.align import absolute
 from starloop.tools.analysis.align.absolute import Eigenmisalignments, LaunchShock
 from starloop.tools.analysis.align.dynamic import FORMS
-from starloop.tools.analysis.align.fit import FEIGNED_INFORMATION, Fit, Method, fit
+from starloop.tools.analysis.align.fit import SPURIOUS_INFORMATION, AlignmentFit, Method, fit
 from starloop.tools.analysis.align.frames import SIMULTANEOUS_S
-from starloop.tools.analysis.align.model import WIDE_SIGMA, Model
+from starloop.tools.analysis.align.model import WIDE_SIGMA, Parameters
 from starloop.tools.analysis.align.start import FAR, start_of
 from starloop.tools.ground.robust import FALSE_ALARM
 from starloop.tools.ground.samples import (
@@ -32,7 +32,7 @@ from starloop.tools.ground.track import GyroTrack
 
 _FEWEST_SAMPLES: Final = 5
 _NOTABLE_MISFIT: Final = 1.5
-_HOPELESS_MISFIT: Final = 100.0**2
+_LARGEST_MISFIT: Final = 100.0**2
 _FIT_ADVICE: Final = "`starloop fit` finds the mounts, axes and clock offsets"
 _NOTABLE_REJECTED_SHARE: Final = 0.05
 
@@ -111,7 +111,7 @@ def estimate_alignment(
             raise InputError("; ".join(f"{name} {why}" for name, why in missing.items()))
         if method != "batch" and gyro is not None and (lacking := _uncovered(kept, gyro)):
             continue
-        model = Model(kept, gyro)
+        model = Parameters(kept, gyro)
         found = fit(model, method)
         if not (lacking := _unanswered(model, found)):
             break
@@ -126,17 +126,17 @@ def estimate_alignment(
     return _from_stated_mounts(alignment, start.turns) if start.turns else alignment
 
 
-def _failure(model: Model, found: Fit) -> str:
-    evidence = found.evidence
+def _failure(model: Parameters, found: AlignmentFit) -> str:
+    equations = found.equations
     if not found.converged:
         return "the iteration does not converge"
     if np.linalg.norm(found.point[: model.angles].reshape(-1, 3), axis=1).max() > 4 * FAR:
         return "the iteration ends far from the closed-form solution"
-    for name, used, rejected in zip(model.names, evidence.used, evidence.rejected, strict=True):
+    for name, used, rejected in zip(model.names, equations.used, equations.rejected, strict=True):
         if rejected > used:
             return f"most samples of {name} are rejected"
-    if evidence.misfit > _HOPELESS_MISFIT:
-        return f"the residuals are {evidence.misfit**0.5:.0f} times the stated noise"
+    if equations.misfit > _LARGEST_MISFIT:
+        return f"the residuals are {equations.misfit**0.5:.0f} times the stated noise"
     return ""
 
 
@@ -190,9 +190,9 @@ def _uncovered(sensors: Mapping[str, Samples], gyro: Rates) -> dict[str, str]:
     }
 
 
-def _unanswered(model: Model, found: Fit) -> dict[str, str]:
+def _unanswered(model: Parameters, found: AlignmentFit) -> dict[str, str]:
     """The sensors whose relative misalignment the data leaves open, and why."""
-    used = found.evidence.used
+    used = found.equations.used
     few = {
         name: f"overlaps the other sensors in {count} usable samples, and {_FEWEST_SAMPLES} are "
         "needed: at the same instants, or within 10 s if a gyro links them"
@@ -201,9 +201,9 @@ def _unanswered(model: Model, found: Fit) -> dict[str, str]:
     }
     if few:
         return few
-    cov = np.linalg.inv(found.evidence.information + np.diag(1 / model.wide_variances))
+    cov = np.linalg.inv(found.equations.information + np.diag(1 / model.wide_variances))
     information = np.linalg.inv(cov[3 : model.angles, 3 : model.angles])
-    floors = np.repeat(FEIGNED_INFORMATION * np.array(used[1:]) + 2 / WIDE_SIGMA**2, 3) ** 0.5
+    floors = np.repeat(SPURIOUS_INFORMATION * np.array(used[1:]) + 2 / WIDE_SIGMA**2, 3) ** 0.5
     strengths, axes = np.linalg.eigh(information / np.outer(floors, floors))
     lacking = {}
     for name, part in zip(
@@ -220,12 +220,12 @@ def _unanswered(model: Model, found: Fit) -> dict[str, str]:
 
 
 def _conclude(
-    model: Model, found: Fit, method: Method, stated: Floats, prelaunch_sigma: float
+    model: Parameters, found: AlignmentFit, method: Method, stated: Floats, prelaunch_sigma: float
 ) -> Alignment:
-    evidence, count = found.evidence, len(model.names)
-    misfit = _excess(evidence.squares, evidence.dof)
+    equations, count = found.equations, len(model.names)
+    misfit = _excess(equations.squares, equations.dof)
     factor = max(misfit, _excess(*model.scatter(found.stretches)))
-    information, gradient = model.with_clocks_unknown(evidence, factor)
+    information, gradient = model.with_clocks_unknown(equations, factor)
     angles, relatives = slice(model.angles), slice(3, model.angles)
 
     # The wide prior is taken off the relative misalignments.
@@ -271,9 +271,9 @@ def _conclude(
         ),
         gyro_matrix=None if method == "batch" else _gyro_matrix(model, point, sigmas),
         magnetometers=_magnetometers(model, point, sigmas),
-        used=evidence.used,
-        rejected=evidence.rejected,
-        misfit=evidence.misfit,
+        used=equations.used,
+        rejected=equations.rejected,
+        misfit=equations.misfit,
         missing={},
         notes=notes,
     )
@@ -293,8 +293,8 @@ def _excess(squares: float, dof: float) -> float:
     return squares / dof if dof >= 1 and squares > chdtri(dof, 1e-4) else 1.0
 
 
-def _notes(model: Model, found: Fit, misfit: float, factor: float) -> list[str]:
-    evidence, notes = found.evidence, []
+def _notes(model: Parameters, found: AlignmentFit, misfit: float, factor: float) -> list[str]:
+    equations, notes = found.equations, []
     if factor > _NOTABLE_MISFIT * misfit:
         notes.append(
             f"stretches of the data disagree, so the error bars are widened {factor**0.5:.2g} "
@@ -305,7 +305,7 @@ def _notes(model: Model, found: Fit, misfit: float, factor: float) -> list[str]:
             f"the residuals are {misfit**0.5:.3g} times the stated noise, and the error "
             "bars are widened by as much; `starloop precision` measures the noise"
         )
-    for name, used, rejected in zip(model.names, evidence.used, evidence.rejected, strict=True):
+    for name, used, rejected in zip(model.names, equations.used, equations.rejected, strict=True):
         if (share := rejected / (used + rejected)) > _NOTABLE_REJECTED_SHARE:
             notes.append(f"{share:.0%} of the samples of {name} are rejected")
     for name, member in zip(model.names, found.batch.frames.members, strict=True):
@@ -334,7 +334,7 @@ def _calibrated(known: Floats, prior: Floats, step: Floats, sigma: Floats) -> Ca
     return Calibrated(known + prior * step, prior * sigma, prior * np.ones_like(step))
 
 
-def _gyro_matrix(model: Model, point: Floats, sigmas: Floats) -> Calibrated | None:
+def _gyro_matrix(model: Parameters, point: Floats, sigmas: Floats) -> Calibrated | None:
     gyro, part = model.gyro, model.gyro_errors
     if gyro is None or part is None:
         return None
@@ -342,7 +342,7 @@ def _gyro_matrix(model: Model, point: Floats, sigmas: Floats) -> Calibrated | No
 
 
 def _magnetometers(
-    model: Model, point: Floats, sigmas: Floats
+    model: Parameters, point: Floats, sigmas: Floats
 ) -> dict[str, tuple[Calibrated, Calibrated]]:
     found = {}
     for index, part in model.field_errors.items():

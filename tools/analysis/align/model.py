@@ -22,7 +22,7 @@ STRETCHES: Final = 12
 _NUDGE: Final = 1e-5
 
 
-class Evidence(NamedTuple):
+class NormalEquations(NamedTuple):
     """What the data alone says of a step from the point of linearisation.
 
     The normal equations are `information @ step = gradient`. `used` and `rejected` count each
@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
         return self.squares / max(self.dof, 1)
 
 
-class Model:
+class Parameters:
     """The vector is θ₁, then ψᵢ of each other sensor, then magnetometer and gyro errors.
 
     The misalignment matrices are M₁ = exp([[θ₁]]) and Mᵢ = M₁ exp([[ψᵢ]]), so that the data fixes
@@ -125,16 +125,18 @@ class Model:
             by_point[:, :, self.field_errors[index]] = samples.by_errors(attitude, mount)
         return value, by_attitude, by_point
 
-    def with_clocks_unknown(self, evidence: Evidence, widening: float) -> tuple[Floats, Floats]:
+    def with_clocks_unknown(
+        self, equations: NormalEquations, widening: float
+    ) -> tuple[Floats, Floats]:
         """The information and the gradient, for noise of so many times the stated variance.
 
         Whatever part of a clock offset's effect could pass for a step counts as an error of the
         step. At a steady rate that is all of it.
         """
-        information, gradient = evidence.information / widening, evidence.gradient / widening
-        if evidence.by_clocks is None:
+        information, gradient = equations.information / widening, equations.gradient / widening
+        if equations.by_clocks is None:
             return information, gradient
-        by_clocks, scale = evidence.by_clocks / widening, np.sqrt(self.wide_variances)[:, None]
+        by_clocks, scale = equations.by_clocks / widening, np.sqrt(self.wide_variances)[:, None]
         steps = scale * np.linalg.lstsq(information * scale * scale.T, by_clocks * scale)[0]
         gain = by_clocks @ np.linalg.inv(np.eye(by_clocks.shape[1]) + by_clocks.T @ steps)
         return information - gain @ by_clocks.T, gradient - gain @ steps.T @ gradient

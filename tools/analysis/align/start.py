@@ -25,14 +25,14 @@ FAR: Final = 5 * DEG
 _GYRO: Final = "/gyro"
 
 
-class Start(NamedTuple):
+class FirstMounts(NamedTuple):
     sensors: dict[str, Samples]
     turns: dict[str, Floats]
     """From the stated mount to the one in `sensors`. Empty if the stated ones will do."""
     left_handed_gyro: bool = False
 
 
-def start_of(sensors: Mapping[str, Samples], gyro: Rates | None) -> Start:
+def start_of(sensors: Mapping[str, Samples], gyro: Rates | None) -> FirstMounts:
     """The gyro keeps its mount, or without one the first sensor."""
     usable = {name: one for name, one in sensors.items() if len(one.t) > 2 * FEWEST}
     known: dict[str, Data] = dict(sorted(usable.items(), key=lambda s: type(s[1]) is not Attitudes))
@@ -43,18 +43,18 @@ def start_of(sensors: Mapping[str, Samples], gyro: Rates | None) -> Start:
     left_handed = _GYRO in mounts and bool(np.linalg.det(mounts[_GYRO]) < 0)
     mounts = {name: mount for name, mount in mounts.items() if np.linalg.det(mount) > 0}
     if not mounts:
-        return Start(dict(sensors), {})
+        return FirstMounts(dict(sensors), {})
     turns = {name: mount @ stated[name].T for name, mount in mounts.items()}
     common = next(turns[name] for name in sensors if name in turns)
     if _GYRO in turns and _angle(common.T @ turns[_GYRO]) > FAR:
         common = turns[_GYRO]
     turns = {name: common.T @ turns[name] if name in turns else np.eye(3) for name in sensors}
     if max(map(_angle, turns.values())) < FAR:
-        return Start(dict(sensors), {}, left_handed)
+        return FirstMounts(dict(sensors), {}, left_handed)
     moved = {
         n: replace(s, mount=quaternion(turns[n] @ matrix(s.mount))) for n, s in sensors.items()
     }
-    return Start(moved, turns, left_handed)
+    return FirstMounts(moved, turns, left_handed)
 
 
 def _placed(known: dict[str, Data]) -> dict[str, Floats]:
@@ -63,7 +63,7 @@ def _placed(known: dict[str, Data]) -> dict[str, Floats]:
         return {}
     for _ in range(4):
         try:
-            mounts = {name: at.mount for name, at in place(known, trusting=True).items()}
+            mounts = {name: at.mount for name, at in place(known, as_stated=True).items()}
         except InputError:
             return {}
         # The stated mounts hold the answer back, so it is sought again from where it has come.

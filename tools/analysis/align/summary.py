@@ -112,10 +112,9 @@ def describe(result: dict[str, Any]) -> str:
         table(["Eigenmisalignment", "Value", "Observable"], eigen_rows),
         "\n".join(lines),
     ]
-    calibrated = [
-        *result["magnetometers"].items(),
-        *[("gyro", result["gyro"])] * bool(result["gyro"]),
-    ]
+    calibrated = [*result["magnetometers"].items()]
+    if result["gyro"]:
+        calibrated.append(("gyro", result["gyro"]))
     if calibrated:
         rows = [row for name, values in calibrated for row in _calibration_rows(name, values)]
         parts.append(table(["Sensor", "Error", "Estimate (? where the data does not tell)"], rows))
@@ -140,7 +139,7 @@ def _sensor_rows(result: dict[str, Any], name: str) -> Iterable[list[str]]:
             for kind in ("relative", "absolute")
         )
         others = (f"{result[f'{k}_arcsec'][name][axis]:.2f}" for k in ("pseudo_inverse", "naive"))
-        yield [name * (axis == 0), letter, relative, absolute, *others, samples[axis]]
+        yield ["" if axis else name, letter, relative, absolute, *others, samples[axis]]
 
 
 def _calibration_rows(name: str, values: dict[str, Floats]) -> Iterable[list[str]]:

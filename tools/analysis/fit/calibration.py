@@ -9,8 +9,8 @@ from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit import start
-from starloop.tools.analysis.fit.constants import Solution
-from starloop.tools.analysis.fit.model import Key, Model
+from starloop.tools.analysis.fit.constants import Constants
+from starloop.tools.analysis.fit.model import Key, SensorModel
 from starloop.tools.analysis.fit.noise import Level
 from starloop.tools.analysis.fit.refinement import most_likely
 from starloop.tools.analysis.fit.statement import Statement
@@ -25,7 +25,7 @@ from starloop.tools.ground.samples import Attitudes, Fields, Rates, matrix, quat
 class Calibration:
     """The fit with one gyro, or with none."""
 
-    solution: Solution
+    solution: Constants
     errors: Mapping[Level, float]
     frame: str
     """The sensor whose mount was not fitted, and so defines the body axes."""
@@ -40,10 +40,10 @@ class Calibration:
     """The angle random walk by the gyro's scatter alone, and the 1σ of its logarithm."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> SensorModel:
         return self.solution.model
 
-    def in_body_axes(self) -> Model:
+    def in_body_axes(self) -> SensorModel:
         model = self.model
         for name in model.sensors:
             mount = self.to_body @ model.value(Key(name, "mount"))

@@ -10,19 +10,19 @@ from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import DEG
-from starloop.tools.analysis.fit.equations import Places, evidence
-from starloop.tools.analysis.fit.model import Key, Kind, Model
+from starloop.tools.analysis.fit.equations import Places, normal_equations
+from starloop.tools.analysis.fit.model import Key, Kind, SensorModel
 from starloop.tools.ground.coarse.links import VECTOR_BIAS_SHARE
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.robust import FALSE_ALARM
 from starloop.tools.ground.samples import Rates
 
-# What is believed before the data (1σ). A mount may be anything.
+# The priors (1σ). A mount may be anything.
 _PRIORS: Final[dict[Kind, float]] = {"mount": 1.0, "offset": 0.03, "scale": 0.01, "skew": 0.005}
 _VECTOR_SCALE_PRIOR: Final = 0.05
 # A value that is known worse than this, and that does not clearly differ, stays at its prior.
-_VAGUE_MOUNT: Final = 3 * DEG
-_VAGUE_SHARE: Final = {"offset": 0.2, "scale": 0.3, "skew": 0.3, "bias": 0.7}
+_UNOBSERVABLE_MOUNT: Final = 3 * DEG
+_UNOBSERVABLE_SHARE: Final = {"offset": 0.2, "scale": 0.3, "skew": 0.3, "bias": 0.7}
 _CLEARLY: Final = 3.0
 _CONTRADICTION: Final = 1e-6
 # The filter is linear only for errors up to about these.
@@ -33,7 +33,7 @@ _WALKS: Final = 10.0
 _SETTLED: Final = 0.2
 
 
-class Belief(NamedTuple):
+class StatedValue(NamedTuple):
     value: Floats
     sigma: Floats
 
@@ -45,20 +45,20 @@ class Given:
     clock: str
     """The sensor that has the right time."""
     nominal: Mapping[Key, Floats]
-    kept: Mapping[Key, Belief]
+    kept: Mapping[Key, StatedValue]
     """What the scenario states. It holds unless the data contradicts it."""
 
 
 @dataclass(frozen=True)
-class Solution:
+class Constants:
     """`cov` is that of the errors of the constants in `model`."""
 
-    model: Model
+    model: SensorModel
     filtered: Filtered
     places: Places
     cov: Floats
     prior_sigma: Floats
-    vague: dict[Key, Floats]
+    unobservable: dict[Key, Floats]
     """The directions, as rows, along which a constant keeps its prior."""
     contradicted: list[Key]
     settled: bool
@@ -75,10 +75,10 @@ class Solution:
         return self.sigma(key) ** 2 > self.prior_sigma[self.places[key]] ** 2 / 2
 
 
-def widest(model: Model) -> dict[Key, float]:
+def widest(model: SensorModel) -> dict[Key, float]:
     """The widths to start with."""
     widths = {}
-    for key in model.constants(model.timekeeper):
+    for key in model.constants(model.reference_clock):
         sensor = model.sensors[key.sensor]
         if key.kind == "bias" and isinstance(sensor, Rates):
             usual = np.linalg.norm(np.median(sensor.rate, axis=0))
@@ -90,7 +90,7 @@ def widest(model: Model) -> dict[Key, float]:
     return widths
 
 
-def refine(model: Model, given: Given, most: int, gate: float = FALSE_ALARM) -> Solution:
+def refine(model: SensorModel, given: Given, most: int, gate: float = FALSE_ALARM) -> Constants:
     """Gauss-Newton steps, until one is well within the error bars."""
     places = Places(model.constants(given.clock))
     for _ in range(most):
@@ -102,8 +102,8 @@ def refine(model: Model, given: Given, most: int, gate: float = FALSE_ALARM) -> 
     return solution
 
 
-def _step(model: Model, filtered: Filtered, places: Places, given: Given) -> Solution:
-    information, gradient = evidence(model, filtered, places)
+def _step(model: SensorModel, filtered: Filtered, places: Places, given: Given) -> Constants:
+    information, gradient = normal_equations(model, filtered, places)
     means = np.concatenate([model.step_to(key, given.nominal[key]) for key in places.keys])
     sigmas = np.concatenate([np.full(key.size, _prior(model, key)) for key in places.keys])
     # A value that has clearly left its prior is not pulled back.
@@ -112,21 +112,21 @@ def _step(model: Model, filtered: Filtered, places: Places, given: Given) -> Sol
     step = cov @ (gradient + means / sigmas**2)
 
     contradicted, rows, values, noises = [], [np.zeros((0, places.size))], [], []
-    for key, belief in given.kept.items():
-        at, stated = places[key], model.step_to(key, belief.value)
+    for key, kept in given.kept.items():
+        at, stated = places[key], model.step_to(key, kept.value)
         apart = stated - step[at]
-        chance = apart @ np.linalg.solve(cov[at, at] + np.diag(belief.sigma**2), apart)
+        chance = apart @ np.linalg.solve(cov[at, at] + np.diag(kept.sigma**2), apart)
         if chance > chdtri(key.size, _CONTRADICTION):
             contradicted.append(key)
         else:
             rows.append(places.select(key))
             values += list(stated)
-            noises += list(belief.sigma)
+            noises += list(kept.sigma)
     step, cov = _conditioned(step, cov, np.vstack(rows), np.array(values), np.array(noises))
 
     free = [key for key in places.keys if key not in given.kept or key in contradicted]
-    vague = {key: _vague(key, places[key], step - means, cov, sigmas) for key in free}
-    pins = np.vstack([rows[0], *(axes @ places.select(key) for key, axes in vague.items())])
+    unobservable = {key: _unobservable(key, places[key], step - means, cov, sigmas) for key in free}
+    pins = np.vstack([rows[0], *(axes @ places.select(key) for key, axes in unobservable.items())])
     taken = _conditioned(step, cov, pins, pins @ means, np.zeros(len(pins)))[0]
     spread = np.sqrt(np.diag(cov).clip(0))
     settled = bool(np.all(np.abs(taken) <= _SETTLED * spread + 1e-9 * sigmas))
@@ -134,10 +134,10 @@ def _step(model: Model, filtered: Filtered, places: Places, given: Given) -> Sol
     for key in places.keys:
         model = model.moved(key, taken[places[key]])
     model = replace(model, widths=_narrowed(model, places, 3 * spread, 3 * np.abs(taken)))
-    return Solution(model, filtered, places, cov, sigmas, vague, contradicted, settled)
+    return Constants(model, filtered, places, cov, sigmas, unobservable, contradicted, settled)
 
 
-def _prior(model: Model, key: Key) -> float:
+def _prior(model: SensorModel, key: Key) -> float:
     sensor = model.sensors[key.sensor]
     if isinstance(sensor, Rates):
         return float(np.max(sensor.bias_sigma)) if key.kind == "bias" else _PRIORS[key.kind]
@@ -145,13 +145,15 @@ def _prior(model: Model, key: Key) -> float:
     return own.get(key.kind) or _PRIORS[key.kind]
 
 
-def _vague(key: Key, at: slice, change: Floats, cov: Floats, priors: Floats) -> Floats:
+def _unobservable(key: Key, at: slice, change: Floats, cov: Floats, priors: Floats) -> Floats:
     if key.kind == "mount":
         variances, axes = np.linalg.eigh(cov[at, at])
-        return np.asarray(axes.T[variances > _VAGUE_MOUNT**2])
+        return np.asarray(axes.T[variances > _UNOBSERVABLE_MOUNT**2])
     sigma = np.sqrt(np.diag(cov)[at].clip(0))
-    vague = (sigma > _VAGUE_SHARE[key.kind] * priors[at]) & (abs(change[at]) < _CLEARLY * sigma)
-    return np.asarray(np.eye(key.size)[vague])
+    unobservable = (sigma > _UNOBSERVABLE_SHARE[key.kind] * priors[at]) & (
+        abs(change[at]) < _CLEARLY * sigma
+    )
+    return np.asarray(np.eye(key.size)[unobservable])
 
 
 def _conditioned(
@@ -172,13 +174,15 @@ def _inverse(definite: Floats) -> Floats:
     return np.asarray((axes / strengths.clip(1e-15)) @ axes.T * scale)
 
 
-def _narrowed(model: Model, places: Places, spread: Floats, steps: Floats) -> dict[Key, float]:
+def _narrowed(
+    model: SensorModel, places: Places, spread: Floats, steps: Floats
+) -> dict[Key, float]:
     """Wide enough that the data decides, and no wider, to keep the filter linear."""
     widths = {}
     for key, most in widest(model).items():
         related = [key, Key(key.sensor, "skew")] if key.kind == "mount" else [key]
         if key.kind == "offset":
-            related.append(Key(model.timekeeper, "offset"))
+            related.append(Key(model.reference_clock, "offset"))
         own, step = (
             max(v[places[k]].max() for k in related if k in places) for v in (spread, steps)
         )

@@ -17,7 +17,7 @@ _MOST_OUTLIERS: Final = 0.4
 _NOTABLE_NIS: Final = 1.3
 # Errors this many times what a sensor shows by itself are no noise, but a model that is wrong.
 _UNEXPLAINED: Final = 10.0
-_HOPELESS: Final = 3 * DEG
+_LARGEST_ERROR: Final = 3 * DEG
 
 
 class SensorFit(NamedTuple):
@@ -38,7 +38,7 @@ def sensor_fits(calibration: Calibration) -> dict[str, SensorFit]:
     return fits
 
 
-def doubts(
+def check_fit(
     calibration: Calibration, fits: Mapping[str, SensorFit], telemetry: Telemetry
 ) -> list[str]:
     """Warnings. Raises InputError if no fixed model describes the data."""
@@ -50,7 +50,7 @@ def doubts(
         own = signals.white_noise(sensor).max() / sensor.length()
         error = float(np.hypot(slow, sensor.white().max()))
         unexplained = name != TRUTH and error > _UNEXPLAINED * own and error > 10 * ARCSEC
-        if share > _MOST_OUTLIERS or (unexplained and error > _HOPELESS):
+        if share > _MOST_OUTLIERS or (unexplained and error > _LARGEST_ERROR):
             raise InputError(
                 f"no fixed mount and clock offset make {name} agree with the other sensors "
                 f"({share:.0%} of its samples are rejected, and the rest are {error / DEG:.2g}° "
@@ -93,7 +93,7 @@ def doubts(
         after_gaps = seen[1:][np.diff(seen) > SHORTEST_S]
         restarts = [t for t in restarts if not np.any(np.abs(after_gaps - t) < SHORTEST_S)]
     if restarts:
-        times = ", ".join(f"{t:.6g}" for t in restarts[:5]) + ", ..." * (len(restarts) > 5)
+        times = ", ".join(f"{t:.6g}" for t in restarts[:5]) + (", ..." if len(restarts) > 5 else "")
         found.append(f"the attitude jumps against the gyro or the motion so far at t = {times} s")
     if not calibration.solution.settled:
         found.append("the last step was not within the error bars, so they may be too small")

@@ -24,12 +24,14 @@ def to_toml(tables: Mapping[str, Any], comments: Comments, heading: Sequence[str
     }
     own |= {(top, name): keys for top in _NAMED for name, keys in tables.get(top, {}).items()}
     rest = {key: value for key, value in tables.items() if key not in (*_NAMED, "estimator")}
-    lines += ["", tomli_w.dumps(rest).rstrip()] * bool(rest)
+    if rest:
+        lines += ["", tomli_w.dumps(rest).rstrip()]
     for path, keys in own.items():
-        lines += ["", f"[{'.'.join(map(_key, path))}]"] * bool(keys)
+        if keys:
+            lines += ["", f"[{'.'.join(map(_key, path))}]"]
         for key, value in keys.items():
             comment = printable(comments.get((*path, key), ""))
-            lines.append(f"{_key(key)} = {_inline(value)}" + f"  # {comment}" * bool(comment))
+            lines.append(f"{_key(key)} = {_inline(value)}" + (comment and f"  # {comment}"))
     return "\n".join([*lines, ""])
 
 
@@ -44,7 +46,7 @@ def rounded(finding: Finding) -> Any:
 def comment(finding: Finding) -> str:
     parts = [f"± {brief(finding.sigma)}"] if finding.sigma is not None else []
     text = " ".join([*parts, finding.note]).strip()
-    mark = f"UNOBSERVABLE: the data cannot tell {finding.unobservable}" * bool(finding.unobservable)
+    mark = finding.unobservable and f"UNOBSERVABLE: the data cannot tell {finding.unobservable}"
     return "; ".join(filter(None, [text, mark]))
 
 

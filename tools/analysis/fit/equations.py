@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit.model import Key, Model, symmetric
+from starloop.tools.analysis.fit.model import Key, SensorModel, symmetric
 from starloop.tools.ground.calibration import Free, from_estimates
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.robust import spread
@@ -23,9 +23,9 @@ from starloop.tools.ground.samples import (
 )
 from starloop.tools.ground.track import GyroTrack, rates_from_tracker, without_spikes
 
-# Noise in a rate or a direction passes for motion, and so feigns information. The error that this
-# causes is about the ratio of the noise's power to the motion's; this many times that is allowed.
-_FEIGNED: Final = 2.0
+# Noise in a rate or a direction passes for motion, and gives spurious information. Its error is
+# about the ratio of the noise's power to the motion's; this many times that is allowed.
+_SPURIOUS_MARGIN: Final = 2.0
 
 
 class Places:
@@ -47,11 +47,13 @@ class Places:
         return np.eye(self.size)[self[key]] if key in self else np.zeros((key.size, self.size))
 
 
-def evidence(model: Model, filtered: Filtered, places: Places) -> tuple[Floats, Floats]:
+def normal_equations(
+    model: SensorModel, filtered: Filtered, places: Places
+) -> tuple[Floats, Floats]:
     """The normal equations `information @ step = gradient` of a step in the constants."""
     root, values = from_estimates(filtered, [*_free_blocks(model, places)])
-    if doubts := list(_doubts(model, places)):
-        left, sizes, _ = np.linalg.svd(_unexplained(root, np.array(doubts)), full_matrices=False)
+    if spurious := list(_spurious_steps(model, places)):
+        left, sizes, _ = np.linalg.svd(_unexplained(root, np.array(spurious)), full_matrices=False)
         soften = np.eye(len(root)) - (left * (1 - 1 / np.hypot(1, sizes))) @ left.T
         root, values = soften @ root, soften @ values
     return root.T @ root, root.T @ values
@@ -70,7 +72,7 @@ def gyro_matrix_by_step(gyro: Rates, name: str, places: Places) -> Floats:
 def _unexplained(root: Floats, steps: Floats) -> Floats:
     """What some steps do to the residuals, once all the other constants have followed them.
 
-    So a doubt of a scale factor extends to the bias that a steady rate ties to it, and no further.
+    So an error of a scale factor extends only to the bias that a steady rate ties to it.
     """
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)
     others = root @ null_space(steps / np.maximum(lengths, 1e-300))
@@ -79,11 +81,11 @@ def _unexplained(root: Floats, steps: Floats) -> Floats:
     return np.asarray(effects - others @ np.linalg.lstsq(others, effects)[0])
 
 
-def _free_blocks(model: Model, places: Places) -> Iterator[Free]:
-    for key in (key for key in model.constants(model.timekeeper) if key.kind != "skew"):
+def _free_blocks(model: SensorModel, places: Places) -> Iterator[Free]:
+    for key in (key for key in model.constants(model.reference_clock) if key.kind != "skew"):
         name, sensor, rows = key.sensor, model.sensors[key.sensor], places.select(key)
         if key.kind == "offset":
-            rows = rows - places.select(Key(model.timekeeper, "offset"))
+            rows = rows - places.select(Key(model.reference_clock, "offset"))
         elif key.kind != "bias" and isinstance(sensor, Rates):
             by_step = gyro_matrix_by_step(sensor, name, places)
             rows = by_step[OFF_DIAGONAL] if key.kind == "mount" else np.diagonal(by_step).T
@@ -92,8 +94,8 @@ def _free_blocks(model: Model, places: Places) -> Iterator[Free]:
         yield Free(name, model.block(key), rows, model.widths[key])
 
 
-def _doubts(model: Model, places: Places) -> Iterator[Floats]:
-    """Steps, each of 1σ, by which feigned information may have misled the filter."""
+def _spurious_steps(model: SensorModel, places: Places) -> Iterator[Floats]:
+    """Steps, each of 1σ, by which spurious information may have misled the filter."""
     for name, sensor in model.aiding.items():
         if isinstance(sensor, Directions):
             seen = unit(sensor.corrected())
@@ -105,9 +107,9 @@ def _doubts(model: Model, places: Places) -> Iterator[Floats]:
     offsets = {key.sensor: places.select(key)[0] for key in places.keys if key.kind == "offset"}
     gyro = model.rates
     for name in model.sensors:
-        if name != model.timekeeper or gyro:
+        if name != model.reference_clock or gyro:
             ratio = motion.changes if name == model.gyro else float(motion.powers.max())
-            # A mean rate that is centred on a sample feigns motion, but biases no offset.
+            # A mean rate that is centred on a sample shows spurious motion, but biases no offset.
             allowance = _allowance(ratio) / (max(ratio, 1.0) ** 2 if gyro and gyro.steady_s else 1)
             yield allowance * motion.window * offsets.get(name, -sum(offsets.values()))
     if gyro is None or model.gyro is None:
@@ -121,10 +123,10 @@ def _doubts(model: Model, places: Places) -> Iterator[Floats]:
 
 def _allowance(ratio: float) -> float:
     """`ratio` is of the power of motion and noise together to that of the noise."""
-    return _FEIGNED / max(ratio - 1.5, 0.1)
+    return _SPURIOUS_MARGIN / max(ratio - 1.5, 0.1)
 
 
-def _turn_of(model: Model, name: str, places: Places) -> Floats:
+def _turn_of(model: SensorModel, name: str, places: Places) -> Floats:
     """The step that turns one sensor. For the anchor, all the others turn back."""
     if name != model.anchor:
         return places.select(Key(name, "mount"))
@@ -142,7 +144,7 @@ class _Motion(NamedTuple):
     """The power of its change from one window to the next, which shows the gyro's clock."""
 
 
-def _motion(model: Model) -> _Motion | None:
+def _motion(model: SensorModel) -> _Motion | None:
     best, drift = min(model.aiding.values(), key=_density), 0.0
     if (rates := model.rates) is not None:
         span, arw, rrw = float(np.ptp(rates.t)), float(np.max(rates.arw)), float(np.max(rates.rrw))

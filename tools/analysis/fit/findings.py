@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Final
+from typing import Any, Final, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from starloop.tools.ground.samples import (
     OFF_DIAGONAL,
     Attitudes,
     Fields,
+    Mask,
     Rates,
     Samples,
     matrix,
@@ -31,7 +32,7 @@ from starloop.tools.ground.samples import (
 _WIDEST_TURN: Final = 3 * DEG
 _UNKNOWN_TURN: Final = 30 * DEG
 # A noise level whose logarithm is known worse than this is only an order of magnitude.
-_VAGUE_LEVEL: Final = 0.7
+_ROUGH_LEVEL: Final = 0.7
 # A gyro's scatter that is this many e-folds from white noise of the fitted size is something else.
 _OTHER_THAN_WHITE: Final = 0.25
 UPPER_BOUND: Final = (
@@ -125,7 +126,7 @@ class _Sensor:
         sigma = self.solution.spread(own)
         if "mount" in self.kept:
             sigma = np.hypot(sigma, rotation_vector(mount @ self.statement.value(key).T))
-        note = f"against {self.model.anchor}" * (frame != self.model.anchor)
+        note = f"against {self.model.anchor}" if frame != self.model.anchor else ""
         if sigma.max() > 1e-4 * ARCSEC:
             sigma = np.minimum(sigma, _WIDEST_TURN) / ARCSEC
             yield Finding(self.name, "misalignment_sigma_arcsec", sigma, note=note)
@@ -185,8 +186,8 @@ class _Sensor:
             sigmas = solution.spread(by_step * ~solution.places.select(mount).any(axis=0))
         why = "a turn about that axis that starts and stops"
         if not self.calibration.handed:
-            doubt = "whether one axis is reversed; turns about all three axes would reveal it"
-            yield Finding(self.name, "type", self.stated.type, unobservable=doubt)
+            unknown = "whether one axis is reversed; turns about all three axes would reveal it"
+            yield Finding(self.name, "type", self.stated.type, unobservable=unknown)
         yield from self._pair(scale, np.diag(whole) - 1, np.diag(sigmas), why)
         pairs = [
             pair for pair, open_ in zip(("xy", "xz", "yz"), self._open(skew), strict=True) if open_
@@ -197,11 +198,12 @@ class _Sensor:
             (whole - np.eye(3))[OFF_DIAGONAL] / URAD,
             sigmas[OFF_DIAGONAL] / URAD,
             unobservable=f"{', '.join(pairs)}; turns about all three axes would reveal it"
-            * bool(pairs),
+            if pairs
+            else "",
             contradicts=skew in solution.contradicted,
         )
         by_axis = priors[OFF_DIAGONAL][[[0, 1], [2, 3], [4, 5]]].max(axis=1)
-        note = f"against {self.model.anchor}" * (self.name == self.calibration.frame)
+        note = f"against {self.model.anchor}" if self.name == self.calibration.frame else ""
         yield Finding(
             self.name,
             "misalignment_sigma_urad",
@@ -209,19 +211,19 @@ class _Sensor:
             note=note,
         )
 
-    def _open(self, key: Key) -> Any:
-        return self.solution.unobserved(key) | self.solution.vague.get(key, np.zeros((0, 1))).any(
-            axis=0
-        )
+    def _open(self, key: Key) -> Mask:
+        return self.solution.unobserved(key) | self.solution.unobservable.get(
+            key, np.zeros((0, 1))
+        ).any(axis=0)
 
     def _pair(
-        self, key: Key, value: Floats, sigma: Floats, remedy: str, unknown: Any = False
+        self, key: Key, value: Floats, sigma: Floats, remedy: str, unknown: Mask | bool = False
     ) -> Iterator[Finding]:
         """A constant, and its uncertainty as the estimator's prior."""
         unit, name = unit_of(self.stated, key), key_of(self.stated, key)
         unknown = self._open(key) | unknown
         which = "it" if key.size == 1 else ", ".join(np.array(list("xyz"))[unknown])
-        unobservable = f"{which}; {remedy} would reveal it" * bool(unknown.any())
+        unobservable = f"{which}; {remedy} would reveal it" if unknown.any() else ""
         found = Finding(self.name, name, (value / unit).squeeze(), (sigma / unit).squeeze())
         yield replace(
             found, unobservable=unobservable, contradicts=key in self.solution.contradicted
@@ -233,7 +235,7 @@ class _Sensor:
             yield Finding(self.name, key_of(self.stated, key, sigma=True), (sigma / unit).squeeze())
 
     def _walks(self, gyro: Rates) -> Iterator[Finding]:
-        vague = "more than its order of magnitude; {} would reveal it"
+        rough = "more than its order of magnitude; {} would reveal it"
         error = self.calibration.errors[Level(self.name, "arw")]
         found = self._level("arw_rad_per_sqrt_s", np.asarray(gyro.arw), error)
         # The walk is the model's only place for motion that the gyro's samples do not resolve.
@@ -241,18 +243,20 @@ class _Sensor:
         excess = np.log(np.mean(gyro.arw) / np.mean(scatter)) - 4 * error
         if max(excess, unwhite) > _OTHER_THAN_WHITE:
             found = replace(found, note="as the filter needs it", unobservable=UPPER_BOUND)
-        elif error > _VAGUE_LEVEL:
-            found = replace(found, unobservable=vague.format("more data"))
+        elif error > _ROUGH_LEVEL:
+            found = replace(found, unobservable=rough.format("more data"))
         yield found
         error = self.calibration.errors[Level(self.name, "rrw")]
         found = self._level("rrw_rad_per_s_sqrt_s", np.asarray(np.mean(gyro.rrw)), error)
-        yield replace(found, unobservable=vague.format("hours of data") * (error > _VAGUE_LEVEL))
+        yield replace(
+            found, unobservable=rough.format("hours of data") if error > _ROUGH_LEVEL else ""
+        )
 
     def _noise(self, sensor: Samples) -> Iterator[Finding]:
         errors, per_axis = self.calibration.errors, isinstance(sensor, Attitudes)
         axes = range(3) if per_axis else [None]
 
-        def error(kind: Any, term: int = 0) -> Floats:
+        def error(kind: Literal["white", "correlated"], term: int = 0) -> Floats:
             return np.array([errors[Level(self.name, kind, a, term)] for a in axes]).squeeze()
 
         key, unit = _noise_key(self.stated, sensor)
@@ -266,9 +270,11 @@ class _Sensor:
             sigmas.append(
                 {"sigma_arcsec": size * error("correlated", term), "tau_s": tau * tau_error}
             )
-        yield Finding(self.name, "correlated", values, sigmas or None, "none shows" * (not values))
+        yield Finding(
+            self.name, "correlated", values, sigmas or None, "" if values else "none shows"
+        )
 
-    def _level(self, key: str, value: Any, error: Any) -> Finding:
+    def _level(self, key: str, value: Floats, error: Floats | float) -> Finding:
         apart = np.abs(np.log(np.maximum(getattr(self.stated, key), 1e-30) / value))
         contradicts = key in self.kept and bool(np.any(apart > np.log(1.25) + 4 * error))
         return Finding(self.name, key, value, value * error, contradicts=contradicts)

@@ -17,6 +17,7 @@ from starloop.fsw.scenario.loading import apply_overrides, read_tables
 from starloop.fsw.units import DEG
 from starloop.tools.analysis.fit import document
 from starloop.tools.analysis.fit.calibration import Calibration, calibrate
+from starloop.tools.analysis.fit.diagnostics import SensorFit, check_fit, sensor_fits
 from starloop.tools.analysis.fit.findings import Finding, findings
 from starloop.tools.analysis.fit.statement import GROUPS, Statement, kept_keys
 from starloop.tools.analysis.fit.telemetry import (
@@ -26,7 +27,6 @@ from starloop.tools.analysis.fit.telemetry import (
     named_tables,
     read_telemetry,
 )
-from starloop.tools.analysis.fit.diagnostics import SensorFit, doubts, sensor_fits
 from starloop.tools.files.importing.importer import keys_set
 from starloop.tools.ground import signals
 from starloop.tools.ground.samples import Rates, sample_period
@@ -95,7 +95,7 @@ def fit_telemetry(
     first = calibrations[0]
     fits = sensor_fits(first)
     warnings = [f"{r.path}: {warning}" for r in telemetry.reports for warning in r.warnings]
-    warnings += doubts(first, fits, telemetry)
+    warnings += check_fit(first, fits, telemetry)
 
     draft = _Draft(tables, telemetry, statement)
     found: dict[str, dict[str, Finding]] = {}
@@ -166,7 +166,7 @@ class _Draft:
             self.comments["sensors", name, key] = "; ".join(filter(None, ["as stated", remark]))
             group = next((g for g, starts in GROUPS.items() if key.startswith(starts)), "all")
             advice = f"{place} is kept as stated, but {seen}; use --refit {name}.{group}"
-            return [advice] * finding.contradicts
+            return [advice] if finding.contradicts else []
         if key == "clock_offset_s" and finding.sigma is not None and abs(value) > _LONGEST_OFFSET_S:
             data, whole = self._data(name), round(value, 1)
             data["time_offset_s"] = data.get("time_offset_s", 0.0) - whole
@@ -175,7 +175,7 @@ class _Draft:
         self.tables["sensors"][name][key] = value
         self.comments["sensors", name, key] = comment
         notable = finding.unobservable and key == "mount"
-        return [f"{place}: the data cannot tell {finding.unobservable}"] * bool(notable)
+        return [f"{place}: the data cannot tell {finding.unobservable}"] if notable else []
 
     def exchange_axes(self, calibration: Calibration) -> list[str]:
         """A gyro's axes are put in order on import, since no mount can reverse one alone."""
@@ -191,9 +191,10 @@ class _Draft:
         key = "counts_per_rad" if isinstance(series.spec.counts_per_rad, list) else "channel_axes"
         rows: Floats = np.array(getattr(series.spec, key) or np.eye(3))
         data[key] = (rows @ axes.T + 0.0).tolist()
-        names = [f"{'-' * int(row.sum() < 0)}{'xyz'[np.abs(row).argmax()]}" for row in axes]
+        names = [f"{'-' if row.sum() < 0 else ''}{'xyz'[np.abs(row).argmax()]}" for row in axes]
         note = f"its x, y and z are {', '.join(names)} of the file"
-        note += ", whose axes are left-handed" * bool(np.linalg.det(axes) < 0)
+        if np.linalg.det(axes) < 0:
+            note += ", whose axes are left-handed"
         self.comments["data", name, key] = note
         return [f"{name}: {note}; data.{name}.{key} says so"]
 

@@ -39,7 +39,7 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class SensorModel:
     """The first sensor is the anchor: its mount fixes the body frame. At most one is a gyro.
 
     The samples keep their time tags, which are late by `offsets`.
@@ -68,7 +68,7 @@ class Model:
         return {name: s for name, s in self.sensors.items() if not isinstance(s, Rates)}
 
     @property
-    def timekeeper(self) -> str:
+    def reference_clock(self) -> str:
         """The sensor on whose clock the filter runs."""
         return self.gyro or self.anchor
 
@@ -76,10 +76,13 @@ class Model:
         """All that can be fitted, if the sensor `clock` has the right time."""
         keys = []
         for name, sensor in self.sensors.items():
-            kinds: list[Kind] = ["mount"] * (name != self.anchor)
-            kinds += ["offset"] * (name != clock)
-            kinds += ["bias", "scale"] * isinstance(sensor, Rates | Fields)
-            kinds += ["skew"] * isinstance(sensor, Rates)
+            kinds: list[Kind] = [] if name == self.anchor else ["mount"]
+            if name != clock:
+                kinds.append("offset")
+            if isinstance(sensor, Rates | Fields):
+                kinds += (
+                    ["bias", "scale", "skew"] if isinstance(sensor, Rates) else ["bias", "scale"]
+                )
             keys += [Key(name, kind) for kind in kinds]
         return keys
 

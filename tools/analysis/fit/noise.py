@@ -12,7 +12,7 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.fit.model import Model, noisier
+from starloop.tools.analysis.fit.model import SensorModel, noisier
 from starloop.tools.ground.samples import Attitudes, Rates, Samples, sample_period
 
 # Data without noise gets these, or rounding would pass for outliers.
@@ -47,8 +47,8 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Noise:
-    model: Model
+class NoiseFit:
+    model: SensorModel
     levels: list[Level]
     cov: Floats
     """Of the logarithms of the levels."""
@@ -57,7 +57,7 @@ class Noise:
     def errors(self) -> dict[Level, float]:
         return dict(zip(self.levels, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
 
-    def given(self, level: Level, exponent: float, error: float) -> "Noise":
+    def given(self, level: Level, exponent: float, error: float) -> "NoiseFit":
         """With other evidence of how far off one level is, unless the two disagree."""
         column = self.cov[:, (k := self.levels.index(level))]
         if exponent**2 > _DISAGREES**2 * (variance := column[k] + error**2):
@@ -65,12 +65,12 @@ class Noise:
         model = self.model
         for one, share in zip(self.levels, column / variance, strict=True):
             model = scaled(model, one, share * exponent)
-        return Noise(model, self.levels, self.cov - np.outer(column, column) / variance)
+        return NoiseFit(model, self.levels, self.cov - np.outer(column, column) / variance)
 
 
 def fit_noise(
-    model: Model, names: Collection[str], search: bool, tick: Callable[[], None]
-) -> Noise:
+    model: SensorModel, names: Collection[str], search: bool, tick: Callable[[], None]
+) -> NoiseFit:
     """Of the sensors in `names`. With `search`, correlated terms are added where they show."""
     problem = _Problem(model, names, tick)
     problem.maximise()
@@ -85,10 +85,10 @@ def fit_noise(
         if (leaner := problem.pruned()) is not problem.model:
             problem = _Problem(leaner, names, tick)
             problem.maximise()
-    return Noise(problem.model, problem.levels, problem.cov)
+    return NoiseFit(problem.model, problem.levels, problem.cov)
 
 
-def best_rrw(model: Model, gyro: str, gate: float) -> Model:
+def best_rrw(model: SensorModel, gyro: str, gate: float) -> SensorModel:
     """The likelihood is flat where the walk is too small to show, so a search must start above."""
     level = Level(gyro, "rrw")
     steps = np.append(_RRW_STEPS, now := _from_prior(model, level))
@@ -97,14 +97,14 @@ def best_rrw(model: Model, gyro: str, gate: float) -> Model:
     return models[int(np.argmax(gains))]
 
 
-def _from_prior(model: Model, level: Level) -> float:
+def _from_prior(model: SensorModel, level: Level) -> float:
     """In e-folds. Short data says little of the rate random walk, so its prior must stay put."""
     if level.kind != "rrw" or (gyro := model.rates) is None:
         return 0.0
     return float(np.log(np.mean(gyro.rrw) / np.mean(gyro.arw) / RRW_PER_ARW))
 
 
-def scaled(model: Model, level: Level, exponent: float) -> Model:
+def scaled(model: SensorModel, level: Level, exponent: float) -> SensorModel:
     sensor, factors = model.sensors[level.sensor], np.ones(3)
     factors[slice(None) if level.axis is None else level.axis] = np.exp(exponent)
     if isinstance(sensor, Rates):
@@ -122,7 +122,7 @@ def scaled(model: Model, level: Level, exponent: float) -> Model:
     return model.changed(level.sensor, correlated=terms)
 
 
-def _with_terms(model: Model, terms: dict[str, tuple[Floats, float]]) -> Model:
+def _with_terms(model: SensorModel, terms: dict[str, tuple[Floats, float]]) -> SensorModel:
     for name, term in terms.items():
         model = model.changed(name, correlated=[*model.aiding[name].correlated, term])
     return model
@@ -140,7 +140,9 @@ def _levels(name: str, sensor: Samples | Rates) -> list[Level]:
 
 
 class _Problem:
-    def __init__(self, model: Model, names: Collection[str], tick: Callable[[], None]) -> None:
+    def __init__(
+        self, model: SensorModel, names: Collection[str], tick: Callable[[], None]
+    ) -> None:
         self.model, self._names, self._tick = model, names, tick
         self.levels = [level for name in names for level in _levels(name, model.sensors[name])]
         self._own = self._likelihoods(model)
@@ -190,7 +192,7 @@ class _Problem:
                 tau *= _TAU_RATIO
         return terms
 
-    def pruned(self) -> Model:
+    def pruned(self) -> SensorModel:
         """Without the terms that do little."""
         model, total = self.model, self.total
         for name in (name for name in model.aiding if name in self._names):
@@ -220,11 +222,11 @@ class _Problem:
                 break
         return taken
 
-    def _change(self, model: Model) -> Floats:
+    def _change(self, model: SensorModel) -> Floats:
         """A sample that crosses the gate changes by far more than a nudge explains."""
         change = self._likelihoods(model) - self._own
         return np.where(np.abs(change) < 2, change, 0.0)
 
-    def _likelihoods(self, model: Model) -> Floats:
+    def _likelihoods(self, model: SensorModel) -> Floats:
         self._tick()
         return np.concatenate(list(model.filtered(_GATE).log_likelihoods.values()))

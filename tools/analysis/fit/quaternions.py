@@ -25,7 +25,7 @@ _CLEARLY: Final = 2.0
 
 class Choice(NamedTuple):
     reading: Convention
-    rivals: list[Convention]
+    alternatives: list[Convention]
     """The other readings that fit as well."""
 
 
@@ -63,9 +63,9 @@ def choose_readings(
     choices = {first: _choose(own)}
     for name in rest:
         found = _choose(theirs[choices[first].reading][name])
-        also = [_choose(theirs[rival][name]).reading for rival in choices[first].rivals]
-        rivals = [r for r in dict.fromkeys(found.rivals + also) if r != found.reading]
-        choices[name] = Choice(found.reading, rivals)
+        also = [_choose(theirs[other][name]).reading for other in choices[first].alternatives]
+        alternatives = [r for r in dict.fromkeys(found.alternatives + also) if r != found.reading]
+        choices[name] = Choice(found.reading, alternatives)
     return choices
 
 

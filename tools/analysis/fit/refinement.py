@@ -7,27 +7,29 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from starloop.fsw.units import ARCSEC
-from starloop.tools.analysis.fit import thinning
-from starloop.tools.analysis.fit.constants import Given, Solution, refine, widest
-from starloop.tools.analysis.fit.model import Model, noisier
+from starloop.tools.analysis.fit.constants import Constants, Given, refine, widest
+from starloop.tools.analysis.fit.model import SensorModel, noisier
 from starloop.tools.analysis.fit.noise import Level, best_rrw, fit_noise, scaled
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.ground.passes.filtering import Filtered
 from starloop.tools.ground.samples import Attitudes, Fields, sample_period
 
 _MOST_FOR_NOISE: Final = 12_000
+_BURSTS: Final = 40
 _WIDE_GATE: Final = 1e-12
 _ROUGH_NOISE: Final = 2 * ARCSEC
 _SETTLED_GAIN: Final = 0.05
 
 
 class Refined(NamedTuple):
-    solution: Solution
+    solution: Constants
     errors: dict[Level, float]
     """The 1σ of the logarithm of each noise level."""
 
 
-def most_likely(model: Model, given: Given, walk_error: float, tick: Callable[[], None]) -> Refined:
+def most_likely(
+    model: SensorModel, given: Given, walk_error: float, tick: Callable[[], None]
+) -> Refined:
     """`walk_error` is the 1σ of the logarithm of the gyro's angle random walk as it starts."""
     start = model
     solution = refine(_loosened(_approached(model, given)), given, 4, _WIDE_GATE)
@@ -41,7 +43,7 @@ def most_likely(model: Model, given: Given, walk_error: float, tick: Callable[[]
     return Refined(refine(solution.model, given, 8), errors)
 
 
-def _approached(model: Model, given: Given) -> Model:
+def _approached(model: SensorModel, given: Given) -> SensorModel:
     """The first steps are not linear to within a fine sensor's noise, so they allow more."""
     factors = {n: np.maximum(_ROUGH_NOISE / s.white(), 1) for n, s in model.aiding.items()}
     rough = _with_widths(model.having({n: noisier(s, factors[n]) for n, s in model.aiding.items()}))
@@ -51,7 +53,7 @@ def _approached(model: Model, given: Given) -> Model:
     return near.having({name: noisier(s, 1 / factors[name]) for name, s in near.aiding.items()})
 
 
-def _with_widths(model: Model) -> Model:
+def _with_widths(model: SensorModel) -> SensorModel:
     """With much room in the mounts, an outlier at the start can pass for a misalignment."""
     wide = widest(model)
     narrow = {
@@ -61,7 +63,7 @@ def _with_widths(model: Model) -> Model:
     return max(models, key=lambda one: one.filtered(_WIDE_GATE).log_likelihood)
 
 
-def _loosened(model: Model) -> Model:
+def _loosened(model: SensorModel) -> SensorModel:
     """With enough noise that the gate passes the good samples, whatever is yet to be found."""
     if gyro := model.gyro:
         model = scaled(model, Level(gyro, "rrw"), np.log(10))
@@ -86,14 +88,14 @@ def _loosened(model: Model) -> Model:
 
 
 def _with_noise(
-    solution: Solution, turn: int, first: Model, walk_error: float, tick: Callable[[], None]
-) -> tuple[Model, dict[Level, float]]:
+    solution: Constants, turn: int, first: SensorModel, walk_error: float, tick: Callable[[], None]
+) -> tuple[SensorModel, dict[Level, float]]:
     """The model with new noise levels, from its samples less the outliers."""
     whole, fused = solution.model, solution.filtered.fused
     clean = whole.having(
         {n: s.take(fused[n]) for n, s in whole.aiding.items() if fused[n].sum() > 10}
     )
-    model, errors = thinning.in_bursts(clean, _MOST_FOR_NOISE), dict[Level, float]()
+    model, errors = _in_bursts(clean, _MOST_FOR_NOISE), dict[Level, float]()
     # A truth that is itself an estimate shares the sensors' errors, and would hide them.
     apart = TRUTH in model.sensors and _stands_alone(model.without(TRUTH))
     before = model.without(TRUTH) if apart else model
@@ -111,11 +113,11 @@ def _with_noise(
     return whole, errors | noise.errors
 
 
-def _allowing_for_jitter(model: Model) -> Model:
+def _allowing_for_jitter(model: SensorModel) -> SensorModel:
     """Motion between a slow gyro's samples passes for a brief correlated error of a lone tracker.
 
     The data cannot tell which it is, so the model keeps both. A random walk that is known at both
-    ends of a period T strays by √(T/6) times its density between them.
+    ends of a period T deviates by √(T/6) times its density between them.
     """
     trackers = [sensor for sensor in model.aiding.values() if isinstance(sensor, Attitudes)]
     if not (model.gyro and model.rates and len(trackers) == 1):
@@ -126,12 +128,12 @@ def _allowing_for_jitter(model: Model) -> Model:
     return model.changed(model.gyro, arw=np.maximum(model.rates.arw, walk))
 
 
-def _stands_alone(model: Model) -> bool:
+def _stands_alone(model: SensorModel) -> bool:
     whole = any(isinstance(sensor, Attitudes | Fields) for sensor in model.sensors.values())
     return len(model.sensors) > 1 and (whole or len(model.aiding) > 1)
 
 
-def _with_levels(model: Model, before: Model, after: Model) -> Model:
+def _with_levels(model: SensorModel, before: SensorModel, after: SensorModel) -> SensorModel:
     """Change the noise as it has changed in another model, which has some of the samples."""
     for name, sensor in after.aiding.items():
         factors = sensor.white() / before.aiding[name].white()
@@ -145,3 +147,19 @@ def _with_levels(model: Model, before: Model, after: Model) -> Model:
 def _gain(before: Filtered, after: Filtered) -> float:
     """In log-likelihood, for each sample."""
     return (after.log_likelihood - before.log_likelihood) / sum(map(len, after.fused.values()))
+
+
+def _in_bursts(model: SensorModel, most: int) -> SensorModel:
+    """About so many samples, in runs that are spread over all, to show fast and slow errors."""
+    aiding = model.aiding
+    if (total := sum(len(one.t) for one in aiding.values())) <= most:
+        return model
+    start, end = min(s.t[0] for s in aiding.values()), max(s.t[-1] for s in aiding.values())
+    # Without a gyro each run starts with no knowledge of the motion, so they are few and long.
+    cycle = (end - start) / (_BURSTS if model.gyro else 4)
+    kept = {}
+    for name, one in aiding.items():
+        share = max(most / total, min(most / 4 / len(aiding) / len(one.t), 1))
+        rows = (one.t - model.offsets[name] - start) / cycle % 1 < share
+        kept[name] = one.take(rows) if rows.sum() > 10 else one
+    return model.having(kept)

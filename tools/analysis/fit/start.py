@@ -7,8 +7,7 @@ from typing import Final
 import numpy as np
 
 from starloop.bus.batch import Floats
-from starloop.tools.analysis.fit import thinning
-from starloop.tools.analysis.fit.model import Model, noisier
+from starloop.tools.analysis.fit.model import SensorModel, noisier
 from starloop.tools.analysis.fit.noise import LEAST_ARW, LEAST_NOISE, RRW_PER_ARW
 from starloop.tools.analysis.fit.telemetry import TRUTH
 from starloop.tools.ground import signals
@@ -47,20 +46,22 @@ def reversal(turn: Floats) -> Floats:
 
 def first_model(
     sensors: Mapping[str, Data], placed: Mapping[str, Placement], axes: Floats
-) -> Model:
+) -> SensorModel:
     """`axes` is the exchange of the gyro's axes."""
     aiding = {n: _sensor(s, placed[n]) for n, s in sensors.items() if not isinstance(s, Rates)}
     real = [sensor for name, sensor in aiding.items() if name != TRUTH]
     finest = min(float(sensor.white().min()) for sensor in real)
     if TRUTH in aiding:
-        truth = thinning.at_most(aiding[TRUTH], max(1 / sample_period(s.t) for s in real))
+        # No faster than the fastest sensor.
+        stride = min(sample_period(one.t) for one in real) / sample_period(aiding[TRUTH].t)
+        truth = aiding[TRUTH].take(slice(None, None, max(int(stride + 1e-3), 1)))
         aiding[TRUTH] = noisier(truth, np.maximum(0.2 * finest / truth.white(), 1))
     gyros = {
         name: _gyro(gyro, placed[name], axes, finest)
         for name, gyro in sensors.items()
         if isinstance(gyro, Rates)
     }
-    return Model({**aiding, **gyros}, {name: placed[name].offset for name in sensors})
+    return SensorModel({**aiding, **gyros}, {name: placed[name].offset for name in sensors})
 
 
 def own_walk(gyro: Rates) -> tuple[Floats, float]:
@@ -102,5 +103,5 @@ def _gyro(gyro: Rates, at: Placement, axes: Floats, noise: float) -> Rates:
         rrw=np.full(3, RRW_PER_ARW * arw.mean()),
         quantum=0.0,
     )
-    gyro = thinning.merged(gyro, noise)
+    gyro = signals.merged(gyro, noise)
     return replace(gyro, steady_s=signals.steady_time(gyro))

@@ -12,8 +12,8 @@ from starloop.bus.errors import InputError, suggest
 from starloop.fsw.devices.sensor import Sensor
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG_PER_SQRT_H
-from starloop.tools.analysis.fit.constants import Belief, Given
-from starloop.tools.analysis.fit.model import SKEW, Key, Model
+from starloop.tools.analysis.fit.constants import Given, StatedValue
+from starloop.tools.analysis.fit.model import SKEW, Key, SensorModel
 from starloop.tools.ground.samples import OFF_DIAGONAL, Rates, matrix
 
 # What `--refit` can name, and how the keys of each begin.
@@ -41,7 +41,7 @@ class Statement:
         return key_of(self.scenario.sensors.get(key.sensor), key) in self.kept.get(key.sensor, ())
 
     def value(self, key: Key) -> Floats:
-        """As `Model.value` has it: a gyro's mount holds any turn that its matrix makes."""
+        """As `SensorModel.value` has it: a gyro's mount holds any turn that its matrix makes."""
         if (sensor := self.scenario.sensors.get(key.sensor)) is None:
             return np.eye(3) if key.kind == "mount" else np.zeros(key.size)
         if sensor.measures == "rate" and key.kind in ("mount", "scale", "skew"):
@@ -53,7 +53,7 @@ class Statement:
         prior = sensor.errors()[_ERRORS.get(key.kind, key.kind)]
         return np.asarray(np.multiply(prior.mean, prior.unit))
 
-    def given(self, model: Model, clock: str, fixed_frame: bool) -> Given:
+    def given(self, model: SensorModel, clock: str, fixed_frame: bool) -> Given:
         """Without a `fixed_frame` the gyro's mount only says what the body axes are."""
         nominal, kept = {}, {}
         for key in model.constants(clock):
@@ -64,10 +64,10 @@ class Statement:
             if key.kind == "offset" and abs(start - nominal[key]) > 0.5:
                 nominal[key] = start
             if self.keeps(key) and (fixed_frame or key.kind != "mount"):
-                kept[key] = Belief(self.value(key), self._sigma(key, model))
+                kept[key] = StatedValue(self.value(key), self._sigma(key, model))
         return Given(clock, nominal, kept)
 
-    def _sigma(self, key: Key, model: Model) -> Floats:
+    def _sigma(self, key: Key, model: SensorModel) -> Floats:
         errors = self.scenario.sensors[key.sensor].errors()
         if key.kind == "mount" and isinstance(model.sensors[key.sensor], Rates):
             key = Key(key.sensor, "skew")

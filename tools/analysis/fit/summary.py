@@ -47,10 +47,11 @@ def values_table(fitted: Fitted) -> Table:
         for key, one in found.items():
             if one.sigma is not None:
                 mark = "upper bound" if one.unobservable == UPPER_BOUND else "unobservable"
-                marks = [mark] * bool(one.unobservable)
-                marks += ["the scenario's is kept"] * (key in fitted.kept[name])
+                marks = [mark] if one.unobservable else []
+                if key in fitted.kept[name]:
+                    marks.append("the scenario's is kept")
                 for label, value, sigma in _parts(key, rounded(one), one.sigma):
-                    spread = brief(sigma) + "″" * (key == "mount")
+                    spread = brief(sigma) + ("″" if key == "mount" else "")
                     rows.append([name, label, brief(value, 7), spread, ", ".join(marks)])
     return ["Sensor", "Key", "The data gives", "1σ", ""], rows
 

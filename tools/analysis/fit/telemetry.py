@@ -23,6 +23,7 @@ from starloop.tools.files.importing.loading import read_series
 from starloop.tools.files.report import Report
 from starloop.tools.files.series import Series
 from starloop.tools.files.subject import subject_of
+from starloop.tools.ground.coarse.conventions import Convention
 from starloop.tools.ground.coarse.placement import Data
 from starloop.tools.ground.samples import Attitudes, Directions, Rates, sample_period, unit
 from starloop.tools.ground.track import without_spikes
@@ -178,13 +179,17 @@ def _settle(telemetry: Telemetry) -> None:
     telemetry.sensors = {name: sensors[name] for name in files}
 
 
-def _settle_quaternions(telemetry: Telemetry, series: Series, reading: Any, rivals: Any) -> None:
+def _settle_quaternions(
+    telemetry: Telemetry, series: Series, reading: Convention, alternatives: list[Convention]
+) -> None:
     name, open_keys = series.report.name, {}
     for part, value in reading._asdict().items():
         key = f"quaternion_{part}"
         if not getattr(series.stated, part) and not getattr(series.spec, key):
             open_keys[key] = value
-            others = [getattr(rival, part) for rival in rivals if getattr(rival, part) != value]
+            others = [
+                getattr(other, part) for other in alternatives if getattr(other, part) != value
+            ]
             telemetry.notes["data", name, key] = (
                 "assumed: the data cannot tell" if others else "the one reading that fits"
             )

@@ -12,8 +12,8 @@ import numpy as np
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.tools.analysis.align.fit import Fit, fit
-from starloop.tools.analysis.align.model import Model
+from starloop.tools.analysis.align.fit import AlignmentFit, fit
+from starloop.tools.analysis.align.model import Parameters
 from starloop.tools.ground.samples import Directions, Rates, Samples, check_samples, unit
 
 _FEWEST_FRAMES: Final = 10
@@ -83,7 +83,7 @@ def direction_precision(
 
 
 def _estimate(sensors: Mapping[str, Samples], gyro: Rates | None) -> dict[str, DirectionPrecision]:
-    model = Model(sensors, gyro)
+    model = Parameters(sensors, gyro)
     aligned = fit(model, "batch")
     count = len(sensors)
     indices = list(combinations(range(count), 2))
@@ -112,19 +112,19 @@ def _estimate(sensors: Mapping[str, Samples], gyro: Rates | None) -> dict[str, D
         inverse = np.linalg.inv(normal[:, :-1])
         variances, errors = inverse @ normal[:, -1] / scales, np.sqrt(np.diag(inverse)) / scales
     # The misalignments took some of the degrees of freedom.
-    evidence = aligned.evidence
+    equations = aligned.equations
     wide = np.diag(1 / model.wide_variances)
-    taken = np.trace(np.linalg.solve(evidence.information + wide, evidence.information))
-    factor = evidence.dof / max(evidence.dof - taken, 1)
+    taken = np.trace(np.linalg.solve(equations.information + wide, equations.information))
+    factor = equations.dof / max(equations.dof - taken, 1)
     return {
         name: DirectionPrecision(float(variance * factor), float(error * factor), used)
         for name, variance, error, used in zip(
-            sensors, variances, errors, evidence.used, strict=True
+            sensors, variances, errors, equations.used, strict=True
         )
     }
 
 
-def _pairs(aligned: Fit, indices: list[tuple[int, int]]) -> _Pairs:
+def _pairs(aligned: AlignmentFit, indices: list[tuple[int, int]]) -> _Pairs:
     """Eqs. 62 to 66, in the frames that the alignment accepted."""
     batch, frames = aligned.batch, aligned.batch.frames
     shape = len(frames.t), len(frames.members)

@@ -40,7 +40,7 @@ _NOTABLE_CORRELATION: Final = 0.2
 def flight_precision(flight: Flight, source: Source | None = None) -> dict[str, Any]:
     """What `starloop precision --json` prints. `missing` says why a sensor has no figure.
 
-    Each tracker is judged by `source`, or else by the best one that its messages hold.
+    Each tracker is measured by `source`, or else by the best one that its messages hold.
     """
     gyro, found, missing = gyro_rates(flight), {}, {}
     sensors: dict[str, Samples] = {}

@@ -6,7 +6,7 @@ variance. So the filter is run once more for each source, with that one slightly
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
@@ -18,21 +18,20 @@ from starloop.fsw.units import ARCSEC, DEG, TIME_TOLERANCE_S
 from starloop.fsw.world.environment import Surroundings
 from starloop.tools.analysis.extract import (
     filter_samples,
+    options_of,
     rounding_variance,
 )
-from starloop.tools.analysis.fit.thinning import merged
 from starloop.tools.analysis.flight import Flight
 from starloop.tools.analysis.pages import page
 from starloop.tools.analysis.report.budget_agreement import FACTOR, Agreement, History, times
 from starloop.tools.analysis.report.errors import Errors
 from starloop.tools.analysis.report.section import AXES, Section
 from starloop.tools.analysis.scoring.summary import figure
-from starloop.tools.analysis.smooth.passes import forward_covariances
-from starloop.tools.ground.passes.voting import screen_gyros
-from starloop.tools.analysis.smooth.smoother import options_of
 from starloop.tools.ground.passes.coverage import usable
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
+from starloop.tools.ground.passes.voting import screen_gyros
 from starloop.tools.ground.samples import Aiding, Attitudes, Mask, Rates
+from starloop.tools.ground.signals import merged
 from starloop.tools.progress import progress
 
 _NUDGE: Final = 1.001
@@ -64,8 +63,8 @@ class _Filter:
     options: Options
 
     def variances(self, t: Floats) -> Floats:
-        forward = ForwardPass(self.sensors, self.gyros, self.options, t)
-        return np.diagonal(forward_covariances(forward), axis1=1, axis2=2).copy()
+        (forward := ForwardPass(self.sensors, self.gyros, self.options, t)).run()
+        return forward.attitude_variances()
 
     def without_outliers(
         self, t: Floats
@@ -299,12 +298,12 @@ def _filter_of(flight: Flight) -> _Filter:
         raise InputError("no attitude sensor has valid samples")
     finest = min(float(one.white().min()) for one in sensors.values())
     gyros = {name: merged(one, finest) for name, one in gyros.items()}
-    gyros, doubts, _ = screen_gyros(sensors, gyros, options := options_of(flight.scenario))
+    gyros, disagreements, _ = screen_gyros(sensors, gyros, options := options_of(flight.scenario))
     rows = usable(sensors, gyros.values(), options.acceleration)
     sensors = {name: one.take(rows[name]) for name, one in sensors.items() if rows[name].any()}
     if not sensors:
         raise InputError("the data never fixes all three axes")
-    return _Filter(sensors, gyros, replace(options, doubts=doubts))
+    return _Filter(sensors, gyros, replace(options, disagreements=disagreements))
 
 
 def _phases(surroundings: Surroundings, t: Floats, settled: float) -> dict[str, Any]:
@@ -323,5 +322,5 @@ def _by_source(parts: dict[str, Floats], total: Floats) -> dict[str, Floats]:
     return {name: np.sqrt(mean * scale) / ARCSEC for name, mean in means.items()}
 
 
-def _cells(columns: Any) -> list[str]:
+def _cells(columns: Iterable[Floats | None]) -> list[str]:
     return [figure(None if one is None else one[axis]) for one in columns for axis in range(3)]

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from starloop.bus.batch import Floats
 from starloop.fsw.units import ARCSEC, DEG
-from starloop.tools.ground.passes.filtering import Filtered, Options, filter_attitude
+from starloop.tools.ground.passes.filtering import Filtered, Options, run_filter
 from starloop.tools.ground.samples import Aiding, Attitudes, Rates
 
 _FEWEST: Final = 20
@@ -20,7 +20,7 @@ _NOTABLE_REJECTED: Final = 0.3
 _WIDEST: Final = 1 * DEG
 _DECISIVE: Final = 30.0
 _CHANCE: Final = 1e-6
-# A sensor that is this many times coarser than the finest takes all the blame.
+# If a sensor is this many times coarser than the finest, the whole turn is taken to be its own.
 COARSER: Final = 10.0
 
 
@@ -49,7 +49,7 @@ def check_mounts(
     others = [name for name in names if name != anchor]
     stated = {name: one.prior_sigma("theta") for name, one in sensors.items()}
     free = {n: sensors[n].with_sigmas({"theta": np.maximum(stated[n], _WIDEST)}) for n in others}
-    trial = filter_attitude({**sensors, **free}, gyros, options)
+    trial = run_filter({**sensors, **free}, gyros, options)
 
     turns, beyond = dict[str, float](), dict[str, float]()
     for name in others:
@@ -63,16 +63,16 @@ def check_mounts(
         ) > chdtri(3, _CHANCE):
             turns[name] = float(np.linalg.norm(mean))
     wrong = turns | beyond
-    # The anchor is in doubt too, unless a sensor as good as itself bears it out.
-    rivals = [name for name in peers if name != anchor]
-    rivals = rivals if all(name in wrong for name in rivals) else []
+    # The anchor may be wrong too, unless an equally good sensor agrees with it.
+    equals = [name for name in peers if name != anchor]
+    equals = equals if all(name in wrong for name in equals) else []
     warnings = [
-        _warning(name, anchor, wrong[name], name in rivals, name in beyond) for name in wrong
+        _warning(name, anchor, wrong[name], name in equals, name in beyond) for name in wrong
     ]
-    if shared := max((turns.get(name, 0.0) for name in rivals), default=0.0):
+    if shared := max((turns.get(name, 0.0) for name in equals), default=0.0):
         turns[anchor] = shared
     sigmas = {name: np.hypot(sigma, turns.get(name, 0.0)) for name, sigma in stated.items()}
-    unexplained = max((beyond.get(name, 0.0) for name in rivals), default=0.0)
+    unexplained = max((beyond.get(name, 0.0) for name in equals), default=0.0)
     return Mounts(sigmas if turns else {}, unexplained, warnings)
 
 
@@ -97,9 +97,11 @@ def _fixed_angle(sensor: Aiding, residuals: Floats) -> float:
 
 def _warning(name: str, anchor: str, angle: float, either: bool, left_out: bool) -> str:
     size = f"{angle / DEG:.3g}°" if angle > 0.1 * DEG else f"{angle / ARCSEC:.3g}″"
-    keys = f"sensors.{name}.mount" + f" or sensors.{anchor}.mount" * either
+    keys = f"sensors.{name}.mount"
     action = f"{name} is left out" if left_out else "the smoother estimates the turn"
-    action += ", and the covariance allows for either being right" * either
+    if either:
+        keys += f" or sensors.{anchor}.mount"
+        action += ", and the covariance allows for either being right"
     return (
         f"{name} and {anchor} disagree by a steady {size}, so {keys} is wrong, or a "
         f"clock_offset_s; {action}; `starloop fit` finds the mounts, and "

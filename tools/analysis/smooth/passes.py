@@ -1,6 +1,5 @@
 """The smoother on arrays: the two passes, block by block."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,22 +11,22 @@ from scipy.spatial.transform import Rotation
 
 from starloop.bus.batch import Batch, Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.jit.block import aligned_zeros
-from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
 from starloop.tools.analysis.smooth.consistency import check_innovations
 from starloop.tools.analysis.smooth.mounts import check_mounts
-from starloop.tools.ground.passes.voting import screen_gyros
 from starloop.tools.ground.passes import coverage
-from starloop.tools.ground.passes.backward import SCRATCH, run_backward
-from starloop.tools.ground.passes.filtering import ForwardPass, Gyros, Options, checked
-from starloop.tools.ground.passes.forward import COV, Trace
-from starloop.tools.ground.passes.prior import States, last_tier, layout_of
-from starloop.tools.ground.passes.steps import BLOCK
+from starloop.tools.ground.passes.backward import Done, backward_pass
+from starloop.tools.ground.passes.filtering import (
+    ForwardPass,
+    Gyros,
+    Options,
+    States,
+    checked,
+    last_tier,
+    layout_of,
+)
+from starloop.tools.ground.passes.voting import screen_gyros
 from starloop.tools.ground.samples import Aiding, Rates
-
-Done = Callable[[float], None]
-Outputs = tuple[Floats, Floats, Floats]
 
 # The filter is linear in a clock offset, so it is run again on corrected time tags, until no
 # offset moves by more than its σ or this many seconds.
@@ -100,14 +99,14 @@ class Smoother:
         layout = layout_of([*sensors.values(), *gyros.values()])
         states, options = options.states, replace(options, states=15)
         smaller = last_tier(layout, states) != last_tier(layout, 15)
-        used, doubts, self.warnings = screen_gyros(sensors, gyros, options)
+        used, disagreements, self.warnings = screen_gyros(sensors, gyros, options)
         self.fused = _usable(sensors, used, options.acceleration, self.warnings)
         sensors = {
             name: one if self.fused[name].all() else one.take(self.fused[name])
             for name, one in sensors.items()
         }
         if not used:
-            sensors = _with_a_timekeeper(sensors, self.warnings)
+            sensors = _with_reference_clock(sensors, self.warnings)
         self._bias: Floats | float | None = None
         if (first := next(iter(gyros), None)) != next(iter(used), None) or not used:
             self._bias = 0.0 if first is None else gyros[first].bias
@@ -117,7 +116,7 @@ class Smoother:
             forward.run()
             return forward
 
-        options = _retimed(sensors, used, replace(options, doubts=doubts))
+        options = _retimed(sensors, used, replace(options, disagreements=disagreements))
         self._full = run(options)
         mounts = check_mounts(sensors, used, options, self._full.result())
         self.warnings += mounts.warnings
@@ -177,63 +176,6 @@ class Smoother:
         )
 
 
-def run_passes(forward: ForwardPass) -> Outputs:
-    """The outputs' `q`, `bias` and `cov`."""
-    forward.run()
-    q, bias, cov = map(np.concatenate, zip(*backward_pass(forward, math.inf), strict=True))
-    return q, bias, cov
-
-
-def backward_pass(
-    forward: ForwardPass, held: float, done: Done = lambda _: None
-) -> Iterator[Outputs]:
-    """After the forward one: `q`, `bias` and `cov` for each part that has outputs, in order.
-
-    It keeps the results of the first `held` parts. Of each later one it keeps only its own state,
-    and goes over that part again from there.
-    """
-    line, n = forward.line, forward.n
-    traces, tables = Trace.zeros(BLOCK), _padded(n, BLOCK, COV + n)
-    info, scratch = _padded(n, n + 1), _padded(n, SCRATCH, n)
-    runs, total = itertools.count(1), line.parts + max(line.parts - held, 0)
-
-    def through(number: int, with_outputs: bool) -> Outputs:
-        first, steps, *_ = line.part(number)
-        if not with_outputs:
-            steps = steps.copy()
-            steps["output"] = -1
-        count = int(steps["output"].max()) + 1
-        outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
-        for at in reversed(range(0, len(steps), BLOCK)):
-            forward.run_block((first + at) // BLOCK, traces, tables)
-            data = steps[at : at + BLOCK], forward.restarts.records, forward.outages
-            fused = forward.fused[first + at :]
-            run_backward(forward.sweep, *data, fused, traces, tables, info, scratch, *outputs)
-        done(next(runs) / total)
-        return outputs
-
-    found = []
-    for number in reversed(range(line.parts)):
-        found.append((info.copy(), through(number, number < held)))
-    for number in range(line.parts):
-        info[:], outputs = found.pop()
-        outputs = outputs if number < held else through(number, True)
-        if len(outputs[0]):
-            yield outputs
-
-
-def forward_covariances(forward: ForwardPass) -> Floats:
-    """The filter's own attitude covariance (N, 3, 3) at the outputs."""
-    forward.run()
-    traces, tables = Trace.zeros(BLOCK), _padded(forward.n, BLOCK, COV + forward.n)
-    found = []
-    for block in range(forward.blocks):
-        if len(rows := np.flatnonzero(forward.line.is_output[block * BLOCK :][:BLOCK])):
-            forward.run_block(block, traces, tables)
-            found.append(tables[rows, COV : COV + 3, :3])
-    return np.concatenate(found)
-
-
 def _usable(
     sensors: Mapping[str, Aiding],
     gyros: Mapping[str, Rates],
@@ -255,7 +197,9 @@ def _usable(
     return usable
 
 
-def _with_a_timekeeper(sensors: Mapping[str, Aiding], warnings: list[str]) -> Mapping[str, Aiding]:
+def _with_reference_clock(
+    sensors: Mapping[str, Aiding], warnings: list[str]
+) -> Mapping[str, Aiding]:
     """Without a gyro, an offset that all clocks share cannot be seen, so the first is the time."""
     if not all(one.clock_offset_sigma for one in sensors.values()):
         return sensors
@@ -296,9 +240,3 @@ def _checked_times(t: Floats) -> Floats:
     if np.any(np.diff(t) <= 10 * TIME_TOLERANCE_S):
         raise InputError("t must increase")
     return t
-
-
-def _padded(n: int, *shape: int) -> Floats:
-    """Zeros with rows of n columns or more, each a whole number of lanes."""
-    width = -(-n // WIDTH) * WIDTH
-    return aligned_zeros(int(np.prod(shape)) * width, np.dtype(float)).reshape(*shape, width)

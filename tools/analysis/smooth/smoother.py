@@ -11,12 +11,12 @@ from starloop.bus.errors import InputError
 from starloop.bus.log import log
 from starloop.fsw.scenario import Scenario
 from starloop.fsw.units import DEG, TIME_TOLERANCE_S
-from starloop.tools.analysis.extract import filter_samples
+from starloop.tools.analysis.extract import filter_samples, options_of
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.smooth.passes import Done, Smoothed, Smoother
-from starloop.tools.ground.passes.filtering import Options
-from starloop.tools.ground.passes.prior import States
-from starloop.tools.ground.robust import chi2_excess
+from starloop.tools.analysis.precision.taste import star_precision
+from starloop.tools.analysis.smooth.passes import Smoothed, Smoother
+from starloop.tools.ground.passes.backward import Done
+from starloop.tools.ground.passes.filtering import States
 from starloop.tools.ground.samples import Aiding, Attitudes
 
 # There is no output where no sensor says anything for this long.
@@ -58,16 +58,6 @@ def smoother_of(flight: Flight, states: States | None = None) -> Smoother:
     return smoother
 
 
-def options_of(scenario: Scenario, states: States = 15) -> Options:
-    estimator = scenario.estimator
-    return Options(
-        states,
-        estimator.gate_false_alarm,
-        estimator.lost_after_s,
-        estimator.angular_accel_deg_per_s2 * DEG,
-    )
-
-
 def check_attitude(smoother: Smoother) -> None:
     """After its last batch."""
     if not smoother.has_attitude:
@@ -84,13 +74,12 @@ def _as_noisy_as_seen(flight: Flight, name: str, samples: Aiding) -> Aiding:
         return samples
     if not {"taste", "n_stars", "inv_cov"} <= batch.columns.keys():
         return samples
-    if not (rows := np.isfinite(batch["taste"]) & (batch["n_stars"] >= 2)).any():
-        return samples
-    dof = 2 * batch["n_stars"][rows] - 3
-    ratio = chi2_excess(batch["taste"][rows], dof)
-    return (
-        replace(samples, cov=samples.cov * ratio) if ratio > 1 + 8 / dof.sum() ** 0.5 else samples
-    )
+    gate = getattr(flight.scenario.sensors[name], "taste_false_alarm", 0.0)
+    try:
+        ratio, error, *_ = star_precision(batch["taste"], batch["n_stars"], 1.0, gate)
+    except InputError:
+        return samples  # the innovations still show a noise that TASTE cannot
+    return replace(samples, cov=samples.cov * ratio**2) if ratio > 1 + 6 * error else samples
 
 
 def _ticks(times: list[Floats], scenario: Scenario) -> Floats:

@@ -31,11 +31,12 @@ def report_offset(series: Series, gyro: GyroTrack, scenario: Scenario, of_gyro: 
     note = f"time offset: its tags are {offset:+.3f} s from the gyro's, to within {resolution:g} s"
     known = (own.clock_offset_s if own else 0.0) - of_gyro.clock_offset_s
     sigma = math.hypot(own.clock_offset_sigma_s if own else 0.0, of_gyro.clock_offset_sigma_s)
-    note += f", of which clock_offset_s declares {known:+.3f} s" * bool(known)
+    if known:
+        note += f", of which clock_offset_s declares {known:+.3f} s"
     report.read.append(note)
     if abs(rest := offset - known) > max(resolution, 0.02, 3 * sigma):
         option = report.option("time_offset_s", round(series.spec.time_offset_s - rest, 3))
-        scales = ", and check the time scales" * (abs(rest) > 10)
+        scales = ", and check the time scales" if abs(rest) > 10 else ""
         what = "the rest" if known else "it"
         report.warnings.append(f"{note}; to remove {what}, {option}{scales}; {FIT_ADVICE}")
 

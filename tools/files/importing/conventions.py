@@ -25,7 +25,7 @@ from starloop.tools.ground.coarse.conventions import (
     Trial,
     make_trials,
     make_windows,
-    survivors,
+    not_ruled_out,
 )
 from starloop.tools.ground.samples import Attitudes, Rates, norms
 from starloop.tools.ground.track import GyroTrack
@@ -81,7 +81,8 @@ def settle_gyro(series: Series, attitudes: list[Series], scenario: Scenario) -> 
         report.assumed.append(f"{chosen[0]}, the one reading that fits the quaternions")
     else:
         means = chosen[0].output == "rates" and not series.messages
-        report.read.append(f"{chosen[0]}{', as means over the interval before each time' * means}")
+        remark = ", as means over the interval before each time" if means else ""
+        report.read.append(f"{chosen[0]}{remark}")
         if fitting and chosen[0] not in fitting:
             report.warnings.append(
                 f"it is read as {chosen[0]}, which disagrees with the quaternions; "
@@ -101,7 +102,7 @@ def _fitting_readings(
     if not attitudes:
         return []
     period_s = 1 / scenario.sensors[series.report.name].rate_hz
-    unheard = series.report.scratch()
+    scratch = series.report.scratch()
     # Another geometry, that of counts, is tried only if the file may hold counts.
     counted = {reading.unit.counts for reading in possible}
     readings = possible + [reading for reading in others if reading.unit.counts in counted]
@@ -109,7 +110,7 @@ def _fitting_readings(
     turned: dict[tuple[str, bool], list[Floats]] = {}
     for output, unit in readings:
         if (output, unit.counts) not in turned:
-            rates = gyros.mean_rates(series, output, unit.counts, period_s, unheard)
+            rates = gyros.mean_rates(series, output, unit.counts, period_s, scratch)
             turns = _track(rates, _mount(series, scenario))
             if turns and not turned:
                 trials = [
@@ -126,7 +127,7 @@ def _fitting_readings(
         misfits = np.array(
             [[measure(trial, angles(r, i)) for r in readings] for i, trial in enumerate(trials)]
         )
-        if left := survivors(misfits):
+        if left := not_ruled_out(misfits):
             best = int(np.argmin(misfits[:, left[0]]))
             scales = np.array([trials[best].scale(angles(readings[i], best)) for i in left])
             # A unit that is merely the nearest, as to counts of unknown size, is not the unit.
@@ -149,7 +150,7 @@ def settle_quaternions(series: Series, gyro: GyroTrack | None, scenario: Scenari
     trials = _trials(series, gyro, scenario) if gyro else []
     turned = [trial.gyro(gyro) for trial in trials if gyro]
     misfits = np.array([trial.misfits(g) for trial, g in zip(trials, turned, strict=True)])
-    fitting = [CONVENTIONS[i] for i in survivors(misfits)]
+    fitting = [CONVENTIONS[i] for i in not_ruled_out(misfits)]
     left = [(o, d) for o, d in fitting if order in (None, o) and direction in (None, d)]
     chosen: tuple[str, str]
     if order and direction:

@@ -113,7 +113,7 @@ def make_trials(windows: list[Windows], gyro: GyroTrack) -> Iterator[Trial]:
                 yield trial
 
 
-def survivors(misfits: Floats) -> list[int]:
+def not_ruled_out(misfits: Floats) -> list[int]:
     """The columns that no trial (a row) rules out; none if no trial has a good fit."""
     telling = misfits[misfits.min(axis=1) < GOOD_FIT] if len(misfits) else misfits
     if not len(telling):

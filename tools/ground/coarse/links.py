@@ -40,7 +40,7 @@ _WINDOW_TURN: Final = 0.2
 _LONGEST_WINDOW_S: Final = 30.0
 
 
-class Link(NamedTuple):
+class Relation(NamedTuple):
     """How a second sensor stands to a first. It reads `gain * turn.T @ x + bias`."""
 
     turn: Floats
@@ -64,15 +64,15 @@ class Link(NamedTuple):
         return float((self.misfit + 1e-9) * _AS_STATED ** np.sum(np.less(as_stated, _NEAR)))
 
 
-Linker = Callable[[float], Link | None]
+Linker = Callable[[float], Relation | None]
 
 
-def at_best_offset(link: Linker, nominal: Floats) -> Link | None:
+def at_best_offset(link: Linker, nominal: Floats) -> Relation | None:
     return at_best_offsets([link], nominal)[0]
 
 
-def at_best_offsets(linkers: Sequence[Linker], nominal: Floats) -> list[Link | None]:
-    """For some rival readings of two sensors. Far offsets are tried unless a near one fits."""
+def at_best_offsets(linkers: Sequence[Linker], nominal: Floats) -> list[Relation | None]:
+    """For several readings of two sensors. Far offsets are tried unless a near one fits."""
     linkers = [cache(link) for link in linkers]
     near = [_searched(link, nominal, far=False) for link in linkers]
     for link, found in zip(linkers, near, strict=True):
@@ -83,7 +83,7 @@ def at_best_offsets(linkers: Sequence[Linker], nominal: Floats) -> list[Link | N
     return [_searched(link, nominal, far=True) for link in linkers]
 
 
-def _searched(link: Linker, nominal: Floats, far: bool) -> Link | None:
+def _searched(link: Linker, nominal: Floats, far: bool) -> Relation | None:
     """An offset is taken only where it clearly fits better than none."""
     if (plain := link(0.0)) is None:
         return None
@@ -109,7 +109,7 @@ def of_attitudes(first: Attitudes, second: Attitudes) -> Linker:
         return lambda _: None
     moved = _typical(norms(turns_between(slow.q[rows[len(rows) // 2]], slow.q[rows])))
 
-    def link(shift: float) -> Link | None:
+    def link(shift: float) -> Relation | None:
         other, known = interpolated(fast.t, fast.q, slow.t[rows] + sign * shift)
         if known.sum() < FEWEST:
             return None
@@ -122,7 +122,7 @@ def of_attitudes(first: Attitudes, second: Attitudes) -> Linker:
             kept = relative[inliers(misses, 3)]
             mean = np.sign(kept @ mean) @ kept
             mean /= np.linalg.norm(mean)
-        return Link(matrix(mean), _typical(norms(misses)), moved, len(relative))
+        return Relation(matrix(mean), _typical(norms(misses)), moved, len(relative))
 
     return link
 
@@ -133,7 +133,7 @@ def of_direction(tracker: Attitudes, sensor: Directions, nominal: Floats) -> Lin
     rows, vector = shared[evenly(len(shared), _POINTS)], isinstance(sensor, Fields)
     length = float(np.median(np.linalg.norm(sensor.ref, axis=1)))
 
-    def link(shift: float) -> Link | None:
+    def link(shift: float) -> Relation | None:
         q, known = interpolated(tracker.t, tracker.q, sensor.t[rows] - shift)
         if known.sum() < FEWEST:
             return None
@@ -167,7 +167,7 @@ def of_rates(
         window /= 2
     each = min((end - start) / window / max(len(starts), 1), 1.0)
 
-    def link(shift: float) -> Link | None:
+    def link(shift: float) -> Relation | None:
         y, known = other.mean_rates(starts + shift, window)
         if (count := np.sum(known := known & covered) * each) < FEWEST / 2:
             return None
@@ -184,7 +184,7 @@ def bias_prior(gyro: Rates) -> float:
 
 def wahba(
     x: Floats, y: Floats, bias_sigma: float, nominal: Floats, may_reflect: bool, count: float
-) -> Link:
+) -> Relation:
     """y = gain · turnᵀ x + bias, whatever the outliers. `count` is how many rows are independent.
 
     The changes in x and y decide. What they leave open is decided by the means, as far as the bias
@@ -218,7 +218,7 @@ def wahba(
         weights = 1 / (1 + misses**2 / ((3 * sigma) ** 2 + 0.03**2 * np.sum(dx**2, axis=1)))
     # Means, not medians: the motion may be brief, and only it shows a misfit.
     misfit, signal = _trimmed(misses), _trimmed(norms(dx))
-    return Link(turn, misfit, signal, count, bias, np.full(3, gain), handed=handed)
+    return Relation(turn, misfit, signal, count, bias, np.full(3, gain), handed=handed)
 
 
 def _typical(sizes: Floats) -> float:

@@ -101,7 +101,7 @@ def offset_from_gyro(tracker: Attitudes, gyro: GyroTrack) -> tuple[float, float]
         sides = [rise(offset + side) for side in (-step, step)]
         return all(mean > max(sigmas * error, 1e-3) for mean, error in sides)
 
-    # Noise makes dips too: at the luckiest of the shifts, and between the gyro's samples, where two
+    # Noise makes dips too: at some shift by chance, and between the gyro's samples, where two
     # are averaged. Only motion makes the cost go on rising, a whole number of samples further out.
     for step in _RESOLUTIONS_S:
         further = math.ceil(3 * step / gyro.period) * gyro.period

@@ -11,7 +11,7 @@ from starloop.bus.errors import InputError
 from starloop.fsw.units import DEG
 from starloop.tools.ground import signals
 from starloop.tools.ground.coarse import links, vector_links
-from starloop.tools.ground.coarse.links import Link
+from starloop.tools.ground.coarse.links import Relation
 from starloop.tools.ground.samples import (
     Attitudes,
     Directions,
@@ -28,7 +28,7 @@ Data = Samples | Rates
 _UNEXPLAINED_SHARE: Final = 0.25
 _CLEAR_MOTION: Final = 0.005
 _NOISES: Final = 10.0
-_TRUSTED_TO: Final = 2 * DEG
+_STATED_MOUNT_SIGMA: Final = 2 * DEG
 
 
 class Placement(NamedTuple):
@@ -42,10 +42,10 @@ class Placement(NamedTuple):
     handed: bool = True
 
 
-def place(sensors: Mapping[str, Data], trusting: bool = False) -> dict[str, Placement]:
+def place(sensors: Mapping[str, Data], as_stated: bool = False) -> dict[str, Placement]:
     """The first sensor, which is no gyro, keeps its mount and has the clock.
 
-    What the data leaves open stays near the mounts given. If `trusting`, those are believed to a
+    What the data leaves open stays near the mounts given. If `as_stated`, those hold to a
     few degrees, as are the clocks and the gyro's `bias_sigma`. Raises InputError if a sensor cannot
     be tied to the others, or does not describe their motion.
     """
@@ -59,7 +59,7 @@ def place(sensors: Mapping[str, Data], trusting: bool = False) -> dict[str, Plac
             (base, name): link
             for name in waiting
             for base in _bases(known, placed, name)
-            if (link := _link(known[base], placed[base], known[name], trusting))
+            if (link := _link(known[base], placed[base], known[name], as_stated))
         }
         if not found:
             raise InputError(
@@ -110,14 +110,14 @@ def _bases(known: Mapping[str, Data], placed: Mapping[str, Placement], name: str
     return []
 
 
-def _link(base: Data, at: Placement, other: Data, trusting: bool) -> Link | None:
+def _link(base: Data, at: Placement, other: Data, as_stated: bool) -> Relation | None:
     if isinstance(base, Rates):
         base = replace(base, rate=(base.rate - at.bias) / at.gain)
     nominal = at.mount.T @ matrix(other.mount)
-    if not trusting:
+    if not as_stated:
         return links.at_best_offset(link_of(base, other, nominal), nominal)
     bias_sigma = 3 * float(np.max(other.bias_sigma)) + 1e-6 if isinstance(other, Rates) else 0.0
-    return link_of(base, other, nominal / _TRUSTED_TO**2, bias_sigma)(0.0)
+    return link_of(base, other, nominal / _STATED_MOUNT_SIGMA**2, bias_sigma)(0.0)
 
 
 def _place_directions(known: dict[str, Data], placed: dict[str, Placement]) -> None:
@@ -150,7 +150,7 @@ def _place_directions(known: dict[str, Data], placed: dict[str, Placement]) -> N
 
 
 def _check(
-    base: str, name: str, known: Mapping[str, Data], link: Link, derived: bool = False
+    base: str, name: str, known: Mapping[str, Data], link: Relation, derived: bool = False
 ) -> None:
     """`derived` says that two directions stand in for the tracker `base`."""
     noise = max(_noise(known[base]), _noise(known[name]))

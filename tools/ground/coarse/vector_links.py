@@ -16,7 +16,7 @@ from starloop.bus.batch import Floats
 from starloop.tools.ground.coarse.links import (
     FEWEST,
     VECTOR_BIAS_SHARE,
-    Link,
+    Relation,
     at_best_offset,
     bias_prior,
 )
@@ -47,7 +47,7 @@ _FAR_OFFSET_S: Final = 0.5
 Residuals = Callable[[Floats, Floats], Floats]
 
 
-class _Problem(NamedTuple):
+class _Equations(NamedTuple):
     residuals: Residuals
     signal: float
     guess: Floats
@@ -71,10 +71,10 @@ def by_length(sensor: Directions) -> tuple[Floats, Floats]:
     return errors(_solve(residuals, np.eye(3), 6)[1])
 
 
-def of_pair(first: Directions, second: Directions, nominal: Floats) -> Link | None:
+def of_pair(first: Directions, second: Directions, nominal: Floats) -> Relation | None:
     """The angle between two observations is that between their references."""
 
-    def problem(shift: float) -> _Problem | None:
+    def problem(shift: float) -> _Equations | None:
         _, a, a_ref, b, b_ref = _together(first, replace(second, t=second.t - shift), _POINTS)
         if len(a) < FEWEST:
             return None
@@ -82,7 +82,7 @@ def of_pair(first: Directions, second: Directions, nominal: Floats) -> Link | No
         # They are linear in the nine elements, which gives a start if the motion is rich enough.
         terms = (a[:, :, None] * b[:, None]).reshape(-1, 9)
         guess = best_attitudes(np.linalg.lstsq(terms, cosines)[0].reshape(3, 3))
-        return _Problem(
+        return _Equations(
             lambda rotation, _: terms @ rotation.ravel() - cosines, float(np.std(cosines)), guess
         )
 
@@ -98,7 +98,7 @@ def as_tracker(first: Directions, second: Directions, rotation: Floats) -> Attit
     return Attitudes(t[apart], q[apart], np.eye(3))
 
 
-def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Link | None:
+def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Relation | None:
     """Two observations, joined by the gyro, are as far apart as their references."""
     fast = max(float(np.quantile(np.linalg.norm(gyro.rate, axis=1), 0.9)), 1e-3)
     window = max(0.2 / fast, sample_period(sensor.t))
@@ -106,7 +106,7 @@ def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Link | None:
     later, known = interpolated(sensor.t, np.c_[sensor.obs, sensor.ref], sensor.t[rows] + window)
     track, bias_sigma = GyroTrack(gyro), bias_prior(gyro)
 
-    def problem(shift: float) -> _Problem | None:
+    def problem(shift: float) -> _Equations | None:
         rates, used = track.mean_rates(sensor.t[rows] + shift, window)
         if (used := used & known).sum() < FEWEST:
             return None
@@ -122,7 +122,7 @@ def of_gyro(sensor: Directions, gyro: Rates, nominal: Floats) -> Link | None:
         guess = np.linalg.lstsq(terms.reshape(-1, 9), (after - before).ravel())[0].reshape(3, 3)
         left, _, right = np.linalg.svd(guess)
         signal = float(np.median(np.linalg.norm(after - before, axis=1)))
-        return _Problem(residuals, signal, left @ right)
+        return _Equations(residuals, signal, left @ right)
 
     return _link(problem, nominal, np.full(3, bias_sigma), may_reflect=True)
 
@@ -135,16 +135,19 @@ def _together(first: Directions, second: Directions, most: int | None = None) ->
 
 
 def _link(
-    problem: Callable[[float], _Problem | None], nominal: Floats, priors: Floats, may_reflect: bool
-) -> Link | None:
+    problem: Callable[[float], _Equations | None],
+    nominal: Floats,
+    priors: Floats,
+    may_reflect: bool,
+) -> Relation | None:
     """`problem` is that for a clock offset, and `priors` are the σ of the bias, if it has one."""
     more = len(priors)
 
-    def rough(shift: float) -> Link | None:
+    def rough(shift: float) -> Relation | None:
         if (own := problem(shift)) is None:
             return None
         misses = own.residuals(own.guess, np.zeros(more))
-        return Link(own.guess, float(np.mean(np.abs(misses))), own.signal, len(misses))
+        return Relation(own.guess, float(np.mean(np.abs(misses))), own.signal, len(misses))
 
     if (near := at_best_offset(rough, nominal)) is None or (best := problem(near.offset)) is None:
         return None
@@ -158,7 +161,7 @@ def _link(
 
 
 def _from_any_start(
-    problem: _Problem, nominal: Floats, more: int, may_reflect: bool
+    problem: _Equations, nominal: Floats, more: int, may_reflect: bool
 ) -> tuple[Floats, Floats, float]:
     """Another minimum than the one nearest `nominal` is taken only if it is clearly lower."""
     residuals, starts = problem.residuals, [problem.guess]

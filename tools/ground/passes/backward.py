@@ -4,7 +4,9 @@ Its state is the error of the forward estimate. `info` has n rows of Y = P⁻¹ 
 and starts at zero as the paper's conclusion advises, so the two passes share nothing.
 """
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import Final
 
 import numpy as np
@@ -19,6 +21,7 @@ from starloop.fsw.jit.simd import WIDTH, load, plus_scaled, scaled, store
 from starloop.fsw.maths import linear as la
 from starloop.fsw.maths import rotations as rot
 from starloop.fsw.maths.linear import Mat, Vec
+from starloop.tools.ground.passes.filtering import ForwardPass, padded_zeros
 from starloop.tools.ground.passes.forward import (
     CORRECTION,
     COV,
@@ -30,16 +33,66 @@ from starloop.tools.ground.passes.forward import (
     Trace,
     gyro_bias_at,
 )
+from starloop.tools.ground.passes.steps import BLOCK
 
 # The matrices of the scratch space.
-SCRATCH: Final = 5
+_SCRATCH: Final = 5
 # The column of the right-hand side that follows those of the attitude and the bias.
 _MEAN: Final = 6
 _Three = tuple[int, int, int]
 
 
+Done = Callable[[float], None]
+Outputs = tuple[Floats, Floats, Floats]
+
+
+def run_passes(forward: ForwardPass) -> Outputs:
+    """The outputs' `q`, `bias` and `cov`."""
+    forward.run()
+    q, bias, cov = map(np.concatenate, zip(*backward_pass(forward, math.inf), strict=True))
+    return q, bias, cov
+
+
+def backward_pass(
+    forward: ForwardPass, held: float, done: Done = lambda _: None
+) -> Iterator[Outputs]:
+    """After the forward one: `q`, `bias` and `cov` for each part that has outputs, in order.
+
+    It keeps the results of the first `held` parts. Of each later one it keeps only its own state,
+    and goes over that part again from there.
+    """
+    line, n = forward.line, forward.n
+    traces, tables = forward.trace_space()
+    info, scratch = padded_zeros(n, n + 1), padded_zeros(n, _SCRATCH, n)
+    runs, total = itertools.count(1), line.parts + max(line.parts - held, 0)
+
+    def through(number: int, with_outputs: bool) -> Outputs:
+        first, steps, *_ = line.part(number)
+        if not with_outputs:
+            steps = steps.copy()
+            steps["output"] = -1
+        count = int(steps["output"].max()) + 1
+        outputs = np.empty((count, 4)), np.empty((count, 3)), np.empty((count, 9))
+        for at in reversed(range(0, len(steps), BLOCK)):
+            forward.run_block((first + at) // BLOCK, traces, tables)
+            data = steps[at : at + BLOCK], forward.restarts.records, forward.outages
+            fused = forward.fused[first + at :]
+            _run_backward(forward.sweep, *data, fused, traces, tables, info, scratch, *outputs)
+        done(next(runs) / total)
+        return outputs
+
+    found = []
+    for number in reversed(range(line.parts)):
+        found.append((info.copy(), through(number, number < held)))
+    for number in range(line.parts):
+        info[:], outputs = found.pop()
+        outputs = outputs if number < held else through(number, True)
+        if len(outputs[0]):
+            yield outputs
+
+
 @kernel
-def run_backward(
+def _run_backward(
     sweep: Pass,
     steps: Array[Step],
     restarts: Array[Restart],

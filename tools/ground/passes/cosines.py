@@ -11,15 +11,15 @@ from starloop.tools.ground.samples import Cosines, best_attitudes, turn, unit
 
 _ITERATIONS: Final = 30
 _LONGEST_STEP: Final = 0.5
-# Another solution is a rival if it lies this many σ away, yet has no more than this much more χ².
-_RIVAL_SIGMAS: Final = 10.0
-_RIVAL_CHI2: Final = 25.0
+# The attitude is ambiguous if another lies this many σ away, with at most this much more χ².
+_DISTINCT_SIGMAS: Final = 10.0
+_AMBIGUOUS_CHI2: Final = 25.0
 
 
 def attitude_with_cosines(
     profile: Floats, cosines: Sequence[tuple[Cosines, Floats]]
 ) -> tuple[Floats, float, bool]:
-    """The best attitude, the information on its weakest axis, and whether it has no rival.
+    """The best attitude, the information on its weakest axis, and whether it is unique.
 
     `profile` is that of the other samples, and with each sensor's cosines come its axes (N, 3) in
     the frame whose attitude is sought. Gauss-Newton steps start from 60 evenly spread attitudes.
@@ -45,5 +45,5 @@ def attitude_with_cosines(
     best = int(np.argmin(chi2))
     weakest = float(np.linalg.eigvalsh(information[best])[0])
     apart = Rotation.from_matrix(attitudes[best].T @ attitudes).magnitude()
-    rivals = (apart**2 * weakest > _RIVAL_SIGMAS**2) & (chi2 < chi2[best] + _RIVAL_CHI2)
-    return attitudes[best], weakest, not rivals.any()
+    others = (apart**2 * weakest > _DISTINCT_SIGMAS**2) & (chi2 < chi2[best] + _AMBIGUOUS_CHI2)
+    return attitudes[best], weakest, not others.any()

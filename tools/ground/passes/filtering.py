@@ -1,28 +1,32 @@
 """The forward pass on arrays, by itself: the likelihood of the data and the sensors' errors."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Final, NamedTuple, TypeVar
+from typing import Final, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starloop.bus.batch import Floats
 from starloop.bus.errors import InputError
-from starloop.fsw.jit.block import words_of
+from starloop.fsw.estimator.model.blocks import Tier
+from starloop.fsw.estimator.model.layout import Layout, Source
+from starloop.fsw.jit.block import aligned_zeros, new_block, under, words_of
 from starloop.fsw.jit.records import Array
+from starloop.fsw.jit.simd import WIDTH
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.fsw.units import DEG
-from starloop.tools.ground.passes.forward import Residual, Trace, run_forward
+from starloop.tools.ground.passes.forward import COV, Pass, Residual, Trace, run_forward, start
 from starloop.tools.ground.passes.jerk import choose_jerk
-from starloop.tools.ground.passes.prior import States, initial_pass, layout_of
-from starloop.tools.ground.passes.readings import Doubt
+from starloop.tools.ground.passes.readings import Disagreement
 from starloop.tools.ground.passes.restarts import Restarts
-from starloop.tools.ground.passes.steps import BLOCK, Jerk, Timeline
+from starloop.tools.ground.passes.steps import BLOCK, Jerk, Steps
 from starloop.tools.ground.robust import chi2_excess
 from starloop.tools.ground.samples import Aiding, Rates, check_samples
 
+States = Literal[6, 9, 15]
+_TIERS: Final = {6: Tier.BASE, 9: Tier.SCALE, 15: Tier.MISALIGNMENT}
 Gyros = Rates | Mapping[str, Rates] | None
 _Timed = TypeVar("_Timed", bound=Aiding | Rates)
 
@@ -42,7 +46,7 @@ class Options:
     """For outages of the gyros: the `jerk` of an earlier result, which saves the search for it."""
     clock_guesses: Mapping[str, float] = field(default_factory=dict)
     """Offsets about which to linearise the sensors' clocks. They leave the priors as they are."""
-    doubts: Sequence[Doubt] = ()
+    disagreements: Sequence[Disagreement] = ()
     """Where gyros disagree, and nothing says which is right."""
     excess: Mapping[str, float] = field(default_factory=dict)
     """Factors on the limits of the sensors' NIS."""
@@ -51,7 +55,7 @@ class Options:
     with_covariances: bool = False
 
 
-class Estimate(NamedTuple):
+class BlockEstimate(NamedTuple):
     """One block of states, in SI units. `states` is its place in the filter's covariance."""
 
     mean: Floats
@@ -73,7 +77,7 @@ class Filtered:
     """The same before the whitening, in radians."""
     covariances: dict[str, Floats]
     """Of each fused and whitened innovation with the states, (N, 3, n), if asked for."""
-    errors: dict[str, dict[str, Estimate]]
+    errors: dict[str, dict[str, BlockEstimate]]
     """The final estimate of each block, by the names of `blocks.BLOCKS`. It includes the known
     value, but a `clock_offset` counts from the samples' `t`. Later Gauss-Markov terms are
     `correlated_2` and so on."""
@@ -96,7 +100,7 @@ class Filtered:
         return {name: (one.mean.item(), one.cov.item() ** 0.5) for name, one in found if one}
 
 
-def filter_attitude(
+def run_filter(
     sensors: Mapping[str, Aiding], gyro: Gyros = None, options: Options | None = None
 ) -> Filtered:
     """Run the flight filter through the samples, with one gyro (named `gyro`), several or none.
@@ -139,9 +143,11 @@ class ForwardPass:
         aiding = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in sensors.items()]
         rates = [_earlier(one, options.clock_guesses.get(n, 0)) for n, one in gyros.items()]
         self._layout = layout_of([*aiding, *rates])
-        self.line = line = Timeline(aiding, rates, outputs, options.acceleration, options.doubts)
+        self.line = line = Steps(
+            aiding, rates, outputs, options.acceleration, options.disagreements
+        )
         self._sensors, self.outages = aiding, line.gyros.outages
-        self.sweep = initial_pass(
+        self.sweep = _initial_pass(
             self._layout, options.states, self._guesses, len(self.outages) > 0
         )
         self.outages["rate_variance"] += options.outage_rate_sigma**2
@@ -196,19 +202,32 @@ class ForwardPass:
             self._covariances, traces, tables,
         )  # fmt: skip
 
+    def trace_space(self) -> tuple[Array[Trace], Floats]:
+        """The `traces` and `tables` for one block."""
+        return Trace.zeros(BLOCK), padded_zeros(self.n, BLOCK, COV + self.n)
+
+    def attitude_variances(self) -> Floats:
+        """After `run`: the filter's own, about each axis at each output."""
+        (traces, tables), found = self.trace_space(), []
+        for block in range(self.blocks):
+            if len(rows := np.flatnonzero(self.line.is_output[block * BLOCK :][:BLOCK])):
+                self.run_block(block, traces, tables)
+                found.append(np.diagonal(tables[rows, COV : COV + 3, :3], axis1=1, axis2=2))
+        return np.concatenate(found)
+
     def result(self) -> Filtered:
         """After `run`."""
         self._state[:] = self._saved[-1]
         f = self.sweep.filter
         n = f.n
-        cov, errors = f.cov[:n, :n].copy(), dict[str, dict[str, Estimate]]()
+        cov, errors = f.cov[:n, :n].copy(), dict[str, dict[str, BlockEstimate]]()
         for placed in (placed for placed in self._layout.blocks if placed.owner >= 0):
             own, name = errors.setdefault(self._names[placed.owner], {}), placed.block.name
             mean, size = f.x[placed.states].copy(), placed.block.size
             mean += self._guesses[placed.owner] * (name == "clock_offset")
             spread = cov[placed.states, placed.states] if placed.at < n else np.zeros((size, size))
             count = sum(key.startswith(name) for key in own)
-            own[f"{name}_{count + 1}" if count else name] = Estimate(
+            own[f"{name}_{count + 1}" if count else name] = BlockEstimate(
                 mean, spread, placed.states, placed.mean
             )
         places = dict(zip(self._names, self.line.places, strict=False))
@@ -224,3 +243,51 @@ class ForwardPass:
             self.restarts.times[1:],
             self.line.jerk if len(self.outages) else None,
         )
+
+
+def padded_zeros(n: int, *shape: int) -> Floats:
+    """Zeros with rows of n columns or more, each a whole number of lanes."""
+    width = -(-n // WIDTH) * WIDTH
+    return aligned_zeros(int(np.prod(shape)) * width, np.dtype(float)).reshape(*shape, width)
+
+
+def layout_of(sensors: Iterable[Aiding | Rates]) -> Layout:
+    return Layout([*map(_source, sensors)], omit=[Tier.EXPLANATION])
+
+
+def last_tier(layout: Layout, states: States) -> Tier:
+    """That of the last states to estimate. States that are known and stay so only cost time."""
+    if states not in _TIERS:
+        raise InputError(f"states must be 6, 9 or 15, not {states}")
+    uncertain = (p.tier for p in layout.blocks if p.sigma.any() or p.walk.any())
+    return max((tier for tier in uncertain if tier <= _TIERS[states]), default=Tier.BASE)
+
+
+def _initial_pass(
+    layout: Layout, states: States, clock_guesses: Sequence[float], has_outages: bool
+) -> Pass:
+    """A pass at its prior, for time tags from which the guesses have been taken."""
+    tier = last_tier(layout, states)
+    shapes = {
+        **under("model", layout.model_shapes()),
+        **under("filter", layout.filter_shapes(Tier.MOTION if has_outages else tier)),
+        "motion.readings": len(layout.gyros),
+        "gate.excess": len(layout.sources),
+    }
+    sweep = new_block(Pass, shapes)
+    model = sweep.model
+    layout.write(model)
+    for at, guess in zip(model.sensors["at"]["clock_offset"], clock_guesses, strict=True):
+        model.prior[at] -= guess if at else 0.0
+    sweep.filter.levels[:], sweep.size = 1.0, (size := layout.size(tier))
+    # In an outage the filter also has the states that lie before the rate. They stay known.
+    walks, model.prior_variance[size:] = model.walks, 0.0
+    walks["density"][walks["at"] >= size] = 0.0
+    start(sweep)
+    return sweep
+
+
+def _source(samples: Aiding | Rates) -> Source:
+    terms = [(np.ones(3) * sigma, tau) for sigma, tau in samples.correlated]
+    arw = tuple(np.ones(3) * (samples.arw if isinstance(samples, Rates) else 0.0))
+    return Source(samples.measures, tuple(samples.mount), samples.errors_by_block(), terms, arw)

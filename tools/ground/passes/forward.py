@@ -74,7 +74,7 @@ class Gate(Record):
     excess: Floats  # each sensor's factor on them
     lost_after: float
     ceiling: float  # the attitude variance beyond which the filter's linearisation fails
-    trusting: bool  # the first measurement after a restart is not gated
+    ungated: bool  # the first measurement after a restart is not gated
     quiet_until: float
     # The current run of rejections: where it began, and what its latest one says of the attitude.
     rejections: int
@@ -167,11 +167,11 @@ def run_forward(
         if step.restart >= 0:
             restart(model, f, restarts[step.restart])
             gate.ceiling = LINEAR_ANGLE**2 + 6 * restarts[step.restart].variance
-            gate.trusting, gate.rejections = True, 0
+            gate.ungated, gate.rejections = True, 0
         if step.measurement >= 0:
             innovation, reorient = innovations[step.sample], False
             if step.sensor >= 0:
-                if not gate.trusting and la.trace(states.block_cov(f, 0)) > gate.ceiling:
+                if not gate.ungated and la.trace(states.block_cov(f, 0)) > gate.ceiling:
                     return offset + k
                 m = measurements[step.measurement]
                 linear = linearise(model, f, motion, model.sensors[step.sensor], m)
@@ -264,12 +264,12 @@ def _is_lost(gate: Gate, t: float) -> bool:
 def _passes(
     f: states.Filter, gate: Gate, linear: states.Linearised, limit: float, step: Step, k: int
 ) -> bool:
-    """A run of rejections ends at a good measurement, but only at one that could disprove it.
+    """A run of rejections ends at a good measurement, if it is sensitive to their error.
 
-    A coarse sensor, or one that is blind about the axis in question, vouches for nothing.
+    A coarse sensor is not, and nor is one that cannot see a turn about the axis in question.
     """
-    if gate.trusting:
-        gate.trusting, gate.quiet_until = False, step.t + gate.lost_after
+    if gate.ungated:
+        gate.ungated, gate.quiet_until = False, step.t + gate.lost_after
         return True
     if f.nis < limit:
         if gate.rejections:

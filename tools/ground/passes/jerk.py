@@ -1,7 +1,7 @@
 """While the gyros are out: how much jerk to allow at each time, by the likelihood of the data.
 
 The acceleration is a random walk, whose density is the jerk level. A filter runs at each of a
-ladder of levels, and one that falls behind takes over the state of the best, at a price. The best
+ladder of levels, and one that falls behind takes the state of the best, with a penalty. The best
 path through the levels is then traced back (Viterbi's algorithm with a filter for each survivor).
 """
 
@@ -35,14 +35,14 @@ from starloop.tools.ground.passes.forward import (
     log_likelihood,
     restart,
 )
-from starloop.tools.ground.passes.steps import Jerk, Timeline
+from starloop.tools.ground.passes.steps import Jerk, Steps
 from starloop.tools.ground.samples import Aiding
 
 
 class _Candidate(Record):
     score: float
     misses: int
-    refund: float
+    pending: float
     missed_variance: float
 
 
@@ -52,13 +52,13 @@ class _Bank(Record):
 
 
 _RATIO: Final = 20.0
-# The lowest level averages over this many samples. The highest strays this far (rad) in one.
+# The lowest level averages over this many samples. The highest may turn this far (rad) in one.
 _LONGEST_AVERAGE: Final = 1000
-_WIDEST_STRAY: Final = 0.01
-# In log-likelihood: the price of a change of level, and how much further a filter may fall behind.
-# Jerk takes some samples to show, so a filter that was replaced at once would never prove itself.
-_PRICE: Final = 8.0
-_PATIENCE: Final = 2.0
+_LARGEST_TURN: Final = 0.01
+# In log-likelihood: the penalty of a change of level, and how much further a filter may lag.
+# Jerk takes some samples to show, so a filter that was replaced at once could never lead.
+_SWITCH_PENALTY: Final = 8.0
+_SWITCH_MARGIN: Final = 2.0
 # If a filter fuses again after at most so many rejections, they count as only this NIS each. That
 # costs less than a change of level and back, so outliers do not pass for a manoeuvre.
 _OUTLIERS_IN_A_ROW: Final = 3
@@ -79,7 +79,7 @@ _NEIGHBOURS: Final = 10
 def choose_jerk(
     sweep: Pass,
     layout: Layout,
-    line: Timeline,
+    line: Steps,
     outage: Outage,
     sensors: Sequence[Aiding],
     start_at: Callable[[int], Array[Restart]],
@@ -95,7 +95,7 @@ def choose_jerk(
         sensed = variances[steps["measurement"]]
         noise = min(np.median(sensed[steps["sensor"] == k]) for k in np.unique(steps["sensor"]))
         # Beside a tracker a coarse direction adds little, and would have the filters replaced
-        # before the tracker's next frame could judge them.
+        # before the tracker's next frame could compare them.
         idle = measurements["kind"] != QUATERNION
         idle &= variances > _COARSER * variances[~idle].min(initial=np.inf)
         idle = idle[steps["measurement"]] & tracked(sensors, steps["t"])
@@ -137,7 +137,7 @@ def _around(samples: Aiding, begin: float, end: float) -> Aiding:
 
 def _ladder(noise: float, period: float, duration: float) -> Floats:
     lowest = noise * period / np.clip(duration, period, _LONGEST_AVERAGE * period) ** 6
-    highest = 20 * max(_WIDEST_STRAY**2, noise) / period**5
+    highest = 20 * max(_LARGEST_TURN**2, noise) / period**5
     return np.asarray(
         lowest * _RATIO ** np.arange(math.ceil(math.log(highest / lowest, _RATIO)) + 1)
     )
@@ -177,12 +177,12 @@ def _search(
             restart(model, filters[j], start)
     for k in range(len(steps)):
         m, motion.dt = measurements[steps[k].measurement], steps[k].dt
-        offer = candidates[best].score - _PRICE
+        switched = candidates[best].score - _SWITCH_PENALTY
         for j in range(len(filters)):
             own, origins[k, j] = candidates[j], j
-            if motion.dt > 0 and own.score + own.refund < offer - _PATIENCE:
+            if motion.dt > 0 and own.score + own.pending < switched - _SWITCH_MARGIN:
                 ekf.copy(filters[best], filters[j], n)
-                origins[k, j], own.score, own.misses, own.refund = best, offer, 0, 0.0
+                origins[k, j], own.score, own.misses, own.pending = best, switched, 0, 0.0
         best = 0
         for j in range(len(filters)):
             if motion.dt > 0:
@@ -210,10 +210,10 @@ def _update(
     if f.nis < limit:
         ekf.correct(model, f, m.kind != QUATERNION)
         if variance < _COARSER * own.missed_variance:
-            own.score, own.misses, own.refund = own.score + own.refund, 0, 0.0
+            own.score, own.misses, own.pending = own.score + own.pending, 0, 0.0
     else:
         own.missed_variance = min(own.missed_variance, variance) if own.misses else variance
         own.misses += 1
-        lenient = log_likelihood(predicted + 0.5 * (f.nis - _OUTLIER_NIS), m)
-        own.refund += lenient - log_likelihood(predicted, m)
-        own.refund *= own.misses <= _OUTLIERS_IN_A_ROW
+        as_outlier = log_likelihood(predicted + 0.5 * (f.nis - _OUTLIER_NIS), m)
+        own.pending += as_outlier - log_likelihood(predicted, m)
+        own.pending *= own.misses <= _OUTLIERS_IN_A_ROW

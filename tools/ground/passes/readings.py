@@ -15,7 +15,7 @@ from starloop.tools.ground.samples import Mask
 from starloop.tools.ground.track import GapMotion, Gaps, GyroTrack, common_outages
 
 
-class Doubt(NamedTuple):
+class Disagreement(NamedTuple):
     """From `start` to `end` the rate may be wrong by this variance per axis, beyond its noise."""
 
     start: float
@@ -35,10 +35,10 @@ class GyroReader:
         t: Floats,
         sensed: Floats,
         acceleration: float,
-        doubts: Sequence[Doubt],
+        disagreements: Sequence[Disagreement],
     ) -> None:
         """`t` has the ends of all the steps, and `sensed` the times of the attitude samples."""
-        self.tracks, self._acceleration, self._doubts = tracks, acceleration, doubts
+        self.tracks, self._acceleration, self._disagreements = tracks, acceleration, disagreements
         self._t, self._fixes = t, np.concatenate([[-np.inf], sensed, [np.inf]])
         self.outages = self._outages()
 
@@ -68,7 +68,7 @@ class GyroReader:
             number = self.outages["begin"].searchsorted(middles[rows]) - 1
             ends = np.append(self.outages["end"], -np.inf)[number]
             steps["outage"][rows] = np.where(middles[rows] < ends, number, -1)
-        for start, end, variance in self._doubts:
+        for start, end, variance in self._disagreements:
             span = slice(*np.searchsorted(middles, [start, end]))
             unseen = self._unseen(middles[span], start, end)
             steps["guess"][span] += variance * unseen * steps["dt"][span]

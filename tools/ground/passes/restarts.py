@@ -16,7 +16,7 @@ from starloop.fsw.units import DEG
 from starloop.tools.ground.passes.cosines import attitude_with_cosines
 from starloop.tools.ground.passes.coverage import fix_period
 from starloop.tools.ground.passes.forward import Restart
-from starloop.tools.ground.passes.steps import Part, Timeline
+from starloop.tools.ground.passes.steps import StepRange, Steps
 from starloop.tools.ground.samples import (
     Aiding,
     Attitudes,
@@ -42,7 +42,7 @@ _LINEAR_TURN: Final = 0.05
 class Restarts:
     """The first is the start. `records` are what the steps refer to."""
 
-    def __init__(self, line: Timeline, sensors: Sequence[Aiding]) -> None:
+    def __init__(self, line: Steps, sensors: Sequence[Aiding]) -> None:
         self.records = Restart.zeros(0)
         self.times: list[float] = []
         self.spans: list[tuple[int, int]] = []
@@ -128,7 +128,7 @@ class Restarts:
         record["q"], record["variance"], is_unique = self._attitude(at, first, drift)
         return record, is_unique
 
-    def _body_rates(self, part: Part, rows: slice) -> Floats:
+    def _body_rates(self, part: StepRange, rows: slice) -> Floats:
         """By the gyros, and where they are out by the trackers, if there are any."""
         steps = part.steps[rows]
         rates = np.zeros((len(steps), 3))

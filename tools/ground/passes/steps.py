@@ -17,7 +17,7 @@ from starloop.fsw.jit.records import Array, joined
 from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.ground.passes.forward import Outage, Step
 from starloop.tools.ground.passes.parity import compare
-from starloop.tools.ground.passes.readings import Doubt, GyroReader
+from starloop.tools.ground.passes.readings import Disagreement, GyroReader
 from starloop.tools.ground.samples import Aiding, Attitudes, Cosines, Rates, unit
 from starloop.tools.ground.track import GyroTrack
 
@@ -39,7 +39,7 @@ class Jerk(NamedTuple):
         return self.density[np.searchsorted(self.t, t)]
 
 
-class Part(NamedTuple):
+class StepRange(NamedTuple):
     """The steps from number `first` on."""
 
     first: int
@@ -48,7 +48,7 @@ class Part(NamedTuple):
     measurements: Array[Measurement]
 
 
-class Timeline:
+class Steps:
     """Steps end wherever a gyro sample starts or ends, and at each measurement and output.
 
     `t` has the end of each step, and `places` the step of each sample, by sensor.
@@ -60,7 +60,7 @@ class Timeline:
         gyros: Sequence[Rates],
         outputs: Floats,
         acceleration: float,
-        doubts: Sequence[Doubt] = (),
+        disagreements: Sequence[Disagreement] = (),
     ) -> None:
         self._sensors, tracks = sensors, [GyroTrack(gyro) for gyro in gyros]
         self.comparisons = compare(tracks)
@@ -74,14 +74,14 @@ class Timeline:
         self.is_output[np.searchsorted(self.t, outputs, "right") - 1] = True
         self.sensed = np.sort(places[: self.firsts[-2]], kind="stable")
         """The steps that have a sensor's sample."""
-        self.gyros = GyroReader(tracks, self.t, self.t[self.sensed], acceleration, doubts)
+        self.gyros = GyroReader(tracks, self.t, self.t[self.sensed], acceleration, disagreements)
         self.jerk = Jerk(np.zeros(0), np.zeros(1))
         self.part_size = PART_BLOCKS * BLOCK
         self.parts = -(-len(self.t) // self.part_size)
         self._restarts: dict[int, int] = {}
-        self._held: dict[int, Part] = {}
+        self._held: dict[int, StepRange] = {}
 
-    def part(self, number: int) -> Part:
+    def part(self, number: int) -> StepRange:
         part = self._held.pop(number, None) or self._made(number * self.part_size)
         self._held = dict([*self._held.items(), (number, part)][-_PARTS_HELD:])
         return part
@@ -119,7 +119,7 @@ class Timeline:
         if len(self.gyros.outages):
             steps["jerk"] = self.jerk.at(steps["t"] - steps["dt"] / 2)
 
-    def _made(self, first: int) -> Part:
+    def _made(self, first: int) -> StepRange:
         end = min(first + self.part_size, len(self.t))
         steps = _blank(self.t[first:end])
         steps["dt"] = np.diff(steps["t"], prepend=self.t[max(first - 1, 0)])
@@ -134,7 +134,7 @@ class Timeline:
         spans = [places.searchsorted([first, end]) for places in self.places]
         rows = [places[a:b] - first for places, (a, b) in zip(self.places, spans, strict=True)]
         measurements = self._measured(steps, rows, [begin for begin, _ in spans])
-        return Part(first, steps, self.gyros.read(steps), measurements)
+        return StepRange(first, steps, self.gyros.read(steps), measurements)
 
     def _measured(
         self, steps: Array[Step], rows: Sequence[Ints], begins: Sequence[int]

@@ -13,7 +13,7 @@ from scipy.ndimage import find_objects, label, maximum_filter1d, uniform_filter1
 from starloop.bus.batch import Floats
 from starloop.fsw.maths.statistics import chi2_limits
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
-from starloop.tools.ground.passes.readings import Doubt
+from starloop.tools.ground.passes.readings import Disagreement
 from starloop.tools.ground.samples import Aiding, Rates
 from starloop.tools.ground.track import GyroTrack
 
@@ -22,7 +22,7 @@ _RUNS: Final = (1, 9, 81)
 _FALSE_ALARM: Final = 1e-9
 # A fault begins before it shows, so this many windows on each side count as part of it.
 _MARGIN: Final = 5
-# The samples after a disagreement that also judge it, and the log-likelihood that decides.
+# The samples after a disagreement that also count for it, and the log-likelihood that decides.
 _LATER_SAMPLES: Final = 5
 _DECISIVE: Final = 10.0
 _CHANCE_SIGMAS: Final = 2.0
@@ -33,14 +33,14 @@ _SPANS_NAMED: Final = 3
 
 class Screened(NamedTuple):
     gyros: dict[str, Rates]
-    doubts: list[Doubt]
+    disagreements: list[Disagreement]
     warnings: list[str]
 
 
 def screen_gyros(
     sensors: Mapping[str, Aiding], gyros: Mapping[str, Rates], options: Options
 ) -> Screened:
-    """Each disagreement of a pair is judged by the likelihood of a filter with each gyro alone.
+    """Each disagreement of a pair is decided by the likelihood of a filter with each gyro alone.
 
     A lasting fault may hide at rest and return in the next slew. So after one, the gyro stands in
     only where the other has no samples, until it does decisively better than that one.
@@ -53,7 +53,7 @@ def screen_gyros(
         alone.run()
         return alone.result().log_likelihoods
 
-    def worse(pair: tuple[str, str], span: Doubt) -> str | None:
+    def worse(pair: tuple[str, str], span: Disagreement) -> str | None:
         """Two sound gyros differ by chance, the more the longer the span."""
         leads = []
         for sensor, samples in sensors.items():
@@ -64,26 +64,31 @@ def screen_gyros(
         chance = _CHANCE_SIGMAS * np.sqrt(np.minimum(lead**2, 1.0).sum())
         return pair[int(lead.sum() > 0)] if abs(lead.sum()) > _DECISIVE + chance else None
 
-    faults = {name: list[Doubt]() for name in gyros}
-    standing_by, undecided = list[tuple[str, str, Doubt]](), list[tuple[tuple[str, ...], Doubt]]()
+    faults = {name: list[Disagreement]() for name in gyros}
+    standing_by, undecided = (
+        list[tuple[str, str, Disagreement]](),
+        list[tuple[tuple[str, ...], Disagreement]](),
+    )
     for pair in itertools.combinations(gyros, 2):
         spans, suspect = list(_disagreements({n: gyros[n] for n in pair}, options)), None
         ends = [*(span.start for span in spans), gyros[pair[0]].t[-1], gyros[pair[1]].t[-1]]
         for k, span in enumerate(spans):
-            if (loser := worse(pair, span)) is None:
-                loser = suspect
-            if loser is None:
+            if (faulty := worse(pair, span)) is None:
+                faulty = suspect
+            if faulty is None:
                 undecided.append((pair, span))
                 continue
-            faults[loser].append(span)
-            suspect = loser if span.end - span.start > _LASTING_S else suspect
+            faults[faulty].append(span)
+            suspect = faulty if span.end - span.start > _LASTING_S else suspect
             if suspect is not None:
                 other = pair[int(suspect == pair[0])]
-                calm = Doubt(span.end, ends[k + 1] if k + 1 < len(spans) else max(ends), 0.0)
-                if worse(pair, calm) == other:
+                agreeing = Disagreement(
+                    span.end, ends[k + 1] if k + 1 < len(spans) else max(ends), 0.0
+                )
+                if worse(pair, agreeing) == other:
                     suspect = None
                 else:
-                    standing_by.append((suspect, other, calm))
+                    standing_by.append((suspect, other, agreeing))
 
     kept = {
         name: rates.take(~_within(rates.t, faults[name]) if faults[name] else slice(None))
@@ -100,19 +105,21 @@ def screen_gyros(
         for name, spans in faults.items()
         if spans
     ]
-    doubts = []
+    disagreements = []
     for names, group in itertools.groupby(undecided, lambda entry: entry[0]):
         spans = [s for _, s in group if all(_within(kept[name].t, [s]).any() for name in names)]
-        doubts += spans
+        disagreements += spans
         if spans:
             warnings.append(
                 f"{' and '.join(names)} disagree {_when(spans)}, and the attitude sensors cannot "
                 "tell which is right; the covariance allows for the difference"
             )
-    return Screened({name: rates for name, rates in kept.items() if len(rates.t)}, doubts, warnings)
+    return Screened(
+        {name: rates for name, rates in kept.items() if len(rates.t)}, disagreements, warnings
+    )
 
 
-def _disagreements(pair: Mapping[str, Rates], options: Options) -> Iterator[Doubt]:
+def _disagreements(pair: Mapping[str, Rates], options: Options) -> Iterator[Disagreement]:
     """Where no errors within their priors explain the difference of two gyros."""
     forward = ForwardPass({}, pair, options)
     t, window, parts = forward.line.comparisons
@@ -132,10 +139,10 @@ def _disagreements(pair: Mapping[str, Rates], options: Options) -> Iterator[Doub
     began = max((rates.t - rates.dt)[0] for rates in pair.values())
     for (rows,) in find_objects(labels):
         start, end = max(t[rows][0] - 2 * window, began), t[rows][-1] + window
-        yield Doubt(start, end, float(np.mean(misses[rows] ** 2)))
+        yield Disagreement(start, end, float(np.mean(misses[rows] ** 2)))
 
 
-def _within(t: Floats, spans: list[Doubt]) -> NDArray[np.bool_]:
+def _within(t: Floats, spans: list[Disagreement]) -> NDArray[np.bool_]:
     inside = np.zeros(len(t), bool)
     for span in spans:
         inside[slice(*np.searchsorted(t, span[:2], "right"))] = True
@@ -146,7 +153,7 @@ def _covers(gyro: Rates, t: Floats) -> NDArray[np.bool_]:
     return GyroTrack(gyro).covers(t) if len(gyro.t) else np.zeros(len(t), bool)
 
 
-def _when(spans: list[Doubt]) -> str:
+def _when(spans: list[Disagreement]) -> str:
     joined: list[list[float]] = []
     for start, end, _ in sorted(spans):
         if joined and start <= joined[-1][1] + 1:
@@ -154,5 +161,5 @@ def _when(spans: list[Doubt]) -> str:
         else:
             joined.append([start, end])
     named = [f"from {start:z.0f} s to {end:z.0f} s" for start, end in joined[:_SPANS_NAMED]]
-    more = f" and {len(joined) - _SPANS_NAMED} more times" * (len(joined) > _SPANS_NAMED)
-    return ", ".join(named) + more
+    more = len(joined) - len(named)
+    return ", ".join(named) + (f" and {more} more times" if more else "")

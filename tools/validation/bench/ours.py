@@ -18,8 +18,8 @@ from starloop.fsw.runtime.inline import simulate
 from starloop.fsw.scenario import Scenario, parse_scenario
 from starloop.tools.analysis.extract import attitude_samples, gyro_rates
 from starloop.tools.analysis.flight import Flight
-from starloop.tools.analysis.smooth.passes import run_passes
 from starloop.tools.analysis.smooth.smoother import smooth
+from starloop.tools.ground.passes.backward import run_passes
 from starloop.tools.ground.passes.filtering import ForwardPass, Options
 from starloop.tools.validation.bench.result import Timer, per_step
 
