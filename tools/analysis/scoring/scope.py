@@ -1,5 +1,6 @@
 """What kind of run is scored, and from that, when each of its topics is due."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Final
@@ -41,7 +42,9 @@ class Scope:
     def of_estimate(self, scenario: Scenario, name: str | None) -> Schedule:
         """The schedule of `estimate/NAME`, or with None of `attitude`."""
         if name is None:
-            return self._stated("attitude", scenario.estimator.rate_hz)
+            # A replay's ticks begin at the whole second before its data.
+            start_s = math.floor(self.start_s) if self.is_replay else self.start_s
+            return self._stated("attitude", scenario.estimator.rate_hz)._replace(start_s=start_s)
         keys, schedule = scenario.estimates.get(name), self.usual(scenario.estimator.rate_hz)
         if keys and keys.rate_hz:
             schedule = self._stated(f"estimate/{name}", keys.rate_hz)
@@ -52,8 +55,9 @@ class Scope:
         sensor = scenario.sensors[name]
         schedule = self._stated(topic, sensor.rate_hz)
         # A gyro's first sample comes at the end of its first period.
-        first_s = sensor.phase_s + (0.5 / sensor.rate_hz if sensor.measures == "rate" else 0.0)
-        return schedule._replace(start_s=max(self.start_s, first_s), latency_s=sensor.latency_s)
+        wait_s = 0.5 / sensor.rate_hz if sensor.measures == "rate" else 0.0
+        first_s = max(self.start_s, sensor.phase_s) + wait_s
+        return schedule._replace(start_s=first_s, latency_s=sensor.latency_s)
 
     def usual(self, rate_hz: float) -> Schedule:
         """The schedule of a topic that keeps its own rate, which may well be this one."""

@@ -59,8 +59,8 @@ def describe(result: dict[str, Any]) -> str:
 
 def estimates_table(result: dict[str, Any]) -> Table:
     estimates = {"attitude": result} | {f"estimate/{n}": e for n, e in result["estimates"].items()}
-    header = ["Estimate", "Period", "Valid", "Longest outage", "RMS error", "Largest", "Final 3σ"]
-    header += ["NEES", "Within 3σ"]
+    header = ["Estimate", "Valid", "RMS error", "Largest", "Final 3σ", "NEES", "Within 3σ"]
+    header += ["Period", "Longest outage"]
     return header, [_estimate_row(name, estimate) for name, estimate in estimates.items()]
 
 
@@ -132,14 +132,14 @@ def _estimate_row(name: str, estimate: dict[str, Any]) -> list[str]:
     sigma = estimate["final_sigma_arcsec"]
     return [
         name,
-        figure(estimate["period_s"], " s"),
         percent(estimate["valid_fraction"]),
-        figure(estimate["longest_outage_s"], " s"),
         figure(estimate["attitude_error_rms_arcsec"], "″"),
         figure(estimate["attitude_error_max_arcsec"], "″"),
         " ".join(figure(3 * axis, "″") for axis in sigma) if sigma else "-",
         figure(estimate["nees_mean"]),
         percent(estimate["within_3_sigma"]),
+        figure(estimate["period_s"], " s"),
+        figure(estimate["longest_outage_s"], " s"),
     ]
 
 
