@@ -55,12 +55,20 @@ class GapMotion(NamedTuple):
     rate: Floats
     """Of the last sample's rate, as the rate at its end."""
     acceleration: Floats
+    later_acceleration: Floats
+    """The square of that at its end."""
     change: Floats
     """The square of the change of the rate across it."""
 
     def bridged(self, lengths: Floats) -> Floats:
         """The variance of the interpolated rate."""
         return self.rate / 2 + self.acceleration * lengths**2 / 4 + self.change / 16
+
+    def jerk(self, lengths: Floats) -> Floats:
+        """The spectral density that it takes to join the motions at the two ends."""
+        return (
+            3 * self.change / lengths**3 + (self.acceleration + self.later_acceleration) / lengths
+        )
 
 
 class GyroTrack:
@@ -127,15 +135,20 @@ class GyroTrack:
         def noise(length: Floats | float) -> Floats:
             return np.asarray(np.max(gyro.arw) ** 2 / length + (gyro.quantum / length) ** 2 / 6)
 
-        span = max(_TREND_S, self.period)
-        begins = self.gaps.begins.clip(self._edges[0])
-        (last, whole), (earlier, also) = (self.mean_rates(begins - k * span, span) for k in (1, 2))
-        # Only what exceeds 3σ of the noise counts.
-        trend = np.max((last - earlier) ** 2, axis=1) * (whole & also) - 18 * noise(span)
+        def trend(starts: Floats) -> Floats:
+            """The square of the acceleration after some times, beyond 3σ of its noise."""
+            span = max(_TREND_S, self.period)
+            (a, whole), (b, also) = (self.mean_rates(starts + k * span, span) for k in (0, 1))
+            squares = np.max((b - a) ** 2, axis=1) * (whole & also) - 18 * noise(span)
+            return np.asarray(squares.clip(0) / span**2)
+
+        begins, ends = np.clip(self.gaps[:2], *self._edges[[0, -1]])
+        before = trend(begins - 2 * max(_TREND_S, self.period)) + acceleration**2
         change = np.max((gyro.rate[after] - gyro.rate[(after - 1).clip(0)]) ** 2, axis=1)
         dt = self._dt[np.r_[0, after[1:] - 1, -1]]
-        variances = trend.clip(0) / span**2 + acceleration**2
-        return GapMotion(noise(dt) + variances * dt**2 / 4, variances, np.append(change, 0.0))
+        return GapMotion(
+            noise(dt) + before * dt**2 / 4, before, trend(ends), np.append(change, 0.0)
+        )
 
     def covers(self, times: Floats) -> Mask:
         """Whether each time lies in a sample, and in no gap."""

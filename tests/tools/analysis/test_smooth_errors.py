@@ -296,6 +296,26 @@ def test_without_a_gyro_it_follows_rest_and_slews(case):
     assert np.mean(np.concatenate(nees) > 30.7) < 1e-3
 
 
+OUTAGES = {
+    "two trackers": trackers,
+    "a tracker with about one frame in each": lambda m: {"st": m.tracker(0.1)},
+    "the Sun and the field": lambda m: {"sun": m.sun(), "mag": m.magnetometer()},
+}
+
+
+@pytest.mark.parametrize("case", OUTAGES)
+def test_through_outages_of_the_gyro_the_errors_match_the_covariance(case):
+    def sensors(make):
+        gyro = make.gyro(matrix_sigma=1e-4)
+        for start in make.rng.uniform(0, 600, 10):
+            gyro = without(gyro, start, start + make.rng.uniform(0.3, 15))
+        return OUTAGES[case](make), gyro
+
+    results, _, nees = runs(sensors)
+    assert min(one.valid.mean() for one in results) > 0.95
+    assert 2 < np.concatenate(nees).mean() < 4 and np.mean(np.concatenate(nees) > 30.7) < 1e-3
+
+
 def test_cosines_that_fit_two_attitudes_give_no_valid_output():
     make, rows = Sensors(6), slice(0, 1)
     sensors = {"diode": make.photodiode(sigma=1e-4), "mag": make.magnetometer(sigma=3e-9)}

@@ -24,8 +24,6 @@ _GATE_PASSES: Final = 5
 _SAME_GATE: Final = 1.25
 # Near the solution each parameter's prior is this narrow, as an angle, to keep the filter linear.
 _NARROW: Final = 5e-6
-# The 1σ of the rate in an outage of the gyro (rad/s), after which the attitude so starts afresh.
-_UNKNOWN_RATE: Final = 1.0
 _SAMPLES_AT_ONCE: Final = 16
 
 
@@ -41,9 +39,7 @@ class DynamicEstimator:
         track = GyroTrack(self.gyro)
         self._samples = [sensor.take(track.segment(sensor.t) >= 0) for sensor in model.sensors]
         excess = dict.fromkeys(model.names, max(misfit, 1))
-        self._options = Options(
-            false_alarm=FALSE_ALARM, excess=excess, outage_rate_sigma=_UNKNOWN_RATE
-        )
+        self._options = Options(false_alarm=FALSE_ALARM, excess=excess)
 
     def approach(self, point: Floats, outliers: Sequence[Floats]) -> NormalEquations:
         """By one pass with wide priors, whose gate allows for what is yet to be found.

@@ -50,8 +50,6 @@ class Options:
     """Where gyros disagree, and nothing says which is right."""
     excess: Mapping[str, float] = field(default_factory=dict)
     """Factors on the limits of the sensors' NIS."""
-    outage_rate_sigma: float = 0.0
-    """By how much the rate may change at once when the gyros go out."""
     with_covariances: bool = False
 
 
@@ -150,7 +148,6 @@ class ForwardPass:
         self.sweep = _initial_pass(
             self._layout, options.states, self._guesses, len(self.outages) > 0
         )
-        self.outages["rate_variance"] += options.outage_rate_sigma**2
         gate = self.sweep.gate
         gate.excess[:] = [options.excess.get(name, 1.0) for name in self._names]
         gate.limits[:], gate.lost_after = chi2_limits(options.false_alarm, 3), options.lost_after_s
@@ -159,7 +156,8 @@ class ForwardPass:
         self.restarts = Restarts(line, aiding)
         self.n, self.blocks = len(self.sweep.filter.cov), -(-len(line.t) // BLOCK)
         self.fused = np.zeros(len(line.t), bool)
-        self.innovations = Residual.zeros(line.firsts[-1])
+        self.innovations = Residual.zeros(line.firsts[-1] + 1)
+        """For each sample and comparison of gyros. The last is that of any outage's end."""
         count = len(self.innovations) if options.with_covariances else 0
         self._covariances = np.zeros((count, 3, self.sweep.size))
         self._state = words_of(self.sweep)

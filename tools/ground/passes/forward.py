@@ -16,6 +16,7 @@ from starloop.fsw.estimator.model.dynamics import (
     Reading,
     body_rate,
     calibration_variance,
+    gyro_rate,
     transition,
 )
 from starloop.fsw.estimator.model.measurements import degrees_of_freedom, linearise
@@ -40,7 +41,7 @@ class Step(Record):
     outage: int
     sensor: int
     sample: int  # among those of all the sensors, and then the comparisons of gyros
-    measurement: int  # in its part; with no sensor, an index into the comparisons
+    measurement: int  # in its part; with no sensor, an index into the comparisons or the outages
     output: int  # in its part
 
 
@@ -51,7 +52,12 @@ class Outage(Record):
     end: float
     rate_variance: float
     acceleration_variance: float
-    least_jerk: float  # what the change of the rate across it takes
+    least_jerk: float  # what it takes to join the motions at its two ends
+    # The gyro whose sample ends it, or -1, and that sample.
+    gyro: int
+    reading: Floats3
+    reading_dt: float
+    reading_variance: float
 
 
 class Restart(Record):
@@ -111,6 +117,9 @@ class Trace(Record):
 CORRECTION: Final = 3
 PHI: Final = 4
 COV: Final = 7
+
+# The `sensor` of the step that measures the rate at the end of an outage.
+OUTAGE_END: Final = -2
 
 _REJECTIONS_UNTIL_LOST: Final = 5
 # One sample in 10,000 is taken to be an outlier, which may lie anywhere within about a radian.
@@ -182,7 +191,10 @@ def run_forward(
                 if not fused[k] and _is_lost(gate, step.t):
                     return int(gate.first)
             else:
-                linear = linearise_comparison(model, f, comparisons[step.measurement])
+                if step.sensor == OUTAGE_END:
+                    linear = _linearise_reading(model, f, outages[step.measurement])
+                else:
+                    linear = linearise_comparison(model, f, comparisons[step.measurement])
                 ekf.predict(model, f, linear)
                 fused[k] = f.nis < gate.limits[3]
             la.put(innovation.residual, linear.residual)
@@ -237,6 +249,19 @@ def begin_coasting(model: Model, f: states.Filter, motion: Motion, outage: Outag
     ekf.resize(model, f, len(f.cov))
     _set_rate(model, f, rate, variance, outage.acceleration_variance)
     return float(variance)
+
+
+@routine
+def _linearise_reading(model: Model, f: states.Filter, outage: Outage) -> states.Linearised:
+    """The gyro's first sample after an outage, as a measurement of the filter's own motion."""
+    rate, lag = gyro_rate(model, f, outage.gyro, la.vec(outage.reading)), 0.5 * outage.reading_dt
+    variance = calibration_variance(model, f, outage.gyro, la.dot(rate, rate), False)
+    acceleration, model.n_terms = states.value(f, model.at.acceleration), 0
+    states.add_terms(model, model.at.rate, la.EYE)
+    states.add_terms(model, model.at.acceleration, la.mat_scale(la.EYE, lag))
+    residual = la.sub(rate, la.add_scaled(states.value(f, model.at.rate), acceleration, lag))
+    cov = la.mat_scale(la.EYE, variance + outage.reading_variance)
+    return states.Linearised(residual, cov, la.NONE)
 
 
 @routine

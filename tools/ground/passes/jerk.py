@@ -70,6 +70,7 @@ _COARSER: Final = 100.0
 _EASING: Final = 0.25
 # After a gap of this many samples, as in eclipse, the search finds the attitude afresh.
 _LOST_PERIODS: Final = 100
+_VISIBLE_SHARE: Final = 0.1
 # In a gap, the level is at least this quantile of the outage's.
 _GAP_QUANTILE: Final = 0.95
 # So many samples on each side of an outage show the sensors' periods.
@@ -118,10 +119,12 @@ def choose_jerk(
             bank.candidates.fill(0)
             starts = start_at(int(numbers[a])) if afresh[a] else Restart.zeros(0)
             _search(sweep, bank, steps[a:b], measurements, starts, origins[a:b], path[a:b])
-        density = _eased(t, levels[path], noise * period)
+        # The samples cannot show a level that would have them averaged over much of the outage.
+        visible = noise * period / (_VISIBLE_SHARE * max(end - begin, period)) ** 6
+        density = _eased(t, levels[path].clip(min(outage.least_jerk, visible)), noise * period)
 
     lengths = np.diff(t, prepend=begin, append=end)
-    unfixed = ~fixed(sensors, np.append(begin, t) + lengths / 2)
+    unfixed = ~fixed(sensors, np.append(begin, t) + lengths / 2) | (not len(t))
     runs = np.cumsum(np.diff(unfixed, prepend=False))
     unfixed_s, gaps = np.bincount(runs, lengths)[runs], unfixed & (lengths > 0)
     least = max(np.quantile(density, _GAP_QUANTILE), outage.least_jerk)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from starloop.fsw.units import TIME_TOLERANCE_S
 from starloop.tools.ground.passes.forward import Outage, Step
 from starloop.tools.ground.samples import Mask
 from starloop.tools.ground.track import GapMotion, Gaps, GyroTrack, common_outages
+
+_LEAST_VARIANCE: Final = 1e-11**2
 
 
 class Disagreement(NamedTuple):
@@ -102,13 +104,25 @@ class GyroReader:
         rows = ends - begins > 2 * TIME_TOLERANCE_S
         outages = Outage.zeros(rows.sum())
         outages["begin"], outages["end"] = np.clip([begins[rows], ends[rows]], *self._t[[0, -1]])
-        for (begins, ends, _), motion in self._gaps if len(outages) else ():
-            # Each is described by the gyro that was the last to go out.
+        outages["gyro"] = -1
+        for k, ((begins, ends, _), motion) in enumerate(self._gaps if len(outages) else ()):
+            track, at = (
+                self.tracks[k],
+                ends[:-1].searchsorted(outages["end"]).clip(max=len(ends) - 2),
+            )
+            at = at[own_rows := ends[at] == outages["end"]]
+            after = track.gyro.take(track.after_gaps[at])
+            outages["gyro"][own_rows], outages["reading"][own_rows] = k, after.rate
+            outages["reading_dt"][own_rows] = after.dt
+            outages["reading_variance"][own_rows] = motion.rate[at] + _LEAST_VARIANCE
+            # Its start is described by the gyro that was the last to go out.
             at = begins.searchsorted(outages["begin"], "right") - 1
             at = at[own_rows := begins[at] == outages["begin"]]
             outages["rate_variance"][own_rows] = motion.rate[at]
             outages["acceleration_variance"][own_rows] = motion.acceleration[at]
-            outages["least_jerk"][own_rows] = 3 * motion.change[at] / (ends - begins)[at] ** 3
+            outages["least_jerk"][own_rows] = motion.jerk(
+                np.maximum(ends - begins, TIME_TOLERANCE_S)
+            )[at]
         return outages
 
 

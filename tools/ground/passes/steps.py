@@ -15,7 +15,7 @@ from starloop.fsw.estimator.model.dynamics import Reading
 from starloop.fsw.estimator.model.records import KINDS, Measurement
 from starloop.fsw.jit.records import Array, joined
 from starloop.fsw.units import TIME_TOLERANCE_S
-from starloop.tools.ground.passes.forward import Outage, Step
+from starloop.tools.ground.passes.forward import OUTAGE_END, Outage, Step
 from starloop.tools.ground.passes.parity import compare
 from starloop.tools.ground.passes.readings import Disagreement, GyroReader
 from starloop.tools.ground.samples import Aiding, Attitudes, Cosines, Rates, unit
@@ -66,15 +66,19 @@ class Steps:
         self.comparisons = compare(tracks)
         seen = [*(samples.t for samples in sensors), self.comparisons.t]
         edges = [edge for one in tracks for edge in (one.gaps.ends[:-1], one.gyro.t)]
-        self.t, places = _ends([*edges, *seen, outputs], np.concatenate(seen))
+        # The end of each outage has a step of its own.
+        returns = [one.gaps.ends[:-1][one.gaps.is_outage[:-1]] for one in tracks]
+        self.t, places = _ends([*edges, *seen, outputs], np.concatenate([*seen, *returns]))
         self.firsts = np.cumsum([0, *map(len, seen)])
         """The number of each sensor's first sample; then of the comparisons', and the total."""
-        *self.places, self._compared = np.split(places, self.firsts[1:-1])
+        *self.places, self._compared = np.split(places[: self.firsts[-1]], self.firsts[1:-1])
         self.is_output = np.zeros(len(self.t), bool)
         self.is_output[np.searchsorted(self.t, outputs, "right") - 1] = True
         self.sensed = np.sort(places[: self.firsts[-2]], kind="stable")
         """The steps that have a sensor's sample."""
         self.gyros = GyroReader(tracks, self.t, self.t[self.sensed], acceleration, disagreements)
+        self._ended = np.flatnonzero(self.gyros.outages["gyro"] >= 0)
+        self._outage_ends = self.t.searchsorted(self.gyros.outages["end"][self._ended], "right") - 1
         self.jerk = Jerk(np.zeros(0), np.zeros(1))
         self.part_size = PART_BLOCKS * BLOCK
         self.parts = -(-len(self.t) // self.part_size)
@@ -131,6 +135,10 @@ class Steps:
         compared = np.arange(*self._compared.searchsorted([first, end]))
         steps["measurement"][self._compared[compared] - first] = compared
         steps["sample"][self._compared[compared] - first] = self.firsts[-2] + compared
+        ended = slice(*self._outage_ends.searchsorted([first, end]))
+        own = self._outage_ends[ended] - first
+        steps["measurement"][own], steps["sensor"][own] = self._ended[ended], OUTAGE_END
+        steps["sample"][own] = self.firsts[-1]
         spans = [places.searchsorted([first, end]) for places in self.places]
         rows = [places[a:b] - first for places, (a, b) in zip(self.places, spans, strict=True)]
         measurements = self._measured(steps, rows, [begin for begin, _ in spans])

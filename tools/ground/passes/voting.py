@@ -127,7 +127,7 @@ def _disagreements(pair: Mapping[str, Rates], options: Options) -> Iterator[Disa
         return
     forward.run()
     limit, flagged = chi2_limits(_FALSE_ALARM, 3)[3], np.zeros(len(t), bool)
-    whitened = forward.innovations["whitened"]
+    whitened = forward.innovations["whitened"][:-1]
     for run in _RUNS:
         # What a shorter run has found would otherwise spread over all the longer ones near it.
         sums = run * uniform_filter1d(whitened * ~flagged[:, None], run, axis=0, mode="constant")
@@ -135,7 +135,9 @@ def _disagreements(pair: Mapping[str, Rates], options: Options) -> Iterator[Disa
     labels, _ = label(maximum_filter1d(flagged, 2 * _MARGIN + 1))
     # The residual is the difference times the first gyro's share. Either gyro may be right.
     shares = parts["reading"]["share"]
-    misses = np.abs(forward.innovations["residual"]).max(axis=1) * shares.max(axis=1) / shares[:, 0]
+    misses = (
+        np.abs(forward.innovations["residual"][:-1]).max(axis=1) * shares.max(axis=1) / shares[:, 0]
+    )
     began = max((rates.t - rates.dt)[0] for rates in pair.values())
     for (rows,) in find_objects(labels):
         start, end = max(t[rows][0] - 2 * window, began), t[rows][-1] + window
