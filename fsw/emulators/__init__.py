@@ -15,7 +15,11 @@ from starloop.fsw.scenario import Scenario
 
 def emulator_of(scenario: Scenario, name: str, start_s: float = 0.0) -> Emulator:
     """A sensor's emulator from `start_s` on, with the errors and `seq` of a run from 0."""
-    match sensor := scenario.sensors[name]:
+    sensor = scenario.sensors[name]
+    if make := getattr(sensor, "emulator", None):  # a plug-in may bring its own
+        own: Emulator = make(scenario, name, start_s)
+        return own
+    match sensor:
         case Gyro():
             return GyroEmulator(scenario, name, sensor, start_s)
         case Tracker() if sensor.camera:

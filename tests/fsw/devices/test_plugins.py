@@ -364,3 +364,15 @@ def test_the_error_model_of_the_manual_acts_on_a_gyro(general, tmp_path):
     plain, drifting = (read_topic(each, "gyro/gyro") for each in paths)
     added = np.degrees(drifting["rate"] - plain["rate"])[:, 0]
     assert np.abs(added - np.sin(2 * np.pi * plain["t"] / 5700)).max() < 1e-9
+
+
+def test_a_sensor_that_brings_its_own_emulator_gets_it(tmp_path):
+    own = """
+    def emulator(self, scenario, name, start_s=0.0):
+        from starloop.fsw.emulators.general import EMULATORS
+
+        return EMULATORS[self.measures](scenario, name, start_s + 1)
+"""
+    (tmp_path / "mine.py").write_text(WHOLE + own)
+    result = result_of("simulate", "--plugin", tmp_path / "mine.py", *USING_MINE, "--duration", 2)
+    assert result["sensors"]["it"]["samples"] == 11
