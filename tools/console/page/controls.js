@@ -84,10 +84,11 @@ export class Controls {
     }
   }
 
-  /** Send a command, unless the same one still waits for its answer. */
+  /** Send a command, unless the same one still waits for its answer. Steps add up. */
   send(name, args = {}) {
     const text = JSON.stringify([name, args]);
-    if (text === this.#awaited?.text && performance.now() < this.#awaited.until) return;
+    const isAwaited = text === this.#awaited?.text && performance.now() < this.#awaited.until;
+    if (isAwaited && name !== "step") return;
     const id = this.link.command(name, args);
     this.#awaited = { id, name, text, until: performance.now() + PATIENCE_MS };
     write($("#answer"), `${name} sent`, "idle");
