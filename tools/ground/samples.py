@@ -313,8 +313,11 @@ def check_samples(name: str, samples: Aiding | Rates) -> None:
             raise InputError(f"{name}: {key} has zero length")
     if np.any(np.diff(samples.t) <= 0):
         raise InputError(f"{name}: t must increase")
-    if isinstance(samples, Attitudes) and np.any(np.linalg.eigvalsh(samples.cov) <= 0):
-        raise InputError(f"{name}: cov must be positive definite")
+    if isinstance(samples, Attitudes):
+        try:
+            np.linalg.cholesky(samples.cov)
+        except np.linalg.LinAlgError:
+            raise InputError(f"{name}: cov must be positive definite") from None
     if type(samples) is Directions:
         lengths = np.linalg.norm([samples.obs, samples.ref], axis=2)
         if np.any(np.abs(lengths - 1) > 0.1 * samples.sigma):
