@@ -7,14 +7,18 @@ from typing import Final
 
 import numpy as np
 
+from starloop.bus.batch import Batch
 from starloop.bus.messages import PROMPT_S
 from starloop.bus.recording import Recording
+from starloop.bus.recording.entries import Entries
 from starloop.fsw.scenario import Scenario
 from starloop.tools.analysis.scoring.availability import Schedule
 
 # In real time a message may also be held up this long by the wall clock.
 _LAG_WALL_S: Final = 0.25
+# Thinning shows in the steps of `seq` within so many messages, or blocks of the file.
 _THINNING_MESSAGES: Final = 32
+_THINNING_BLOCKS: Final = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ def recorded_scope(recording: Recording, end_s: float) -> Scope:
     """The scope of the run that made a recording, as far as `end_s`."""
     start_s, speed, one_in = max((recording.span or (0.0, 0.0))[0], 0.0), 0.0, {}
     for topic in recording.topics:
-        if first := next(recording.batches([topic], _THINNING_MESSAGES), None):
+        if first := _first_messages(recording, topic):
             steps = np.diff(first["seq"])
             if len(steps := steps[steps > 0]) and steps.min() > 1:
                 one_in[topic] = int(steps.min())
@@ -81,3 +85,13 @@ def recorded_scope(recording: Recording, end_s: float) -> Scope:
     if has_processes and "event" not in recording.topics:  # a run has events, unless omitted
         one_in["event"] = 0
     return Scope(start_s, end_s, has_processes, speed, one_in=one_in)
+
+
+def _first_messages(recording: Recording, topic: str) -> Batch | None:
+    """A few, from no more of the file than it takes."""
+    blocks: list[Entries] = []
+    for block in recording.rare_blocks([topic]):
+        blocks.append(block.take(slice(_THINNING_MESSAGES)))
+        if sum(map(len, blocks)) >= _THINNING_MESSAGES or len(blocks) >= _THINNING_BLOCKS:
+            break
+    return next(recording.decoded(blocks), None)
