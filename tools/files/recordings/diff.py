@@ -219,11 +219,7 @@ def describe(result: dict[str, Any]) -> str:
 def _describe_platforms(result: dict[str, Any]) -> list[str]:
     """Whether the two recordings could be expected to agree to the last bit."""
     changes = dict(result["platform_changes"])
-    if versions := changes.pop("starloop", None):
-        return [
-            f"version: Starloop {versions[0]} wrote the first, and {versions[1]} the second. "
-            "Another version may well give other results, whatever the platform."
-        ]
+    versions = changes.pop("starloop", None)
     lines = [
         f"platform: {name} is {one or 'unset'} in the first and {other or 'unset'} in the second"
         for name, (one, other) in changes.items()
@@ -234,6 +230,12 @@ def _describe_platforms(result: dict[str, Any]) -> list[str]:
         for which, known in recorded
         if not known
     ]
+    if versions:
+        return [
+            *lines,
+            f"version: Starloop {versions[0]} wrote the first, and {versions[1]} the second. "
+            "Another version may well give other results, whatever the platform.",
+        ]
     if not lines:
         return ["platform: the library versions and the CPU are the same"]
     if not result["tolerance"]:

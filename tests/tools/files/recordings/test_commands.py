@@ -181,3 +181,9 @@ def test_what_is_no_recording_is_refused(tmp_path, content, cause):
     if content:
         (tmp_path / "a.mcap").write_bytes(content)
     assert cause in starloop("info", tmp_path / "a.mcap", status=2).stderr
+
+
+def test_diff_blames_another_version_and_not_the_platform(tmp_path):
+    starloop("simulate", FORMAT_1.with_suffix(".toml"), "--out", tmp_path / "now.mcap")
+    said = starloop("diff", FORMAT_1, tmp_path / "now.mcap", status=1).stdout
+    assert "version: Starloop 0.1.0 wrote the first" in said and "last bits" not in said
