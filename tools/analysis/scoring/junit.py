@@ -23,16 +23,22 @@ def write_junit(result: dict[str, Any], path: Path, suite_name: str = "starloop"
         output = f"{check['metric']} = {figure(check['value'])} ({limits(check)})"
         output += f", of {printable(check['subject'])}"
         ElementTree.SubElement(case, "system-out").text = output
+    if {check["status"] for check in result["checks"]} == {"not_measured"}:
+        cases.append(_error("a check is measured", "this kind of run can measure none of them"))
     if faults := result.get("recording_faults"):
-        cases.append(case := ElementTree.Element("testcase", name="the recording is complete"))
-        ElementTree.SubElement(case, "error", message=printable("; ".join(faults)))
+        cases.append(_error("the recording is complete", "; ".join(faults)))
     _write(cases, path, suite_name)
 
 
 def write_breakdown(error: Exception, path: Path, suite_name: str) -> None:
-    case = ElementTree.Element("testcase", name="the run ends")
-    ElementTree.SubElement(case, "error", message=printable(str(error).replace("\n", " ")))
-    _write([case], path, suite_name)
+    _write([_error("the run ends", str(error).replace("\n", " "))], path, suite_name)
+
+
+def _error(name: str, message: str) -> ElementTree.Element:
+    """A test case for what fails a run although no check did."""
+    case = ElementTree.Element("testcase", name=name)
+    ElementTree.SubElement(case, "error", message=printable(message))
+    return case
 
 
 def _write(cases: list[ElementTree.Element], path: Path, suite_name: str) -> None:

@@ -281,7 +281,11 @@ def test_what_a_run_cannot_measure_is_skipped_and_not_passed(tmp_path, scope, un
     suite = ElementTree.parse(tmp_path / "checks.xml").find("testsuite")
     assert [case.get("name") for case in suite.findall("testcase[skipped]")] == unmeasured
     assert (suite.get("skipped"), suite.get("failures")) == (str(len(unmeasured)), "0")
-    assert not scored({"metric": "overruns", "max": 99}, scope=scope)["passed"]
+    assert suite.get("errors") == "0"
+    result = scored({"metric": "overruns", "max": 99}, scope=scope)
+    assert not result["passed"]
+    write_junit(result, tmp_path / "checks.xml")
+    assert ElementTree.parse(tmp_path / "checks.xml").getroot().get("errors") == "1"
 
 
 def test_checks_beyond_the_run_stand_apart_from_failures(tmp_path):
